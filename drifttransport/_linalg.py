@@ -1,0 +1,74 @@
+"""Linear algebra on tall matrices, in blocks that stay in cache."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ._typing import Array, IntArray, Mask
+
+BLOCK = 8192
+
+
+def blocks(n: int) -> Iterator[slice]:
+    return (slice(start, start + BLOCK) for start in range(0, n, BLOCK))
+
+
+def take_rows(matrix: Array, rows: IntArray) -> Array:
+    """Select rows, keeping the column-major layout that makes tall products fast."""
+    if matrix.flags.c_contiguous:
+        out = np.empty((len(rows), matrix.shape[1]), order="F")
+        for block in blocks(len(rows)):
+            out[block] = matrix.take(rows[block], axis=0)
+        return out
+    return matrix.T.take(rows, axis=1).T
+
+
+def select_rows(mask: Mask, *arrays: Array) -> list[Array]:
+    """Select rows by a mask, without copies when they are adjacent."""
+    rows = mask.nonzero()[0]
+    if len(rows) and rows[-1] - rows[0] + 1 == len(rows):
+        return [array[rows[0] : rows[-1] + 1] for array in arrays]
+    return [array[rows] if array.ndim == 1 else take_rows(array, rows) for array in arrays]
+
+
+def gram(matrix: Array, weights: Array) -> Array:
+    """X'WX."""
+    total = np.zeros((matrix.shape[1],) * 2)
+    for block in blocks(len(matrix)):
+        total += (matrix[block].T * weights[block]) @ matrix[block]
+    return total
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """R of the QR decomposition."""
+    factor = matrix[:0]
+    for block in blocks(len(matrix)):
+        factor = np.linalg.qr(np.vstack([factor, matrix[block]]), mode="r")
+    return factor
+
+
+def independent_columns(factor: Array, tolerance: Array | float) -> IntArray:
+    """Keep, left to right as R's ``lm`` does, each column the earlier ones do not span.
+
+    A column is spanned if its residual's norm is at most its ``tolerance``.
+    """
+    width = factor.shape[1]
+    limits = np.broadcast_to(tolerance, width)
+    span = np.empty((min(factor.shape), len(factor)))
+    kept: list[int] = []
+    for j in range(width):
+        residual, found = factor[:, j], span[: len(kept)]
+        for _ in range(2):  # the second pass restores orthogonality
+            residual = residual - (found @ residual) @ found
+        norm = np.linalg.norm(residual)
+        if norm > limits[j] and len(kept) < len(span):
+            span[len(kept)] = residual / norm
+            kept.append(j)
+    return np.array(kept, dtype=int)
+
+
+def weighted_quantile(values: Array, weights: Array, level: Array | float) -> Array:
+    """Invert the weighted distribution function, so integer weights act as repeats."""
+    order = np.argsort(values)
+    mass = np.cumsum(weights[order])
+    return values[order[np.searchsorted(mass, np.asarray(level) * mass[-1] * (1 - 1e-12))]]

@@ -1,0 +1,85 @@
+"""The drift basis b(x), and its scaling for the minimax problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from .build import Design
+from .features import Features
+from .sieve import Sieve, SplineBasis, spline_bases
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Columns are used as (column - shift) / spread; a shift needs an intercept, first."""
+
+    shift: Array
+    spread: Array
+
+    def __call__(self, matrix: Array) -> Array:
+        scaled = matrix - self.shift
+        scaled /= self.spread
+        return scaled
+
+    def restore(self, coefficients: Array) -> Array:
+        """Coefficients of the unscaled columns, along the last axis."""
+        restored = coefficients / self.spread
+        restored[..., 0] -= restored @ self.shift
+        return restored
+
+
+@dataclass(frozen=True, eq=False)
+class DriftBasis:
+    """The drift terms as they stand, or a spline basis over them."""
+
+    features: Features
+    splines: SplineBasis | None = None
+    sup_norm: float | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return self.features.names if self.splines is None else self.splines.names
+
+    @property
+    def description(self) -> str:
+        if self.splines is None:
+            return "parametric"
+        return f"{'additive' if self.splines.additive else 'tensor'} sieve"
+
+    @property
+    def coefficient_limit(self) -> float:
+        """The box, in the outcome's units, that keeps a sieve within its sup-norm bound."""
+        if self.splines is None or self.sup_norm is None:
+            return np.inf
+        return self.sup_norm / (len(self.splines.axes) if self.splines.additive else 1)
+
+    def expand(self, columns: Array) -> Array:
+        return columns if self.splines is None else self.splines(columns)
+
+    def transform(self, frame: pd.DataFrame) -> Array:
+        return self.expand(self.features.transform(frame))
+
+    def scaling(self, columns: Array, scale: bool) -> Scaling:
+        """Map each column to [0, 1]; without an intercept only divide. Splines need neither."""
+        width = len(self.names)
+        if not scale or self.splines is not None:
+            return Scaling(np.zeros(width), np.ones(width))
+        low, high = columns.min(axis=0), columns.max(axis=0)
+        spread = np.where(high > low, high - low, np.where(high == 0, 1, np.abs(high)))
+        shift = low if self.features.terms.intercept else np.zeros(width)
+        shift[0] = 0
+        return Scaling(shift, spread)
+
+
+def drift_bases(design: Design, sieve: Sieve | None) -> list[DriftBasis]:
+    """The candidate bases, the default first: several only for a cross-validated sieve."""
+    features = design.features["drift"]
+    if sieve is None:
+        return [DriftBasis(features)]
+    if not isinstance(sieve, Sieve):
+        raise ValueError(f"sieve must be None or dt.Sieve(...); got {sieve!r}.")
+    n_cohort = len(design.sample) - design.sample.n_trial
+    levels = spline_bases(sieve, design.columns["drift"], features.names, n_cohort)
+    return [DriftBasis(features, level, sieve.bound) for level in levels]

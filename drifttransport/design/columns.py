@@ -1,0 +1,136 @@
+"""Checks of single columns: each error names the column, the values and the remedy."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listing, plural
+from .._typing import Array
+from ..exceptions import DataError
+from .frames import as_label
+from .limits import MAX_LEVELS
+
+_NUMBER = re.compile(r"\s*[-+−]?(\d[\d.,' \u00a0]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+_FEW_LEVELS = 20
+
+
+def check_not_text_numbers(name: str, levels: Sequence[Any], declared: bool = False) -> None:
+    """Refuse numbers held as text, which would become one dummy each.
+
+    Two clean numbers are the same model either way, and pass. So does a declared factor
+    with few levels.
+    """
+    text = [level for level in levels if isinstance(level, str)]
+    odd = [level for level in text if not _NUMBER.fullmatch(level)]
+    if len(text) - len(odd) <= len(levels) / 2 or len(levels) <= (_FEW_LEVELS if declared else 2):
+        return
+    raise _text_error(name, text, f"If the values really are labels, write C({name}).")
+
+
+def _text_error(name: str, text: Sequence[Any], alternative: str) -> DataError:
+    parsed = pd.to_numeric(pd.Series(text, dtype=object), errors="coerce")
+    unreadable = [value for value, bad in zip(text, parsed.isna(), strict=True) if bad]
+    unreadable.sort(key=lambda value: bool(_NUMBER.fullmatch(str(value))))
+    return DataError(
+        f"Column {name!r} holds text where numbers are expected: {listing(unreadable or text)}. "
+        "Convert it with pd.to_numeric, after recoding any decimal commas, limits and "
+        f"missing-value marks (read_csv takes decimal= and na_values=). {alternative}".strip()
+    )
+
+
+def check_labels(name: str, levels: Sequence[Any]) -> None:
+    """Refuse labels that differ only by case or spaces, and the missing-value mark '.'."""
+    spellings = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            spellings["".join(unicodedata.normalize("NFKC", level).casefold().split())] += [level]
+    for key, variants in spellings.items():
+        if key == ".":
+            raise DataError(
+                f"Column {name!r} has the label {variants[0]!r}, which usually marks a missing "
+                "value. Replace it with NaN, or with a word if it is a real level."
+            )
+        if len(variants) > 1:
+            raise DataError(
+                f"Column {name!r} has labels that differ only by case or spaces: "
+                f"{listing(variants)}. Merge them (.str.strip().str.lower()), or rename them "
+                "if they really differ."
+            )
+
+
+def check_level_count(name: str, levels: Sequence[Any], rows: int) -> None:
+    if len(levels) > min(MAX_LEVELS, max(_FEW_LEVELS, rows / 2)):
+        raise DataError(
+            f"{name!r} has {len(levels):,} levels in {rows:,} rows ({listing(levels, 3)}), "
+            f"like an identifier; a factor may have up to {MAX_LEVELS:,}, and fewer than half "
+            "its rows. Remove it, merge its levels, or pass it as groups= if it marks clusters."
+        )
+
+
+def check_finite(name: str, values: Array) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        rows = int((~finite).reshape(len(values), -1).any(axis=1).sum())
+        raise DataError(
+            f"{name!r} is not finite in {plural(rows, 'row')}: "
+            f"{listing(np.unique(values[~finite]))}. Correct the values or the transformation, "
+            "or set the column to NaN there so that the rows count as missing."
+        )
+
+
+def as_numbers(name: str, column: pd.Series, alternative: str = "") -> Array:
+    """A normalised column as floats, NaN where missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = list(column.cat.remove_unused_categories().cat.categories)
+        if not all(isinstance(level, int | float | np.number | np.bool_) for level in levels):
+            raise _text_error(name, levels, alternative)
+        column = column.astype(object)
+    elif column.dtype.kind in "mM":
+        raise date_error(name)
+    values: Array = column.to_numpy(float, na_value=np.nan)
+    if np.isinf(values).any():
+        check_finite(name, values[~np.isnan(values)])
+    return values
+
+
+def date_error(name: str) -> DataError:
+    return DataError(
+        f"Column {name!r} holds dates or durations. Convert it to a number, such as days "
+        "since a start date."
+    )
+
+
+def as_indicator(name: str, column: pd.Series, marker: Any, option: str) -> tuple[Array, str]:
+    """Code a two-level column as 1 where it equals ``marker``, 0 elsewhere, NaN if missing.
+
+    Also returns the marker as text. ``option`` is the argument that supplies it.
+    """
+    levels = [level for level in column.unique() if not pd.isna(level)]
+    levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
+    check_labels(name, levels)
+    if len(levels) > 2:
+        raise DataError(
+            f"Column {name!r} must have two levels but has {len(levels):,}: {listing(levels)}. "
+            "Keep two of them with subset=, or recode it to 0 and 1."
+        )
+    if marker is None:
+        if not all(level in (0, 1) for level in levels):
+            raise DataError(
+                f"Column {name!r} has the values {listing(levels)}, not 0 and 1. Say which "
+                f"one is meant with {option}=, as in {option}={listing(levels[-1:])}."
+            )
+        marker = True if column.dtype.kind == "b" else 1
+    elif not np.isscalar(marker) or as_label(marker) not in levels:
+        raise DataError(
+            f"{option}={marker!r} does not occur in column {name!r}. "
+            f"Choose from its values, {listing(levels)}."
+        )
+    marker = as_label(marker)
+    marked = [level for level in levels if level == marker]
+    values = (column == marked[0]).to_numpy(bool, na_value=False) if marked else False
+    return np.where(column.isna(), np.nan, values), str(marker)

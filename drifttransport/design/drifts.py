@@ -1,0 +1,100 @@
+"""Drift functions: evaluated on the sample's rows, or on new data."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_number, suggestion
+from .._typing import Array
+from ..exceptions import DataError
+from .basis import DriftBasis, Scaling
+from .build import Design
+from .columns import as_numbers, check_finite
+from .frames import as_vector, normalise
+from .scope import Portable
+
+
+@dataclass(frozen=True, eq=False)
+class LinearDrift:
+    """h(x) = offset + η'b(x), with η held on scaled columns so that offsets cost no digits."""
+
+    basis: DriftBasis
+    scaling: Scaling
+    coefficients: Array
+    offset: float = 0.0
+
+    @property
+    def params(self) -> pd.Series:
+        params = pd.Series(self.scaling.restore(self.coefficients), self.basis.names)
+        if self.offset:
+            params["Intercept"] = self.offset
+        return params
+
+    def _values(self, matrix: Array) -> Array:
+        return self.offset + self.scaling(matrix) @ self.coefficients
+
+    def on_rows(self, design: Design, rows: slice) -> Array:
+        columns = design.columns["drift"][rows]
+        if not self.coefficients.any():
+            return np.full(len(columns), self.offset)
+        return self._values(self.basis.expand(columns))
+
+    def on_frame(self, frame: pd.DataFrame) -> Array:
+        if not self.coefficients.any():
+            return np.full(len(frame), self.offset)
+        return self._values(self.basis.transform(frame))
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionDrift:
+    """A user's function of the frame."""
+
+    function: Portable
+    name: str
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(dtype=float)
+
+    def on_rows(self, design: Design, rows: slice) -> Array:
+        values = self.on_frame(design.frame.iloc[design.positions[rows]])
+        check_finite(self.name, values)
+        return values
+
+    def on_frame(self, frame: pd.DataFrame) -> Array:
+        values = self.function.value(frame.copy())
+        if np.ndim(values) == 0:
+            values = np.full(len(frame), values)
+        column = as_vector(frame, values, f"the result of {self.name}")
+        return as_numbers(self.name, normalise(column, self.name))
+
+
+Drift = LinearDrift | FunctionDrift
+
+
+def known_drift(value: Any, basis: DriftBasis, name: str) -> Drift:
+    """Read none, a number, a mapping from basis column to coefficient, or a function."""
+    if callable(value):
+        return FunctionDrift(Portable(value), name)
+    names = basis.names
+    coefficients, offset = np.zeros(len(names)), 0.0
+    if isinstance(value, Mapping | pd.Series):
+        for key, coefficient in value.items():
+            if key not in names:
+                raise DataError(
+                    f"{name} names {key!r}, which is not a column of the drift basis. "
+                    + suggestion(str(key), names)
+                )
+            coefficients[names.index(key)] = check_number(f"{name}[{key!r}]", coefficient)
+    elif isinstance(value, numbers.Real):
+        offset = check_number(name, value)
+    elif value is not None:
+        raise ValueError(
+            f"{name} must be None, a number, a mapping from basis column to coefficient, or "
+            f"a function of the frame; got {type(value).__name__}."
+        )
+    return LinearDrift(basis, basis.scaling(coefficients, False), coefficients, offset)

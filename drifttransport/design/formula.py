@@ -1,0 +1,120 @@
+"""Split a formula into its parts, and parse each with patsy."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import patsy
+from patsy.parse_formula import parse_formula
+
+from ..exceptions import FormulaError
+from .limits import MAX_COLUMNS
+
+SHAPE = "outcome ~ treatment | covariates [| drift terms]"
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+#: Patsy code, or the names of columns to take as they stand.
+Part = str | tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The parts of a model. ``drift_intercept`` applies only to a tuple of names."""
+
+    outcome: Part
+    treatment: Part
+    covariates: Part
+    drift: Part
+    drift_intercept: bool = True
+
+
+def _fail(problem: str, formula: str, at: int) -> FormulaError:
+    line = formula.replace("\n", " ")
+    return FormulaError(f"{problem}; write {SHAPE!r}.\n    {line}\n    {' ' * at}^")
+
+
+def _separators(formula: str) -> list[int]:
+    """Positions of each ``~`` and ``|`` outside brackets and quotes."""
+    found: list[int] = []
+    opened: list[int] = []
+    quote, quote_at, i = "", 0, 0
+    while i < len(formula):
+        char, step = formula[i], 1
+        if quote:
+            if char == "\\":
+                step = 2
+            elif formula.startswith(quote, i):
+                quote, step = "", len(quote)
+        elif char in "'\"":
+            quote = char * 3 if formula.startswith(char * 3, i) else char
+            quote_at, step = i, len(quote)
+        elif char in _CLOSERS:
+            opened.append(i)
+        elif char in _CLOSERS.values():
+            if not opened or _CLOSERS[formula[opened.pop()]] != char:
+                raise _fail("This bracket matches no other", formula, i)
+        elif char in "~|" and not opened:
+            found.append(i)
+        i += step
+    if quote:
+        raise _fail("This quote is never closed", formula, quote_at)
+    if opened:
+        raise _fail("This bracket is never closed", formula, opened[-1])
+    return found
+
+
+def split_formula(formula: Any) -> Formula:
+    """Split ``outcome ~ treatment | covariates [| drift terms]``."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be a string, {SHAPE!r}; got {type(formula)}.")
+    cuts = _separators(formula)
+    for position, cut in enumerate(cuts):
+        if position > 2 or formula[cut] != "~||"[position]:
+            raise _fail(f"This {formula[cut]!r} is out of place", formula, cut)
+    if len(cuts) < 2:
+        lacking = "covariates (use '| 1' for none)" if cuts else "'~'"
+        raise _fail(f"The formula has no {lacking}", formula, len(formula))
+    parts = []
+    for start, stop in zip([-1, *cuts], [*cuts, len(formula)], strict=True):
+        parts.append(formula[start + 1 : stop].strip())
+        if not parts[-1]:
+            raise _fail("A part of the formula is empty", formula, start + 1)
+    return Formula(parts[0], parts[1], parts[2], parts[-1])
+
+
+def _most_terms(node: Any) -> int:
+    """An upper limit on a parse tree's terms, found without expanding them."""
+    counts = [_most_terms(child) for child in node.args]
+    if len(counts) < 2:
+        return counts[0] if counts else 1
+    left, right = counts
+    if node.type == "**" and node.args[1].type == "NUMBER":
+        power = min(float(node.args[1].token.extra), left, 64)
+        return sum(math.comb(left, k) for k in range(1, int(power) + 1))
+    return {"*": left + right + left * right, ":": left * right, "-": left}.get(
+        node.type, left + right
+    )
+
+
+def parse_terms(part: Part) -> list[Any]:
+    """Patsy's terms for one part, with the intercept unless the code removes it."""
+    if isinstance(part, tuple):
+        return [patsy.INTERCEPT, *(patsy.Term([patsy.LookupFactor(name)]) for name in part)]
+    try:
+        tree = parse_formula(part)
+        if _most_terms(tree) > 10 * MAX_COLUMNS:
+            raise FormulaError(
+                f"{part!r} expands past the limit of {MAX_COLUMNS:,} columns. "
+                "Ask for fewer interactions."
+            )
+        description = patsy.ModelDesc.from_formula(tree)
+    except patsy.PatsyError as error:
+        raise FormulaError(f"Cannot parse {part!r}: {error}") from None
+    except RecursionError:
+        raise FormulaError(
+            "The formula has more terms than patsy can parse. Pass the columns to the "
+            "array constructor, DriftTransport(endog, treatment, exog, source)."
+        ) from None
+    if description.lhs_termlist:
+        raise FormulaError(f"{part!r} must be terms only, with nothing before a '~'.")
+    return list(description.rhs_termlist)

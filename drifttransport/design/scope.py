@@ -1,0 +1,142 @@
+"""Resolve the names in a formula to columns of the data or to the caller's objects."""
+
+import ast
+import builtins
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from .._checks import suggestion
+from .._typing import Mask
+from ..exceptions import FormulaError
+from .frames import as_vector, get_column, keep_rows, normalise
+
+
+class Portable:
+    """Holds an object so that it pickles even if it is a module, lambda or local function."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __getstate__(self) -> bytes:
+        return bytes(cloudpickle.dumps(self.value))
+
+    def __setstate__(self, state: bytes) -> None:
+        self.value = cloudpickle.loads(state)
+
+
+def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
+    """The names visible ``depth`` frames above the caller, or those ``eval_env`` gives."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, int) and eval_env == -1:
+        return {}
+    try:
+        return patsy.EvalEnvironment.capture(eval_env or 0, reference=depth + 1).namespace
+    except (TypeError, ValueError):
+        raise ValueError(
+            "eval_env must be a depth in the call stack, -1 for no names, a dict or a "
+            f"patsy.EvalEnvironment; got {eval_env!r}."
+        ) from None
+
+
+def syntax(code: str) -> ast.AST:
+    try:
+        return ast.parse(code.strip(), mode="eval")
+    except SyntaxError:
+        raise FormulaError(
+            f"{code!r} is not a valid expression. If it is a column's name, write Q({code!r})."
+        ) from None
+
+
+class Scope:
+    """The data's columns, normalised on first use, in front of the caller's names."""
+
+    def __init__(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
+        self.frame = frame
+        self.namespace = namespace
+        self._columns: dict[Any, pd.Series] = {}
+        #: Columns that the user made categorical.
+        self.declared: set[str] = set()
+
+    def column(self, name: Any) -> pd.Series:
+        if name not in self._columns:
+            column = get_column(self.frame, name)
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                self.declared.add(name)
+            self._columns[name] = normalise(column, name)
+        return self._columns[name]
+
+    def add(self, name: str, values: Any) -> None:
+        """Treat a vector from outside the frame as a column."""
+        self._columns[name] = normalise(as_vector(self.frame, values, name), name)
+
+    def observed(self, names: Iterable[Any]) -> Mask:
+        """Rows in which none of the columns is missing."""
+        mask = np.ones(len(self.frame), dtype=bool)
+        for name in names:
+            mask &= self.column(name).notna().to_numpy()
+        return mask
+
+    def table(self, names: Iterable[str], rows: Mask) -> pd.DataFrame:
+        columns = {name: keep_rows(self.column(name), rows) for name in names}
+        return pd.DataFrame(columns, index=pd.RangeIndex(int(rows.sum())), copy=False)
+
+    def resolve(self, factor: Any) -> tuple[list[str], dict[str, Any]]:
+        """The columns that a patsy factor reads, and the caller's objects that it uses."""
+        if isinstance(factor, patsy.LookupFactor):
+            return [factor.name()], {}
+        columns, objects = [], {}
+        for name, role in self._names(syntax(factor.code)):
+            if name in self.frame.columns and role != "called":
+                columns.append(name)
+            elif name in self.namespace:
+                value = self.namespace[name]
+                if self._is_vector(value):
+                    self.add(name, value)
+                    columns.append(name)
+                elif role == "alone" and getattr(value, "ndim", 0) == 0:
+                    raise self._unknown(name)
+                else:
+                    objects[name] = value
+            elif role == "alone" or not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
+                raise self._unknown(name)
+        return columns, objects
+
+    def _is_vector(self, value: Any) -> bool:
+        vector = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)
+        return vector and getattr(value, "ndim", 1) == 1 and len(value) == len(self.frame)
+
+    def _unknown(self, name: str) -> FormulaError:
+        in_index = name in self.frame.index.names
+        remedy = "It is in the index: call reset_index()." if in_index else ""
+        return FormulaError(
+            f"The formula uses {name!r}, which is neither a column of the data nor a usable "
+            f"name in scope. {remedy or suggestion(name, self.frame.columns)}"
+        )
+
+    def _names(self, tree: Any) -> Iterator[tuple[str, str]]:
+        """Each free name, and whether it is called, stands alone or is used otherwise."""
+        nodes = list(ast.walk(tree))
+        called = [node.func for node in nodes if isinstance(node, ast.Call)]
+        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        for node in nodes:
+            if isinstance(node, ast.Name) and node.id not in local:
+                role = "called" if node in called else "alone" if node is tree.body else "used"
+                yield node.id, role
+            elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
+                quoted = self.constant(node.args[0])
+                if isinstance(quoted, str):
+                    yield quoted, "alone"
+
+    def constant(self, node: ast.AST) -> Any:
+        """The value of a literal, or of a name from the caller's scope; otherwise None."""
+        if isinstance(node, ast.Name):
+            return self.namespace.get(node.id, None)
+        return node.value if isinstance(node, ast.Constant) else None

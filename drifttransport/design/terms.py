@@ -1,0 +1,176 @@
+"""One part of a formula: its columns, its matrix, and the same matrix on new data."""
+
+import ast
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .._checks import listing
+from .._typing import Array, Mask
+from ..exceptions import DataError, FormulaError
+from . import factors
+from .columns import as_numbers, check_finite
+from .formula import Part, parse_terms
+from .frames import get_column, keep_rows, normalise
+from .limits import MAX_COLUMNS, check_size
+from .scope import Portable, Scope, syntax
+
+_KEEP_ALL = patsy.NAAction(NA_types=[])
+
+
+class Terms:
+    """Patsy terms bound to the names they use.
+
+    Patsy's design information does not pickle, so it is rebuilt from the training
+    columns when next needed.
+
+    Parameters
+    ----------
+    part : str or tuple of str
+        Patsy code, or column names.
+    scope : Scope
+        Where names are looked up.
+    intercept : bool, optional
+        Add or remove the intercept, whatever the code says.
+    """
+
+    def __init__(self, part: Part, scope: Scope, intercept: bool | None = None) -> None:
+        self.part = part
+        self.label = part if isinstance(part, str) else " + ".join(part)
+        self.intercept = patsy.INTERCEPT in parse_terms(part) if intercept is None else intercept
+        self.columns: list[str] = []
+        self._coded: set[str] = set()
+        self._objects = Portable({})
+        self._info: Any = None
+        for factor in self._factors():
+            names, objects = scope.resolve(factor)
+            self.columns += [name for name in names if name not in self.columns]
+            self._objects.value.update(objects)
+            if isinstance(part, str):
+                self._coded.update(names if factor.code.startswith("C(") else ())
+                self._check_spline_size(factor.code, scope)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_info": None}
+
+    def _terms(self) -> list[Any]:
+        terms = [term for term in parse_terms(self.part) if term != patsy.INTERCEPT]
+        return [patsy.INTERCEPT] * self.intercept + terms
+
+    def _factors(self) -> list[Any]:
+        return list(dict.fromkeys(f for term in self._terms() for f in term.factors))
+
+    def _env(self) -> patsy.EvalEnvironment:
+        return patsy.EvalEnvironment([self._objects.value])
+
+    @staticmethod
+    def _check_spline_size(code: str, scope: Scope) -> None:
+        for node in ast.walk(syntax(code)):
+            if isinstance(node, ast.keyword) and node.arg == "df":
+                size = scope.constant(node.value)
+                if isinstance(size, int):
+                    check_size(repr(code), len(scope.frame), size, factors.FEWER)
+
+    def _with_integer_codes(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Whole numbers inside ``C()`` name their levels 1, 2, not 1.0, 2.0."""
+        for name in self._coded:
+            column = data[name]
+            if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
+                data[name] = column.astype("int64")
+        return data
+
+    def single(self, scope: Scope, rows: Mask, role: str) -> pd.Series:
+        """Evaluate an outcome or treatment on ``rows``; NaN where its columns are missing."""
+        found = self._factors()
+        if len(found) != 1 or not self.columns:
+            raise FormulaError(
+                f"The {role} must be one column or expression; got {self.label!r}. Wrap "
+                "arithmetic in I(), and put covariates after the '|'."
+            )
+        known = rows & scope.observed(self.columns)
+        if not known.any():
+            raise DataError(f"The {role} {self.label!r} is missing in every row in use.")
+        data = self._with_integer_codes(scope.table(self.columns, known))
+        value, _ = factors.evaluate(found[0], data, self._env())
+        if np.ndim(value) != 1:
+            raise FormulaError(f"The {role} {self.label!r} has several columns; it must have one.")
+        column = factors.as_column(self.label, value)
+        if column.dtype.kind == "f":
+            check_finite(self.label, column.to_numpy())
+        if len(column) < rows.sum():
+            column.index = np.flatnonzero(known[rows])
+            column = normalise(column.reindex(range(int(rows.sum()))), self.label)
+        return column
+
+    def learn(self, scope: Scope, rows: Mask, in_trial: Mask) -> Array:
+        """Check every factor on ``rows``, fix levels and knots, and build the matrix."""
+        self._data = data = self._with_integer_codes(scope.table(self.columns, rows))
+        checked = {
+            factor: factors.checked_width(factor, data, self._env(), scope.declared, in_trial)
+            for factor in self._factors()
+        }
+        self.categorical = [factor.name() for factor, (_, coded) in checked.items() if coded]
+        widths = [math.prod(checked[f][0] for f in term.factors) for term in self._terms()]
+        what = f"The design for {self.label[:200]!r}"
+        if max(widths, default=0) > 2 * MAX_COLUMNS:  # even its contrasts would be too large
+            check_size(what, len(data), sum(widths), factors.FEWER)
+        info = self._design_info()
+        check_size(what, len(data), len(info.column_names), factors.FEWER)
+        self.names: list[str] = list(info.column_names)
+        self.slices: dict[str, slice] = dict(info.term_name_slices)
+        matrix = self._build(data)
+        self._first_rows = matrix[:5].copy()
+        return matrix
+
+    def _design_info(self) -> Any:
+        if self._info is None:
+            with factors.explained(self.label, self._data):
+                (self._info,) = patsy.design_matrix_builders(
+                    [self._terms()], lambda: iter([self._data]), self._env(), _KEEP_ALL
+                )
+        return self._info
+
+    def _build(self, data: pd.DataFrame) -> Array:
+        info = self._design_info()
+        with factors.explained(self.label, data):
+            return np.asarray(patsy.build_design_matrices([info], data, NA_action=_KEEP_ALL)[0])
+
+    def transform(self, frame: pd.DataFrame) -> Array:
+        """The matrix for new data, with NaN in rows that lack a column's value."""
+        if not np.allclose(self._build(self._data.iloc[:5]), self._first_rows, 1e-9, 1e-12):
+            raise FormulaError(
+                f"A term in {self.label!r} depends on other rows, as x - x.mean() does, so it "
+                "would mean something else on new data. Use center() or standardize(), or "
+                "compute the column beforehand."
+            )
+        found = {name: self._conform(name, frame) for name in self.columns}
+        rows = np.ones(len(frame), dtype=bool)
+        for column in found.values():
+            rows &= column.notna().to_numpy()
+        data = pd.DataFrame(index=pd.RangeIndex(int(rows.sum())))
+        for name, column in found.items():
+            kept, dtype = keep_rows(column, rows), self._data[name].dtype
+            data[name] = kept.astype(object).astype(dtype) if dtype.kind in "Ob" else kept
+        matrix = np.full((len(frame), len(self.names)), np.nan)
+        if rows.any():
+            matrix[rows] = self._build(self._with_integer_codes(data))
+            check_finite(self.label, matrix[rows])
+        return matrix
+
+    def _conform(self, name: str, frame: pd.DataFrame) -> pd.Series:
+        """A column of new data, checked against the kind and levels it was fitted with."""
+        column, fitted = normalise(get_column(frame, name, "newdata"), name), self._data[name]
+        if fitted.dtype.kind in "if":
+            return pd.Series(as_numbers(name, column))
+        if fitted.dtype.kind in "Ob":
+            levels = [False, True] if fitted.dtype.kind == "b" else list(fitted.cat.categories)
+            unseen = [value for value in column.dropna().unique() if value not in levels]
+            if unseen:
+                raise DataError(
+                    f"Column {name!r} of newdata has levels that the model never saw: "
+                    f"{listing(unseen)}. Recode them to {listing(levels)}."
+                )
+        return column

@@ -1,0 +1,92 @@
+"""Errors and warnings, one class per condition."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import NamedTuple
+
+
+class DataError(ValueError):
+    """The data are ambiguous, or cannot support the analysis asked for."""
+
+
+class FormulaError(ValueError):
+    """The formula cannot be parsed or evaluated."""
+
+
+class SolverError(RuntimeError):
+    """An optimisation could not be shown to have reached its optimum."""
+
+
+class BootstrapError(RuntimeError):
+    """Too many bootstrap draws failed for a standard error to mean anything."""
+
+
+class DriftTransportWarning(UserWarning):
+    """Base class of this package's warnings."""
+
+
+class OutsideBoundsWarning(DriftTransportWarning):
+    """A minimax estimate lies outside the confidence interval that its own Γ allows."""
+
+
+class RefutedWarning(DriftTransportWarning):
+    """The data refute the assumed pair of Γ and largest drift."""
+
+
+class OverlapWarning(DriftTransportWarning):
+    """The sources, or the cohort's arms, overlap poorly."""
+
+
+class SeparationWarning(DriftTransportWarning):
+    """A logistic model predicts some rows perfectly."""
+
+
+class AliasedColumnWarning(DriftTransportWarning):
+    """A column is a linear combination of others, so its coefficient is not estimable."""
+
+
+class SmallSampleWarning(DriftTransportWarning):
+    """An arm has too few rows, or a source too few clusters, for reliable errors."""
+
+
+class OutOfRangeWarning(DriftTransportWarning):
+    """An estimated risk difference lies outside [-1, 1]."""
+
+
+class MissingDataWarning(DriftTransportWarning):
+    """Some predictions are NaN because their covariates are missing."""
+
+
+class BootstrapWarning(DriftTransportWarning):
+    """Bootstrap draws failed, or an interval was asked of a fit that has none."""
+
+
+class SlowBootstrapWarning(DriftTransportWarning):
+    """A bootstrap will take more than a minute."""
+
+
+class Note(NamedTuple):
+    """A remark for a summary; with a category, it is also issued as a warning."""
+
+    text: str
+    category: type[DriftTransportWarning] | None = None
+
+
+def warn(text: str, category: type[DriftTransportWarning]) -> None:
+    """Issue a warning attributed to the nearest caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
+
+
+def announce(notes: Iterable[Note]) -> None:
+    """Issue the notes that are warnings."""
+    for text, category in notes:
+        if category is not None:
+            warn(text, category)

@@ -1,0 +1,80 @@
+"""The validated arrays that every estimator works on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ._linalg import take_rows
+from ._typing import Array, IntArray, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Both sources, stacked with the trial's rows first.
+
+    Attributes
+    ----------
+    outcome, treatment : ndarray
+        Y and A. Either may be NaN in the cohort.
+    n_trial : int
+        The number of leading rows with G = 1.
+    weights : ndarray
+        Positive sampling weights.
+    features : mapping
+        Each learner's design matrix, with an intercept in its first column.
+    known_propensity : ndarray or None
+        The trial's design probabilities; NaN in cohort rows that lack one.
+    clusters : ndarray or None
+        Cluster codes.
+    levels : tuple or None
+        The low and high value of a two-valued outcome.
+    """
+
+    outcome: Array
+    treatment: Array
+    n_trial: int
+    weights: Array
+    features: Mapping[str, Array]
+    known_propensity: Array | None = None
+    clusters: IntArray | None = None
+    levels: tuple[float, float] | None = None
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    @property
+    def trial(self) -> slice:
+        return slice(0, self.n_trial)
+
+    @property
+    def cohort(self) -> slice:
+        return slice(self.n_trial, None)
+
+    @cached_property
+    def in_trial(self) -> Mask:
+        mask = np.zeros(len(self), dtype=bool)
+        mask[self.trial] = True
+        return mask
+
+    def cell(self, trial: bool, arm: int) -> Mask:
+        """The rows of one arm of one source."""
+        mask: Mask = self.treatment == arm
+        mask[self.cohort if trial else self.trial] = False
+        return mask
+
+    def take(self, rows: IntArray) -> "Sample":
+        """Select rows, given in ascending order and possibly repeated."""
+        distinct = {id(matrix): matrix for matrix in self.features.values()}
+        taken = {key: take_rows(matrix, rows) for key, matrix in distinct.items()}
+        return Sample(
+            self.outcome[rows],
+            self.treatment[rows],
+            int(rows.searchsorted(self.n_trial)),
+            self.weights[rows],
+            {role: taken[id(matrix)] for role, matrix in self.features.items()},
+            None if self.known_propensity is None else self.known_propensity[rows],
+            None if self.clusters is None else self.clusters[rows],
+            self.levels,
+        )
