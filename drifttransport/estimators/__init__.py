@@ -1,0 +1,1 @@
+"""The estimators, as functions of arrays."""

@@ -1,0 +1,62 @@
+"""Overlap, balance and effective sample sizes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array, Mask
+from ..nuisance.fitted import Nuisances
+from .transport import sampling_odds
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's (Σw)² / Σw²."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _moments(columns: Array, weights: Array) -> tuple[Array, Array]:
+    mean = np.average(columns, axis=0, weights=weights)
+    return mean, np.average((columns - mean) ** 2, axis=0, weights=weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Two groups of rows, and the weights that should make them alike."""
+
+    first: Mask
+    second: Mask
+    before: Array
+    after: Array
+
+    def differences(self, columns: Array) -> tuple[Array, Array]:
+        """First minus second, before and after weighting, over the pooled SD before."""
+        groups = self.first, self.second
+        before, after = (
+            [_moments(columns[rows], weights[rows]) for rows in groups]
+            for weights in (self.before, self.after)
+        )
+        spread = np.sqrt((before[0][1] + before[1][1]) / 2)
+        spread[np.ptp(columns[self.first | self.second], axis=0) == 0] = np.inf
+        with np.errstate(divide="ignore"):
+            return (before[0][0] - before[1][0]) / spread, (after[0][0] - after[1][0]) / spread
+
+
+def between_sources(nuisances: Nuisances) -> Comparison:
+    """The trial, weighted by (1 - π)/π, against the cohort."""
+    sample = nuisances.sample
+    after = sample.weights.copy()
+    after[sample.trial] *= sampling_odds(nuisances)
+    return Comparison(sample.in_trial, ~sample.in_trial, sample.weights, after)
+
+
+def between_arms(nuisances: Nuisances) -> Comparison:
+    """The cohort's treated against its controls, each weighted by its inverse propensity."""
+    sample, propensity = nuisances.sample, nuisances.cohort_propensity.values
+    after = sample.weights / np.where(sample.treatment == 1, propensity, 1 - propensity)
+    return Comparison(sample.cell(False, 1), sample.cell(False, 0), sample.weights, after)
+
+
+def beyond_trial(columns: Array, n_trial: int) -> Mask:
+    """For each cohort row and column, whether it lies outside the trial's range."""
+    trial, cohort = columns[:n_trial], columns[n_trial:]
+    return (cohort < trial.min(axis=0)) | (cohort > trial.max(axis=0))

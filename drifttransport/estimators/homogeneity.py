@@ -1,0 +1,103 @@
+"""Tests that the two sources' conditional effects agree: section 6.2 of the paper."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._typing import Array, IntArray
+from ..exceptions import DataError
+from ..inference.influence import standard_error
+from ..nuisance.fitted import Nuisances
+from .transport import signed_inverse
+
+
+@dataclass(frozen=True)
+class Homogeneity:
+    """A test's result. ``theta`` estimates E[d² + d] on the standardised outcome."""
+
+    statistic: float
+    pvalue: float
+    df: int
+    theta: float
+    theta_se: float
+    n: int
+    retained: int
+
+
+def _signals(nuisances: Nuisances) -> tuple[Array, Array, Array]:
+    """d(x) and S on the standardised outcome, and the least of the four P(A = a, G = g | x)."""
+    sample = nuisances.sample
+    sampling = nuisances.sampling_score.values
+    in_trial, in_cohort = nuisances.trial_propensity(), nuisances.cohort_propensity.values
+    rarest = np.minimum(
+        sampling * np.minimum(in_trial, 1 - in_trial),
+        (1 - sampling) * np.minimum(in_cohort, 1 - in_cohort),
+    )
+    inverse = signed_inverse(sample.treatment, np.where(sample.in_trial, in_trial, in_cohort))
+    residual = np.concatenate([nuisances.residuals(True), nuisances.residuals(False)])
+    noise = inverse * residual / np.where(sample.in_trial, -sampling, 1 - sampling)
+    centred = sample.outcome - np.average(sample.outcome, weights=sample.weights)
+    unit = np.sqrt(np.average(centred**2, weights=sample.weights))
+    return (nuisances.contrast(False) - nuisances.contrast(True)) / unit, noise / unit, rarest
+
+
+def _span(basis: Array) -> Array:
+    """Orthonormal columns for the span of the basis."""
+    vectors, values, _ = np.linalg.svd(basis, full_matrices=False)
+    return vectors[:, values > 1e-9 * values[0]]
+
+
+def _wald(response: Array, span: Array, clusters: IntArray | None) -> tuple[float, float, int]:
+    """Test every coefficient: HC3 errors and χ², or with clusters the jackknife and F."""
+    from scipy.special import chdtrc, fdtrc
+
+    df = span.shape[1]
+    coefficients = response @ span
+    residual = response - span @ coefficients
+    if clusters is None:
+        changes = span * (residual / (1 - (span**2).sum(axis=1)))[:, None]
+    else:
+        order = np.argsort(clusters, kind="stable")
+        members = np.split(order, np.flatnonzero(np.diff(clusters[order])) + 1)
+        if len(members) <= df:
+            raise DataError(
+                f"{len(members)} clusters cannot test {df} drift terms. Use fewer drift terms."
+            )
+        changes = np.array(
+            [
+                np.linalg.pinv(np.eye(df) - span[m].T @ span[m], 1e-10) @ (residual[m] @ span[m])
+                for m in members
+            ]
+        )
+    statistic = float(coefficients @ np.linalg.pinv(changes.T @ changes) @ coefficients)
+    if clusters is None:
+        return statistic, float(chdtrc(df, statistic)), df
+    return statistic, float(fdtrc(df, len(changes) - 1, statistic / df)), df
+
+
+def homogeneity(nuisances: Nuisances, basis: Array, method: str, trim: float) -> Homogeneity:
+    """Run the ``"wald"`` or ``"score"`` test on rows whose probabilities reach ``trim``."""
+    gap, noise, rarest = _signals(nuisances)
+    weights = nuisances.effect_weights
+    rows = np.flatnonzero((weights > 0) & (rarest >= trim))
+    n = int(np.count_nonzero(weights))
+    if len(rows) <= 2 * basis.shape[1] + 2:
+        raise DataError(
+            f"Only {len(rows)} of {n:,} rows have a probability of at least trim={trim:g} for "
+            "each arm of each source. Lower trim, or use fewer covariates."
+        )
+    if method == "wald":  # a row that alone determines a coefficient leaves it no variance
+        span = _span(basis[rows] * np.sqrt(weights[rows])[:, None])
+        rows = rows[(span**2).sum(axis=1) < 1 - 1e-8]
+    gap, noise, weights = gap[rows], noise[rows], weights[rows] / weights[rows].sum()
+    clusters = None if nuisances.sample.clusters is None else nuisances.sample.clusters[rows]
+    score = gap**2 + gap + (2 * gap + 1) * noise
+    theta = float(weights @ score)
+    theta_se = standard_error(weights * (score - theta), clusters)
+    if method == "wald":
+        root = np.sqrt(weights)
+        test = _wald(root * (gap + noise), _span(root[:, None] * basis[rows]), clusters)
+    else:
+        test = theta / theta_se, float(2 * ndtr(-abs(theta / theta_se))), 1
+    return Homogeneity(*test, theta, theta_se, n, len(rows))

@@ -1,0 +1,1 @@
+"""The outcome regressions, propensities and sampling score."""
