@@ -1,0 +1,66 @@
+"""Transport a trial's treatment effect to a cohort, under drift and hidden confounding."""
+
+from . import datasets, simulation
+from .design.sieve import Sieve
+from .exceptions import (
+    AliasedColumnWarning,
+    BootstrapError,
+    BootstrapWarning,
+    DataError,
+    DriftTransportWarning,
+    FormulaError,
+    MissingDataWarning,
+    OutOfRangeWarning,
+    OutsideBoundsWarning,
+    OverlapWarning,
+    RefutedWarning,
+    SeparationWarning,
+    SlowBootstrapWarning,
+    SmallSampleWarning,
+    SolverError,
+)
+from .model import DriftTransport
+from .nuisance.learners import Learners
+from .results.bounds import BoundsResults
+from .results.diagnostics import DiagnosticsResults
+from .results.effect import EffectResults
+from .results.homogeneity import HomogeneityResults
+from .results.known import KnownDriftResults
+from .results.minimax import MinimaxResults
+from .results.path import PathResults
+from .results.sensitivity import SensitivityResults
+from .results.unconfounded import UnconfoundedResults
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AliasedColumnWarning",
+    "BootstrapError",
+    "BootstrapWarning",
+    "BoundsResults",
+    "DataError",
+    "DiagnosticsResults",
+    "DriftTransport",
+    "DriftTransportWarning",
+    "EffectResults",
+    "FormulaError",
+    "HomogeneityResults",
+    "KnownDriftResults",
+    "Learners",
+    "MinimaxResults",
+    "MissingDataWarning",
+    "OutOfRangeWarning",
+    "OutsideBoundsWarning",
+    "OverlapWarning",
+    "PathResults",
+    "RefutedWarning",
+    "SensitivityResults",
+    "SeparationWarning",
+    "Sieve",
+    "SlowBootstrapWarning",
+    "SmallSampleWarning",
+    "SolverError",
+    "UnconfoundedResults",
+    "datasets",
+    "simulation",
+]

@@ -1,0 +1,1 @@
+"""Run the estimators on a design: shared nuisances, tuning, bootstraps and caveats."""

@@ -1,0 +1,308 @@
+"""The statsmodels interface that every estimate of the effect shares."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy.special import ndtr
+
+from .._checks import check_alpha, check_choice, plural
+from .._typing import Array
+from ..design.arrays import ArrayNames
+from ..design.drifts import Drift
+from ..design.frames import as_frame
+from ..exceptions import BootstrapWarning, MissingDataWarning, Note, warn
+from ..fitting.review import range_notes
+from ..fitting.study import Study
+from ..inference.bootstrap import Draws
+from ..inference.intervals import critical_value
+from ..nuisance.fitted import Nuisances
+from .report import Results
+from .tables import Table, interval_header, number, probability
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+NO_ERRORS = "No bootstrap was run (n_boot=0), so this estimate has no standard error."
+_MOST_PRINTED = 40
+
+
+class EffectResults(Results):
+    """An estimate of the average treatment effect in the cohort's population.
+
+    Attributes
+    ----------
+    ate : float
+        The estimate, in the outcome's units.
+    drift_params : pandas.Series
+        The drift's coefficients, in the user's units. Empty for a drift given as a function.
+    params : pandas.Series
+        ``"ATE"``, then any estimated drift coefficients.
+    model : DriftTransport
+        The model that was fitted.
+    """
+
+    def __init__(
+        self,
+        model: object,
+        study: Study,
+        nuisances: Nuisances,
+        ate: float,
+        drift: Drift,
+        notes: Iterable[Note],
+        *,
+        se: float | None = None,
+        draws: Draws | None = None,
+    ) -> None:
+        """``se`` is given when the drift is known, and ``draws`` when it is bootstrapped."""
+        notes = [*notes, *range_notes(study.design, "The estimate", [ate])]
+        super().__init__(model, study, notes + (draws.notes if draws else []))
+        self._nuisances, self._drift, self._draws = nuisances, drift, draws
+        self.ate = float(ate)
+        self.drift_params = drift.params
+        self.params = pd.Series({"ATE": self.ate})
+        if se is None:
+            self.params = pd.concat([self.params, self.drift_params])
+        if draws is not None:
+            self._covariance = np.cov(draws.values, rowvar=False)
+        else:
+            self._covariance = np.full((len(self.params),) * 2, np.nan if se is None else se**2)
+
+    @property
+    def ate_se(self) -> float:
+        """The standard error of ``ate``; NaN if it needs a bootstrap and none was run."""
+        return float(np.sqrt(self._covariance[0, 0]))
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors of ``params``."""
+        return pd.Series(np.sqrt(self._covariance.diagonal()), self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """``params / bse``."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided normal p-values of ``params``."""
+        return 2 * ndtr(-self.tvalues.abs())
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """``params`` in each successful bootstrap draw."""
+        values = np.empty((0, len(self.params))) if self._draws is None else self._draws.values
+        return pd.DataFrame(values, columns=self.params.index, copy=True)
+
+    @property
+    def n_boot_failed(self) -> int:
+        """The number of bootstrap draws that failed."""
+        return 0 if self._draws is None else self._draws.n_failed
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of ``params``."""
+        return pd.DataFrame(self._covariance, self.params.index, self.params.index, copy=True)
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
+        """Confidence intervals for ``params``.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        method : {"normal", "percentile"}, default "normal"
+            Percentile intervals need a bootstrap.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Lower limits in column 0 and upper limits in column 1.
+        """
+        limits = self._limits(alpha, method)
+        if np.isnan(self.ate_se):
+            warn(NO_ERRORS, BootstrapWarning)
+        return pd.DataFrame(limits, self.params.index)
+
+    def _limits(self, alpha: float, method: str) -> Array:
+        check_alpha(alpha)
+        if check_choice("method", method, ("normal", "percentile")) == "normal":
+            half = critical_value(alpha) * self.bse.to_numpy()
+            return np.column_stack([self.params - half, self.params + half])
+        if self._draws is None:
+            raise ValueError("A percentile interval needs a bootstrap; use method='normal'.")
+        return np.quantile(self._draws.values, [alpha / 2, 1 - alpha / 2], axis=0).T
+
+    def _contrast(self, r_matrix: Any) -> tuple[Array, Array, Array]:
+        """The restrictions' estimates, their distance from the null, and their covariance."""
+        if np.isnan(self.ate_se):
+            raise ValueError(f"{NO_ERRORS} Fit again with n_boot above zero.")
+        try:
+            constraint = patsy.DesignInfo(list(self.params.index)).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError) as error:
+            raise ValueError(
+                f"Cannot read the hypothesis in terms of {list(self.params.index)}: {error}"
+            ) from None
+        effect = constraint.coefs @ self.params.to_numpy()
+        covariance = constraint.coefs @ self._covariance @ constraint.coefs.T
+        return effect, effect - constraint.constants.ravel(), covariance
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions on ``params`` one by one, with z statistics.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: ``"ATE = 10"``, a matrix R, or a pair (R, q).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        effect, distance, covariance = self._contrast(r_matrix)
+        sd = np.sqrt(covariance.diagonal())
+        return ContrastResults(effect=effect, statistic=distance / sd, sd=sd, distribution="norm")
+
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
+        """Test linear restrictions on ``params`` jointly, with a χ² statistic.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        scalar : bool, default True
+            As in statsmodels: give the statistic as a float, not as a 1 × 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        _, distance, covariance = self._contrast(r_matrix)
+        sd = np.sqrt(covariance.diagonal())
+        if not sd.all():
+            raise ValueError("A restriction has no variance, so it cannot be tested. Remove it.")
+        correlation, z = covariance / np.outer(sd, sd), distance / sd
+        rank = int(np.linalg.matrix_rank(correlation, 1e-10, hermitian=True))
+        statistic = float(z @ np.linalg.pinv(correlation, 1e-10, hermitian=True) @ z)
+        return ContrastResults(
+            statistic=statistic if scalar else np.array([[statistic]]),
+            df_denom=rank,
+            distribution="chi2",
+            dist_args=(rank,),
+        )
+
+    def summary_frame(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
+        """``params`` with their errors, tests and intervals; arguments as in `conf_int`."""
+        frame = pd.DataFrame(
+            np.column_stack([self.params, self.bse, self.tvalues, self.pvalues]),
+            self.params.index,
+            ["coef", "std err", "z", "P>|z|"],
+        )
+        frame[["ci_lower", "ci_upper"]] = self._limits(alpha, method)
+        return frame
+
+    def _drift_table(self, alpha: float, method: str) -> tuple[list[Table], list[Note]]:
+        frame = EffectResults.summary_frame(self, alpha, method=method).iloc[1:]
+        if len(frame) > _MOST_PRINTED:
+            return [], [Note(f"The drift's {len(frame)} coefficients are in summary_frame().")]
+        rows = [
+            [name, number(coef), number(se), number(z, 3), probability(p), *map(number, limits)]
+            for name, coef, se, z, p, *limits in frame.itertuples()
+        ]
+        header = ["Drift", "coef", "std err", "z", "P>|z|", *interval_header(alpha)]
+        return [Table(rows, header)] if rows else [], []
+
+    def _trial_effect(self, frame: pd.DataFrame) -> Array:
+        return self._on_features(
+            frame,
+            lambda x, _: (
+                self._nuisances.outcome(True, 1).predict(x)
+                - self._nuisances.outcome(True, 0).predict(x)
+            ),
+        )
+
+    def _on_features(self, frame: pd.DataFrame, function: Any) -> Array:
+        """Apply ``function(features, rows)`` to the rows whose outcome features are known."""
+        features = self._study.design.features["outcome"].transform(frame)
+        rows = ~np.isnan(features).any(axis=1)
+        values = np.full(len(frame), np.nan)
+        if rows.any():
+            values[rows] = function(features[rows], rows)
+        return values
+
+    def predict(
+        self, newdata: Any = None, which: str = "cate", *, exog_drift: Any = None
+    ) -> pd.Series:
+        """Predict conditional effects.
+
+        Parameters
+        ----------
+        newdata : frame, dict or array_like, optional
+            Covariates; by default the rows used in the fit. A model built from arrays
+            takes an array like its ``exog``.
+        which : {"cate", "drift", "trial"}, default "cate"
+            The cohort's conditional effect Δ(x) + h(x), the drift h(x), or the trial's
+            conditional effect Δ(x).
+        exog_drift : array_like, optional
+            New values of ``exog_drift``, for a model built with it.
+
+        Returns
+        -------
+        pandas.Series
+            On the index of ``newdata``. Rows that lack a covariate are NaN, with a warning.
+
+        Notes
+        -----
+        With cross-fitting, Δ(x) is the mean of the folds' models.
+        """
+        check_choice("which", which, ("cate", "drift", "trial"))
+        design = self._study.design
+        names: ArrayNames | None = getattr(self.model, "_array_names", None)
+        if newdata is None:
+            frame = design.frame.iloc[np.sort(design.positions)]
+        elif names is not None:
+            frame = names.frame(newdata, exog_drift)
+        elif exog_drift is not None:
+            raise ValueError("exog_drift is for models built from arrays; put it in newdata.")
+        else:
+            frame = as_frame(newdata, "newdata")
+        values = np.zeros(len(frame))
+        if which != "drift":
+            values += self._trial_effect(frame)
+        if which != "trial":
+            values += self._drift.on_frame(frame)
+        if np.isnan(values).any():
+            count = plural(int(np.isnan(values).sum()), "row")
+            warn(f"The prediction is NaN for {count} with a missing covariate.", MissingDataWarning)
+        return pd.Series(values, frame.index, name=which)
+
+    def plot_drift(
+        self, covariate: str, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Plot the drift along one column, averaged over the cohort's other covariates.
+
+        Parameters
+        ----------
+        covariate : str
+            A column that the drift uses.
+        alpha : float, default 0.05
+            One minus the level of the pointwise bootstrap band.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .plots import draw_drift
+        from .profile import drift_profile
+
+        draws = None if self._draws is None else self._draws.values[:, 1:]
+        profile = drift_profile(self._study.design, self._drift, covariate, draws)
+        return draw_drift(profile, self._study.design.labels["outcome"], check_alpha(alpha), ax)
