@@ -43,7 +43,7 @@ def triangular_factor(matrix: Array) -> Array:
     """R of the QR decomposition."""
     factor = matrix[:0]
     for block in blocks(len(matrix)):
-        factor = np.linalg.qr(np.vstack([factor, matrix[block]]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, matrix[block]]), mode="r"))
     return factor
 
 

@@ -1,0 +1,7 @@
+"""Example data, and readers for the case study's own."""
+
+from .case_study import load_actg175, load_wihs
+from .dataset import Dataset
+from .packaged import load_hiv, load_star
+
+__all__ = ["Dataset", "load_actg175", "load_hiv", "load_star", "load_wihs"]

@@ -45,7 +45,7 @@ def _text_error(name: str, text: Sequence[Any], alternative: str) -> DataError:
 
 def check_labels(name: str, levels: Sequence[Any]) -> None:
     """Refuse labels that differ only by case or spaces, and the missing-value mark '.'."""
-    spellings = defaultdict(list)
+    spellings: dict[str, list[str]] = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
             spellings["".join(unicodedata.normalize("NFKC", level).casefold().split())] += [level]

@@ -41,7 +41,7 @@ class Whitening:
         noise = np.maximum.accumulate(_ROUNDING * size / spread)
         norms = np.linalg.norm(factor, axis=0)
         kept = independent_columns(factor, np.maximum(_ALIAS_TOLERANCE * norms, noise))
-        factor = np.linalg.qr(factor[:, kept], mode="r")
+        factor = triangular_factor(factor[:, kept])
         factor *= np.sign(factor.diagonal())[:, None]
         rotation = solve_triangular(factor, np.eye(len(kept))) if len(kept) else factor[:0]
         return cls(kept, shift[kept], spread[kept], rotation)

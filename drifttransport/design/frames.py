@@ -133,7 +133,8 @@ def normalise(column: pd.Series, name: Any) -> pd.Series:
         values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
     else:
         try:
-            values = _categorical(*pd.factorize(column.to_numpy(object)), declared=False)
+            codes, uniques = pd.factorize(column.to_numpy(object))
+            values = _categorical(codes, uniques, declared=False)
         except TypeError:
             raise DataError(
                 f"Column {name!r} holds values such as {listing(column.dropna()[:2])}, which "

@@ -44,4 +44,4 @@ def cross_validate(
 
 def best_step(gamma: float, risks: Array, penalties: Sequence[float]) -> Step:
     level, p = np.unravel_index(risks.argmin(), risks.shape)
-    return Step(gamma, penalties[p], int(level))
+    return Step(gamma, penalties[int(p)], int(level))

@@ -99,12 +99,12 @@ def efficient(nuisances: Nuisances, drifts: list[Array], ratio: VarianceRatio) -
         contrast += sign * (mean + drift)
         ratios.append(float(np.average(r, weights=sample.weights) if np.ndim(r) else r))
         alone = variance / in_cohort
-        bound += weights[cohort] @ alone[cohort]
-        gain += weights[cohort] @ (alone * sampling * in_trial / omega)[cohort]
+        bound += float(weights[cohort] @ alone[cohort])
+        gain += float(weights[cohort] @ (alone * sampling * in_trial / omega)[cohort])
     scores[cohort] += contrast[cohort]
     estimate = cohort_mean(scores, weights, sample)
-    bound += weights[cohort] @ (contrast[cohort] - estimate.value) ** 2
-    return Efficient(estimate, tuple(outcomes), tuple(ratios), float(bound), float(gain))
+    bound += float(weights[cohort] @ (contrast[cohort] - estimate.value) ** 2)
+    return Efficient(estimate, tuple(outcomes), tuple(ratios), bound, gain)
 
 
 def arm_drifts(nuisances: Nuisances, basis: Array) -> Array:

@@ -32,7 +32,7 @@ def review(
 ) -> list[Note]:
     """Notes on the named nuisances that are fitted. If strict, complete separation raises."""
     fits = {name: nuisances.fitted[name] for name in names if name in nuisances.fitted}
-    notes = []
+    notes: list[Note] = []
     for name, fit in fits.items():
         notes += _linear_model(design, name, fit, strict)
     clipped = {name: fit.n_clipped for name, fit in fits.items()}
@@ -83,6 +83,14 @@ def _source_overlap(nuisances: Nuisances) -> Iterator[Note]:
             f"as {size:,.0f}. See diagnostics(), and consider restricting the cohort.",
             OverlapWarning,
         )
+    if sample.clusters is not None:
+        codes = sample.clusters[sample.trial]
+        count, size = len(np.unique(codes)), effective_size(np.bincount(codes, weights) * 1.0)
+        if size < FEW_CLUSTERS <= count:
+            yield Note(
+                f"Weighted to the cohort, the trial's {count:,} clusters count as {size:.0f}, so "
+                "the trial-only standard error tends to be too small."
+            )
     low = score.values[sample.cohort] <= nuisances.clip
     share = np.average(low, weights=sample.weights[sample.cohort])
     if share > POOR_CLIPPED_SHARE:
@@ -140,7 +148,7 @@ def _sizes(design: Design, cohort_arms: bool) -> Iterator[Note]:
                 f"{design.labels['groups']!r}; below {FEW_CLUSTERS}, intervals run too narrow.",
                 SmallSampleWarning,
             )
-    shared = len(np.intersect1d(*found.values()))
+    shared = len(np.intersect1d(found["trial"], found["cohort"]))
     if shared:
         yield Note(
             f"{plural(shared, 'cluster label')} in both sources: each is taken as one cluster, "

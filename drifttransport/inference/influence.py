@@ -11,7 +11,7 @@ from ..sample import Sample
 def standard_error(influence: Array, clusters: IntArray | None) -> float:
     """Root sum of squared contributions, totalled by cluster, with the factor m/(m - 1)."""
     if clusters is not None:
-        influence = np.bincount(clusters, influence)
+        influence = np.bincount(clusters, influence).astype(float)
     count = int(np.count_nonzero(influence))
     return float(np.sqrt(influence @ influence * count / max(count - 1, 1)))
 

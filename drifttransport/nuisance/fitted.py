@@ -137,7 +137,8 @@ class Nuisances:
         if levels is not None and rescale:
             target = (target - levels[0]) / (levels[1] - levels[0])
         linear = isinstance(learner, LinearLearner)
-        models, values = [], np.empty(0)
+        models: list[Predictor] = []
+        values: Array = np.empty(0)
         for training, held in self.folds.pairs(rows):
             x, y, w = select_rows(training, features, target, self.sample.weights)
             if len(y) < 2:

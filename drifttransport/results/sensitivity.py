@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
+from ..estimators.bounds import Bounds
 from ..estimators.sensitivity import BENCHMARK_LEVELS, REFUTED, UNKNOWN, thresholds, verdict
 from ..exceptions import Note
 from ..fitting.review import COHORT, TRIAL, review
@@ -60,7 +61,7 @@ class SensitivityResults(Results):
         self.alpha, self.max_gamma = alpha, max_gamma
         cheap = study.learner_label == "linear"
         gammas = np.geomspace(1, max_gamma, 61 if cheap else 16)
-        self._curve = curve = []
+        curve: list[Bounds] = []
         with execution.bar(len(gammas), "bounds", "Gamma") as bar:
             for gamma in gammas:
                 curve.append(study.bounds(float(gamma)))
@@ -72,12 +73,12 @@ class SensitivityResults(Results):
         self.benchmarks = benchmark_frame(study)
         start = curve[0]
         reach = 1.25 * max(abs(start.trial), abs(start.lower - start.trial), 2 * start.trial_se)
-        self.frontier = self._frontier(np.linspace(0, max_drift or reach, 61))
+        self.frontier = self._frontier(curve, np.linspace(0, max_drift or reach, 61))
         super().__init__(model, study, review(study.design, study.nuisances(), TRIAL + COHORT))
 
-    def _frontier(self, drifts: Array) -> pd.DataFrame:
+    def _frontier(self, curve: list[Bounds], drifts: Array) -> pd.DataFrame:
         rows = []
-        for bounds in self._curve:
+        for bounds in curve:
             for drift in drifts:
                 interval = bounds.interval(self.alpha, float(drift))
                 status = verdict(*interval)

@@ -142,7 +142,10 @@ class Facts(Table):
         for row in self.body:
             left, right = (
                 f"{label} {value.rjust(width - len(label) - 1)}"
-                for label, value, width in ((*row[:2], half), (*row[2:], WIDTH - 3 - half))
+                for label, value, width in (
+                    (row[0], row[1], half),
+                    (row[2], row[3], WIDTH - 3 - half),
+                )
             )
             if len(left) + len(right) + 3 > WIDTH:
                 lines += textwrap.wrap(left, WIDTH) + textwrap.wrap(right, WIDTH)

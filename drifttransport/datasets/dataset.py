@@ -1,0 +1,34 @@
+"""What every loader returns."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """A frame, with what is needed to analyse it.
+
+    Attributes
+    ----------
+    data : pandas.DataFrame
+        The rows.
+    formula : str
+        A formula for them.
+    source : str
+        The column that is 1 in the trial and 0 in the cohort.
+    description : str
+        Where the data come from, and what in them is real.
+    benchmark, benchmark_se : float or None
+        The cohort's true or experimental effect where known, and the latter's error.
+    groups : str or None
+        The column of clusters, if there are any.
+    """
+
+    data: pd.DataFrame = field(repr=False)
+    formula: str
+    source: str
+    description: str
+    benchmark: float | None = None
+    benchmark_se: float | None = None
+    groups: str | None = None

@@ -1,0 +1,149 @@
+"""Read known numeric columns from a text table, however a spreadsheet saved it."""
+
+import codecs
+import csv
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listing
+from ..exceptions import DataError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
+_MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "."}
+_WORDS = {"true": 1.0, "false": 0.0}
+_HEADER_WITHIN = 30
+
+Line = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Field:
+    """The values that a column can take; they settle what ``1,234`` means."""
+
+    low: float
+    high: float
+    whole: bool = False
+
+    def read(self, cell: str, decimal: str) -> float | None:
+        """The cell's value with this decimal mark, or None if that is not a possible one."""
+        cell = cell.casefold()
+        if cell in _MISSING:
+            return np.nan
+        group = "[ '’\u00a0\u202f" + ("," if decimal == "." else ".") + "]"
+        digits = rf"([1-9]\d{{0,2}}({group}\d{{3}})+|\d+)"
+        if re.fullmatch(rf"[-+]?{digits}([{decimal}]\d*)?(e[-+]?\d+)?", cell):
+            value = float(re.sub(group, "", cell).replace(",", "."))
+        elif cell in _WORDS and self.high == 1:
+            value = _WORDS[cell]
+        else:
+            return None
+        possible = self.low <= value <= self.high and (value.is_integer() or not self.whole)
+        return value if possible else None
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    if raw.startswith(_BINARY):
+        raise DataError(f"{path} is a workbook or an archive. Save or unpack it as CSV.")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:4]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError:  # a code page; only ASCII names and numbers are used
+        return raw.decode("latin-1")
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = re.sub(r"[ \t]+", " ", line.strip()) if delimiter == " " else line
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip().strip("\ufeff\u200b") for cell in cells]
+
+
+def _find_header(lines: list[str], wanted: list[str], path: Path) -> tuple[int, str, list[str]]:
+    """The line and delimiter that give the most wanted names, below any title."""
+    candidates = [
+        (number, delimiter, [cell.casefold() for cell in _split(line, delimiter)])
+        for number, line in enumerate(lines[:_HEADER_WITHIN])
+        for delimiter in ",;\t| "
+    ]
+    best = max(candidates, key=lambda candidate: len(set(wanted) & set(candidate[2])))
+    lacking = [name for name in wanted if name not in best[2]]
+    if lacking:
+        raise DataError(
+            f"{path} has no header with the columns {listing(lacking, 10)}; the nearest is line "
+            f"{best[0] + 1}, {lines[best[0]][:80]!r}. Use a table whose first row names them."
+        )
+    repeated = [name for name in wanted if best[2].count(name) > 1]
+    if repeated:
+        raise DataError(f"{path} has several columns named {listing(repeated)}. Keep one of each.")
+    return best
+
+
+def _align(rows: list[Line], header: list[str], path: Path) -> list[Line]:
+    """Give every row one cell per name, or say which row cannot have that."""
+    while not header[-1]:
+        header = header[:-1]
+    width = len(header)
+    one_more = all(len(cells) == width + 1 for _, cells in rows) and any(c[-1] for _, c in rows)
+    if one_more and len({cells[0] for _, cells in rows}) == len(rows):
+        return [(number, cells[1:]) for number, cells in rows]  # R's row names have no header
+    for number, cells in rows:
+        if len(cells) < width or any(cells[width:]):
+            raise DataError(
+                f"Line {number} of {path} has {len(cells)} cells under {width} names: "
+                f"{listing(cells, 3)}. Remove notes and totals, and quote any decimal commas."
+            )
+    return rows
+
+
+def _read_column(name: str, field: Field, cells: dict[int, str], path: Path) -> list[float | None]:
+    point, comma = ([field.read(cell, mark) for cell in cells.values()] for mark in ".,")
+    best = min(point, comma, key=lambda values: values.count(None))
+    for (number, cell), value, first, second in zip(cells.items(), best, point, comma, strict=True):
+        where = f"Line {number} of {path} has {cell!r} in column {name!r}"
+        if value is None:
+            kind = "a whole number" if field.whole else "a number"
+            raise DataError(
+                f"{where}, which must be {kind} from {field.low:g} to {field.high:g}, with one "
+                "decimal mark throughout. Correct it, or leave the cell empty if it is missing."
+            )
+        if first and second and abs(first - second) > 0 and None not in (*point, *comma):
+            raise DataError(
+                f"{where}, which could be {first:g} or {second:g}. Save the file without "
+                "thousands separators."
+            )
+    return best
+
+
+def read_fields(path: str | os.PathLike[str], fields: Mapping[str, Field]) -> pd.DataFrame:
+    """Read the named columns, whatever their case and order; others are ignored."""
+    path = Path(path).expanduser()
+    lines = re.split(r"\r\n|\r|\n", _decode(path.read_bytes(), path).rstrip("\x1a\0"))
+    try:
+        start, delimiter, header = _find_header(lines, list(fields), path)
+        rows = [(n, _split(line, delimiter)) for n, line in enumerate(lines, 1) if n > start + 1]
+    except csv.Error as error:
+        raise DataError(f"{path} is not a text table ({error}). Save it as CSV.") from None
+    rows = [(number, cells) for number, cells in rows if any(cells)]
+    if not rows:
+        raise DataError(f"{path} has a header but no rows. Export the whole table.")
+    rows = _align(rows, header, path)
+    columns = {
+        name: _read_column(name, field, {n: cells[header.index(name)] for n, cells in rows}, path)
+        for name, field in fields.items()
+    }
+    frame = pd.DataFrame(columns, dtype=float)
+    whole = [name for name, field in fields.items() if field.whole and frame[name].notna().all()]
+    return frame.astype(dict.fromkeys(whole, "int64"))

@@ -1,0 +1,76 @@
+"""The data that ship with the package."""
+
+import json
+from importlib import resources
+from typing import Any
+
+import pandas as pd
+
+from .._checks import check_choice
+from .case_study import FORMULA, SAMPLES, select_sex
+from .dataset import Dataset
+
+
+def _read(name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+    folder = resources.files("drifttransport.datasets") / "data"
+    with (folder / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file), json.loads((folder / f"{name}.json").read_bytes())
+
+
+def load_star() -> Dataset:
+    """Load Tennessee STAR's first grade: real pupils, with constructed confounding.
+
+    Rural schools are the trial. The other schools are the cohort, thinned so that pupils
+    without a free lunch are more often in small classes; free lunch is then withheld.
+
+    Returns
+    -------
+    Dataset
+        ``benchmark`` is the cohort's experimental estimate before thinning: the mean of the
+        within-school differences, weighted by school size. ``groups`` names the school.
+
+    Notes
+    -----
+    The rows come from the ``STAR`` table of the R package AER, by Christian Kleiber and
+    Achim Zeileis, and keep its licence (GPL-2 or GPL-3).
+    """
+    data, facts = _read("star")
+    description = (
+        "Tennessee STAR, first grade: small against regular classes, on the mean of the reading "
+        "and maths scores. The pupils and outcomes are real; the confounding is constructed. "
+        "Rural schools are the trial. The other schools are the cohort, thinned so that pupils "
+        "without a free lunch are more often in small classes, and free lunch is withheld. "
+        "From the R package AER (Kleiber and Zeileis; GPL-2 or GPL-3)."
+    )
+    formula = "score ~ small | female + black + age + experience"
+    return Dataset(
+        data, formula, "in_trial", description, facts["benchmark"], facts["benchmark_se"], "school"
+    )
+
+
+def load_hiv(sample: str = "women") -> Dataset:
+    """Load a simulated HIV trial and cohort, shaped like the paper's case study.
+
+    Parameters
+    ----------
+    sample : {"women", "men", "all"}, default "women"
+        Whom to take from the simulated trial. The cohort is all women.
+
+    Returns
+    -------
+    Dataset
+        With columns ``cd4, treat, age, race, weight, cd4base, cd8base, in_trial``.
+        ``benchmark`` is the true conditional effect averaged over the cohort's rows.
+    """
+    check_choice("sample", sample, SAMPLES)
+    data, facts = _read("hiv")
+    trial = select_sex(data[data["in_trial"] == 1], sample)
+    data = pd.concat([trial, data[data["in_trial"] == 0]], ignore_index=True)
+    description = (
+        "Simulated data: no row is a real person. A trial and a cohort of the sizes of ACTG 175 "
+        "and WIHS, with a drift in the effect and hidden confounding of "
+        f"Gamma = {facts['gamma']:g} in the cohort."
+    )
+    return Dataset(
+        data.drop(columns="female"), FORMULA, "in_trial", description, facts["benchmark"]
+    )
