@@ -74,9 +74,8 @@ def main() -> None:
     )
     print(f"benchmark {benchmark:.2f} (SE {se:.2f})")
     for terms in ("small", f"small + {covariates}"):
-        print(
-            f"ignoring schools, {terms}: {smf.ols(f'score ~ {terms}', cohort).fit().params['small']:.2f}"
-        )
+        estimate = smf.ols(f"score ~ {terms}", cohort).fit().params["small"]
+        print(f"ignoring schools, {terms}: {estimate:.2f}")
     for name, frame in (("before", cohort), ("after", kept)):
         means = frame.assign(free=frame["lunch"] == "free")[
             ["free", "female", "black", "age"]

@@ -25,9 +25,10 @@ def take_rows(matrix: Array, rows: IntArray) -> Array:
 
 def select_rows(mask: Mask, *arrays: Array) -> list[Array]:
     """Select rows by a mask, without copies when they are adjacent."""
+    first, count = int(mask.argmax()), np.count_nonzero(mask)
+    if mask[first : first + count].all():
+        return [array[first : first + count] for array in arrays]
     rows = mask.nonzero()[0]
-    if len(rows) and rows[-1] - rows[0] + 1 == len(rows):
-        return [array[rows[0] : rows[-1] + 1] for array in arrays]
     return [array[rows] if array.ndim == 1 else take_rows(array, rows) for array in arrays]
 
 

@@ -114,11 +114,12 @@ def build_design(
     a, treated = as_indicator(treatment.label, column, options.treated, "treated")
     features, columns, matrices = _matrices(terms, linear, scope, rows, order)
     w = np.ones(len(y)) if weight_values is None else weight_values[positions]
+    w /= w.mean()
     sample = Sample(
         y,
         a[order],
         n_trial,
-        w / w.mean(),
+        w,
         matrices,
         _known_propensity(scope, options.trial_propensity, positions, n_trial),
         None if groups is None else _clusters(scope, groups, positions),
@@ -231,7 +232,7 @@ def _matrices(
     """Each role's recipe and plain columns, and the matrix that each learner is given."""
     built: dict[Terms, tuple[Features, Array]] = {}
     for part in dict.fromkeys(terms.values()):
-        matrix = take_rows(part.learn(scope, rows.used, rows.in_trial), order)
+        matrix = part.learn(scope, rows.used, rows.in_trial, order)
         whitening = Whitening.of(matrix, part.intercept) if matrix.shape[1] else None
         if whitening is None or not len(whitening.kept):
             raise FormulaError(

@@ -110,6 +110,10 @@ def as_indicator(name: str, column: pd.Series, marker: Any, option: str) -> tupl
 
     Also returns the marker as text. ``option`` is the argument that supplies it.
     """
+    if marker is None and column.dtype.kind == "f":
+        coded: Array = column.to_numpy()
+        if ((coded == 0) | (coded == 1) | np.isnan(coded)).all():
+            return coded, "1"
     levels = [level for level in column.unique() if not pd.isna(level)]
     levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
     check_labels(name, levels)

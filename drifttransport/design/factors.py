@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from .._checks import listing, plural
-from .._typing import Mask
+from .._typing import Array, Mask
 from ..exceptions import DataError, FormulaError
 from . import columns
 from .frames import normalise
@@ -63,27 +63,35 @@ def as_column(name: str, value: Any) -> pd.Series:
     return normalise(value if isinstance(value, pd.Series) else pd.Series(value), name)
 
 
-def checked_width(
+class Checked(NamedTuple):
+    """A factor's columns or levels, and its values if it is one numeric column."""
+
+    width: int
+    categorical: bool
+    column: Array | None = None
+
+
+def check(
     factor: Any,
     data: pd.DataFrame,
     env: patsy.EvalEnvironment,
     declared: Collection[str],
     in_trial: Mask,
-) -> tuple[int, bool]:
-    """Check a covariate factor; return its columns or levels, and whether it is categorical."""
+) -> Checked:
+    """Evaluate a covariate factor, and refuse one that is ambiguous or unusable."""
     name = factor.name()
     value, boxed = evaluate(factor, data, env)
     if np.ndim(value) == 2:
         with explained(name, data):
             matrix = np.asarray(value, dtype=float)
         columns.check_finite(name, matrix)
-        return matrix.shape[1], False
+        return Checked(matrix.shape[1], False)
     column = as_column(name, value)
     if column.dtype.kind in "mM" and not boxed:
         raise columns.date_error(name)
     if column.dtype.kind == "f" and not boxed:
         columns.check_finite(name, column.to_numpy())
-        return 1, False
+        return Checked(1, False, column.to_numpy())
     codes, uniques = pd.factorize(column)
     levels = list(uniques)
     if (codes < 0).any():
@@ -103,4 +111,4 @@ def checked_width(
             "trial says nothing about them. Merge them with other levels, leave those rows "
             "out with subset=, or remove the term."
         )
-    return len(levels), True
+    return Checked(len(levels), True)

@@ -9,7 +9,8 @@ import pandas as pd
 import patsy
 
 from .._checks import listing
-from .._typing import Array, Mask
+from .._linalg import take_rows
+from .._typing import Array, IntArray, Mask
 from ..exceptions import DataError, FormulaError
 from . import factors
 from .columns import as_numbers, check_finite
@@ -105,15 +106,16 @@ class Terms:
             column = normalise(column.reindex(range(int(rows.sum()))), self.label)
         return column
 
-    def learn(self, scope: Scope, rows: Mask, in_trial: Mask) -> Array:
-        """Check every factor on ``rows``, fix levels and knots, and build the matrix."""
+    def learn(self, scope: Scope, rows: Mask, in_trial: Mask, order: IntArray) -> Array:
+        """Check each factor on ``rows``, fix levels and knots, and build the rows in ``order``."""
         self._data = data = self._with_integer_codes(scope.table(self.columns, rows))
         checked = {
-            factor: factors.checked_width(factor, data, self._env(), scope.declared, in_trial)
+            factor: factors.check(factor, data, self._env(), scope.declared, in_trial)
             for factor in self._factors()
         }
-        self.categorical = [factor.name() for factor, (_, coded) in checked.items() if coded]
-        widths = [math.prod(checked[f][0] for f in term.factors) for term in self._terms()]
+        self.categorical = [factor.name() for factor in checked if checked[factor].categorical]
+        terms = [[checked[factor] for factor in term.factors] for term in self._terms()]
+        widths = [math.prod(factor.width for factor in term) for term in terms]
         what = f"The design for {self.label[:200]!r}"
         if max(widths, default=0) > 2 * MAX_COLUMNS:  # even its contrasts would be too large
             check_size(what, len(data), sum(widths), factors.FEWER)
@@ -121,8 +123,15 @@ class Terms:
         check_size(what, len(data), len(info.column_names), factors.FEWER)
         self.names: list[str] = list(info.column_names)
         self.slices: dict[str, slice] = dict(info.term_name_slices)
-        matrix = self._build(data)
-        self._first_rows = matrix[:5].copy()
+        plain = [term[0].column for term in terms if len(term) == 1 and term[0].column is not None]
+        if len(plain) == len(terms) - self.intercept:  # patsy would only copy these, three times
+            matrix: Array = np.empty((len(order), len(terms)), order="F")
+            matrix[:, : self.intercept] = 1
+            for j, column in enumerate(plain, self.intercept):
+                column.take(order, out=matrix[:, j], mode="clip")
+        else:
+            matrix = take_rows(self._build(data), order)
+        self._probe = order[:5], matrix[:5].copy()
         return matrix
 
     def _design_info(self) -> Any:
@@ -140,7 +149,8 @@ class Terms:
 
     def transform(self, frame: pd.DataFrame) -> Array:
         """The matrix for new data, with NaN in rows that lack a column's value."""
-        if not np.allclose(self._build(self._data.iloc[:5]), self._first_rows, 1e-9, 1e-12):
+        some, expected = self._probe
+        if not np.allclose(self._build(self._data.iloc[some]), expected, 1e-9, 1e-12):
             raise FormulaError(
                 f"A term in {self.label!r} depends on other rows, as x - x.mean() does, so it "
                 "would mean something else on new data. Use center() or standardize(), or "

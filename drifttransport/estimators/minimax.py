@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import select_rows, take_rows
+from .._linalg import blocks, select_rows, take_rows
 from .._typing import Array, IntArray
 from ..exceptions import DataError
 from ..nuisance.fitted import Nuisances
@@ -50,21 +50,23 @@ class PseudoOutcomes:
     @classmethod
     def of(cls, nuisances: Nuisances, settings: Settings) -> "PseudoOutcomes":
         sample, cohort = nuisances.sample, nuisances.sample.cohort
-        treatment = sample.treatment[cohort]
-        centre = -nuisances.contrast(True, cohort)
+        treatment, propensity = sample.treatment[cohort], nuisances.cohort_propensity.values[cohort]
+        centre = nuisances.contrast(True, cohort)
         if settings.pseudo_outcome == "augmented":
-            centre += nuisances.contrast(False, cohort)
-            response = nuisances.residuals(trial=False)
+            centre -= nuisances.contrast(False, cohort)
+            swing = nuisances.residuals(trial=False)
         else:
-            response = sample.outcome[cohort] - settings.origin
-        response *= (2 * treatment - 1) / settings.unit
-        own_arm = np.abs(nuisances.cohort_propensity.values[cohort] + treatment - 1)
-        return cls(centre / settings.unit + response, response * (1 / own_arm - 1))
+            swing = sample.outcome[cohort] - settings.origin
+        for b in blocks(len(swing)):  # in place: fresh memory is the main cost at scale
+            response = swing[b] * (2 * treatment[b] - 1) / settings.unit
+            centre[b] = response - centre[b] / settings.unit
+            swing[b] = response * (1 / np.abs(propensity[b] + treatment[b] - 1) - 1)
+        return cls(centre, swing)
 
     def interval(self, gamma: float) -> tuple[Array, Array]:
         """The midpoint and half-width of each row's two vertices."""
         middle, half = (gamma + 1 / gamma) / 2, (gamma - 1 / gamma) / 2
-        return self.centre + middle * self.swing, half * np.abs(self.swing)
+        return middle * self.swing + self.centre, np.abs(self.swing) * half
 
 
 def worst_weights(nuisances: Nuisances, settings: Settings, gamma: float, drift: Array) -> Array:

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._checks import listing, plural
+from .._linalg import select_rows
 from ..design.build import Design
-from ..estimators.diagnostics import between_arms, between_sources, effective_size
+from ..estimators.diagnostics import effective_size
+from ..estimators.transport import sampling_odds
 from ..exceptions import (
     AliasedColumnWarning,
     DataError,
@@ -75,7 +77,7 @@ def _linear_model(design: Design, name: str, fit: Regression, strict: bool) -> I
 
 def _source_overlap(nuisances: Nuisances) -> Iterator[Note]:
     sample, score = nuisances.sample, nuisances.sampling_score
-    weights = between_sources(nuisances).after[sample.trial]
+    weights = sample.weights[sample.trial] * sampling_odds(nuisances)
     size = effective_size(weights)
     if size < POOR_EFFECTIVE_SHARE * effective_size(sample.weights[sample.trial]):
         yield Note(
@@ -92,7 +94,7 @@ def _source_overlap(nuisances: Nuisances) -> Iterator[Note]:
                 "the trial-only standard error tends to be too small."
             )
     low = score.values[sample.cohort] <= nuisances.clip
-    share = np.average(low, weights=sample.weights[sample.cohort])
+    share = sample.weights[sample.cohort].sum(where=low) / sample.weights[sample.cohort].sum()
     if share > POOR_CLIPPED_SHARE:
         trial_share = np.average(sample.in_trial, weights=sample.weights)
         remedy = "See diagnostics(), and consider restricting the cohort."
@@ -108,13 +110,13 @@ def _source_overlap(nuisances: Nuisances) -> Iterator[Note]:
 
 
 def _arm_overlap(nuisances: Nuisances) -> Iterator[Note]:
-    sample, arms = nuisances.sample, between_arms(nuisances)
-    clipped = nuisances.cohort_propensity.clipped
-    share = 0.0 if clipped is None else clipped[sample.cohort].mean()
-    kept = min(
-        effective_size(arms.after[rows]) / effective_size(arms.before[rows])
-        for rows in (arms.first, arms.second)
-    )
+    sample, propensity = nuisances.sample, nuisances.cohort_propensity
+    share = 0.0 if propensity.clipped is None else propensity.clipped[sample.cohort].mean()
+    kept = 1.0
+    for arm in (0, 1):
+        weights, values = select_rows(sample.cell(False, arm), sample.weights, propensity.values)
+        inverse = weights / (values if arm else 1 - values)
+        kept = min(kept, effective_size(inverse) / effective_size(weights))
     if share > POOR_CLIPPED_SHARE or kept < POOR_EFFECTIVE_SHARE:
         yield Note(
             f"Poor overlap between the cohort's arms: {share:.0%} of its propensities are "

@@ -111,10 +111,13 @@ class Nuisances:
     def _probability(self, name: str, role: str, target: Array | Mask, rows: Mask) -> Regression:
         if name not in self.fitted:
             fit = self.regress(name, role, target.astype(float, copy=False), rows, (0, 1))
-            values = fit.values.clip(self.clip, 1 - self.clip)
+            values, low, high = fit.values, self.clip, 1 - self.clip
+            clipped = (values < low) | (values > high)
+            if clipped.any():
+                values.clip(low, high, out=values)
             if self.clip < 1e-15 and (values.min() <= 0 or values.max() >= 1):
                 raise DataError(f"The {name} reaches 0 or 1. Set clip above zero.")
-            self.fitted[name] = Regression(role, values, fit.models, (0, 1), values != fit.values)
+            self.fitted[name] = Regression(role, values, fit.models, (0, 1), clipped)
         return self.fitted[name]
 
     def regress(

@@ -98,7 +98,7 @@ def logistic(
     """Maximise the likelihood by Newton's method; under separation, approach its limit."""
     width = features.shape[1]
     if start is None and len(target) > 4 * BLOCK:  # a thinned fit saves most passes
-        thin = slice(None, None, len(target) // BLOCK)
+        thin = slice(None, None, min(len(target) // BLOCK, 31))
         pilot = logistic(np.asfortranarray(features[thin]), target[thin], weights[thin])
         start = None if pilot.aliased or pilot.escape is not None else pilot.coefficients
     fit = _newton(features, target, weights, start, check_rank=True)
@@ -120,7 +120,7 @@ def _newton(
     features: Array, target: Array, weights: Array, start: Array | None, check_rank: bool
 ) -> LinearFit | None:
     coefficients = np.zeros(features.shape[1]) if start is None else start
-    index = features @ coefficients
+    index, change = features @ coefficients, np.empty(len(target))
     tolerance = _CONVERGED * weights.sum()
     for iteration in range(_MAX_STEPS):
         information, score = _derivatives(features, target, weights, index)
@@ -129,7 +129,7 @@ def _newton(
             if check_rank and iteration == 0:
                 return None
             step = np.linalg.lstsq(information, score, rcond=1e-14)[0]
-        change = features @ step
+        np.matmul(features, step, out=change)
         largest = max(change.max(), -change.min())
         converged = step @ score <= tolerance
         if largest > 1 and not converged:  # shorter steps always descend

@@ -73,6 +73,8 @@ class BoundsResults(Results):
     lower, upper : float
         The bounds, cut down to ``trial ± max_drift`` if that is given. They cross when the
         estimates leave no value; `refuted` says whether chance can explain that.
+    lower_se, upper_se : float
+        The standard errors of the cohort's bounds, before any cut by ``max_drift``.
     trial : float
         The trial's answer T: the transported effect with no drift.
     anchored : float
@@ -87,6 +89,7 @@ class BoundsResults(Results):
         self._bounds, self._quantile = bounds, quantile
         self.gamma, self.max_drift = bounds.gamma, max_drift
         self.lower, self.upper = bounds.limits(max_drift)
+        self.lower_se, self.upper_se = bounds.lower_se, bounds.upper_se
         self.trial, self.anchored = bounds.trial, bounds.anchored
         self.least_drift = self.anchored - self.trial
         notes = review(study.design, study.nuisances(), TRIAL + COHORT)

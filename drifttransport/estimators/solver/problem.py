@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from ..._linalg import gram, triangular_factor
+from ..._linalg import blocks, gram, triangular_factor
 from ..._typing import Array
 
 
@@ -34,7 +34,13 @@ class Program:
 
     def risk(self, target: Array, radius: Array, coefficients: Array) -> float:
         """The worst-case risk: each row's squared error at the worse end of its interval."""
-        return float(self.weights @ (np.abs(target - self.basis @ coefficients) + radius) ** 2)
+        return sum(
+            float(
+                self.weights[b]
+                @ (np.abs(target[b] - self.basis[b] @ coefficients) + radius[b]) ** 2
+            )
+            for b in blocks(len(target))
+        )
 
     def objective(self, target: Array, radius: Array, coefficients: Array) -> float:
         penalty = self.ridge * coefficients @ coefficients + self.lasso * np.abs(coefficients).sum()

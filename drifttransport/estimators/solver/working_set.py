@@ -37,12 +37,12 @@ def solve_working_set(
     basis, inverse = program.basis, program.root[1]
     if not inverse.size:  # the basis is zero on every row
         return Solution(np.zeros(basis.shape[1]), 0, 0)
-    weighted = program.weights * target
-    pull, mass = weighted @ basis, program.weights * radius
-    unit = float(np.sqrt(weighted @ target + mass @ radius)) or 1.0
+    scratch = program.weights * target
+    pull, mass = scratch @ basis, program.weights * radius
+    unit = float(np.sqrt(scratch @ target + mass @ radius)) or 1.0
     point = inverse @ (pull @ inverse) if start is None else start
     point = np.minimum(np.maximum(point, -program.bound), program.bound)
-    residual = target - basis @ point
+    residual = np.subtract(target, np.matmul(basis, point, out=scratch))
     force = np.copysign(mass, residual)  # each row's guessed vertex; zero in the working set
     working = np.empty(0, dtype=int)
     calls, wrong_before = 0, np.inf
@@ -53,8 +53,8 @@ def solve_working_set(
         if found is None:
             found, calls = solve_reduced(program, reduced), calls + 1
         point = found
-        residual = target - basis @ point
-        wrong = (force * residual < 0).nonzero()[0]
+        np.subtract(target, np.matmul(basis, point, out=residual), out=residual)
+        wrong = (np.multiply(force, residual, out=scratch) < 0).nonzero()[0]
         if not len(wrong):
             return Solution(point, len(working), calls)
         if not len(working) and len(wrong) < wrong_before / 2:

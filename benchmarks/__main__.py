@@ -1,0 +1,27 @@
+"""Run every benchmark, or those named, on one core."""
+
+import argparse
+import warnings
+
+from threadpoolctl import threadpool_limits
+
+import drifttransport as dt
+
+from . import pipeline, solver
+
+PARTS = {
+    "solver": solver.main,
+    "nuisances": pipeline.nuisances,
+    "path": pipeline.path,
+    "single": pipeline.single,
+    "growth": pipeline.growth,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    warnings.simplefilter("ignore", dt.OutsideBoundsWarning)
+    print("All data are simulated.")
+    with threadpool_limits(1):
+        for part in parser.parse_args().only:
+            PARTS[part]()

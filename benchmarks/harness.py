@@ -1,0 +1,36 @@
+"""Timing, and one line of output per comparison."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+
+def timed(work: Callable[[], Any], budget: float = 1.0) -> tuple[float, Any]:
+    """The median seconds over the calls that fit the budget, and the result.
+
+    A first call that takes less than the budget only warms up.
+    """
+    times, result = [], None
+    while sum(times[1:]) <= budget and len(times) < 200:
+        started = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - started)
+        if times[0] > 2 * budget:
+            return times[0], result
+    return statistics.median(times[1:]), result
+
+
+def report(
+    label: str, ratio: float, goal: float | None = None, most: bool = False, note: str = ""
+) -> None:
+    verdict = ""
+    if goal is not None:
+        met = ratio <= goal if most else ratio >= goal
+        verdict = f"{'met' if met else 'MISSED'} {'<=' if most else '>='}{goal:g}"
+    print(f"  {label:<50}{ratio:>9.1f}x  {verdict:<13}{note}".rstrip(), flush=True)
+
+
+def require(condition: bool, message: str) -> None:
+    if not condition:
+        raise SystemExit(f"The answers differ, so the timings mean nothing: {message}")

@@ -1,0 +1,110 @@
+"""Whole analyses against zEpid, the nuisance fits against statsmodels, and growth with size."""
+
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+
+import drifttransport as dt
+from drifttransport.design.features import whiten
+from drifttransport.nuisance.linear import least_squares, logistic
+
+from .harness import report, require, timed
+from .peers import aipsw
+
+COVARIATES = "x1 + x2 + x3 + x4 + x5 + x6"
+GAMMAS = [1, 1.2, 1.5, 2, 3, 4, 5]
+PATHS = {
+    "ipw": {},
+    "augmented": {"pseudo_outcome": "augmented"},
+    "ipw, active box": {"bound": 0.02},
+    "ipw, lasso": {"penalty_type": "l1", "penalty": 0.005},
+}
+
+
+def simulated(rows: int) -> pd.DataFrame:
+    return dt.simulation.linear(rows, random_state=0).data
+
+
+def model(data: pd.DataFrame) -> dt.DriftTransport:
+    return dt.DriftTransport.from_formula(
+        f"y ~ treat | {COVARIATES}", data, "in_trial", random_state=0
+    )
+
+
+def point_fit(data: pd.DataFrame, pseudo: str = "ipw") -> float:
+    return model(data).fit(2, pseudo_outcome=pseudo, n_boot=0).ate
+
+
+def peer_seconds(data: pd.DataFrame) -> float:
+    seconds, theirs = timed(lambda: aipsw(data, "y", "treat", "in_trial", COVARIATES), budget=3)
+    require(abs(model(data).fit_known_drift().ate - theirs) < 1e-7, "the baseline and zEpid")
+    return seconds
+
+
+def peak_bytes(work: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def nuisances() -> None:
+    print("One nuisance fit, 800 rows: times faster than statsmodels")
+    data = simulated(800)
+    x, w = whiten(sm.add_constant(data.filter(like="x")).to_numpy()), np.ones(800)
+    y, a = data["y"].to_numpy(), data["treat"].to_numpy(float)
+    for name, ours, theirs in (
+        ("least squares", lambda: least_squares(x, y, w), lambda: sm.WLS(y, x, w).fit()),
+        ("logistic", lambda: logistic(x, a, w), lambda: sm.Logit(a, x).fit(disp=False)),
+    ):
+        (fast, fit), (slow, reference) = timed(ours), timed(theirs)
+        require(np.allclose(fit.coefficients, reference.params, atol=1e-8), name)
+        report(name, slow / fast)
+
+
+def path() -> None:
+    print("fit_path, 800 rows, 7 Gamma, 1,000 draws: times faster than 1,000 zEpid fits")
+    data = simulated(800)
+    peer = 1000 * peer_seconds(data)
+    for name, options in PATHS.items():
+        ours, _ = timed(
+            lambda o=options: model(data).fit_path(GAMMAS, n_boot=1000, progress=False, **o)
+        )
+        report(name, peer / ours, 10, note=f"{ours:.2f} s")
+
+
+def single() -> None:
+    print("from_formula and fit(n_boot=0), 100,000 rows: times faster than one zEpid fit")
+    data = simulated(100_000)
+    peer = peer_seconds(data)
+    for pseudo in ("ipw", "augmented"):
+        ours, _ = timed(partial(point_fit, data, pseudo))
+        report(pseudo, peer / ours, 2, note=f"{1e3 * ours:.0f} ms")
+
+
+def growth() -> None:
+    print("The same at scale: time per tenfold rows, and peak memory over the design matrix")
+    for rows in (1_000_000, 10_000_000):
+        small, large = simulated(rows // 10), simulated(rows)
+        for pseudo in ("ipw", "augmented"):
+            label, work = f"{rows:,} rows, {pseudo}", partial(point_fit, large, pseudo)
+            memory = peak_bytes(work) / (rows * 7 * 8)
+            # Alternate the sizes, so that a slow spell of the machine falls on both.
+            pairs = [
+                (timed(work, budget=0)[0], timed(partial(point_fit, small, pseudo))[0])
+                for _ in range(5)
+            ]
+            seconds, tenth = np.median(pairs, axis=0)
+            report(f"{label}: time", seconds / tenth, 12, True, f"{seconds:.2f} s")
+            report(f"{label}: memory", memory, 6, True)
+    print("A bootstrap's peak memory, 20,000 rows: 400 draws over 40")
+    fitted = model(simulated(20_000))
+    fitted.bounds(2)
+    many, few = (peak_bytes(partial(fitted.fit, 2, n_boot=n, progress=False)) for n in (400, 40))
+    report("fit", many / few, 1.1, True)

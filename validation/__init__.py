@@ -1,0 +1,1 @@
+"""Checks by simulation (``python -m validation``), and on real data."""

@@ -1,0 +1,91 @@
+"""Run the long forms of the simulation checks. An interrupted run resumes."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+from drifttransport.simulation import monte_carlo
+
+from . import experiments as ex
+
+Run = Callable[..., pd.DataFrame]
+LINEAR = [setting for setting in ex.SETTINGS if setting != "forest"]
+
+
+def errors(run: Run) -> pd.DataFrame:
+    fast = run(ex.analytic_errors, 2000, setting=LINEAR, n=[2000])
+    slow = run(ex.analytic_errors, 1000, setting=["forest"], n=[2000])
+    return ex.calibration(pd.concat([fast, slow]), ["setting"])
+
+
+def bootstraps(run: Run) -> pd.DataFrame:
+    settings = ["no split", "holdout", "weights", "40 clusters"]
+    results = run(ex.bootstrap_errors, 1000, setting=settings, n=[2000], n_boot=[60])
+    default = run(ex.default_minimax_errors, 1000, n_boot=[60]).assign(setting="no split")
+    default["miss"] -= default["miss"].mean()
+    return ex.calibration(pd.concat([results, default]), ["setting"])
+
+
+def robustness(run: Run) -> pd.DataFrame:
+    return ex.calibration(run(ex.robustness, 1000, n=[4000]), [])
+
+
+def sieve(run: Run) -> pd.DataFrame:
+    results = run(ex.sieve_error, 50, n=[1000, 4000, 16_000, 64_000])
+    return results.drop(columns=["rep", "error"]).groupby("n").mean()
+
+
+def homogeneity(run: Run) -> pd.DataFrame:
+    results = [
+        run(ex.homogeneity, 2000, setting=["no split"], n=[800, 3000], drift=[0, 0.3]),
+        run(ex.homogeneity, 2000, setting=["weights", "40 clusters"], n=[800], drift=[0]),
+    ]
+    return (
+        pd.concat(results).groupby(["setting", "n", "drift"], sort=False)[["wald", "score"]].mean()
+    )
+
+
+def bounds(run: Run) -> pd.DataFrame:
+    others = ["5 folds", "holdout", "regression", "binary"]
+    results = pd.concat(
+        [
+            run(ex.bounds_coverage, 4000, setting=["no split"], n=[800, 3000], gamma=[1.5, 2, 4]),
+            run(ex.bounds_coverage, 2000, setting=others, n=[3000], gamma=[2]),
+            run(ex.bounds_coverage, 300, setting=["forest"], n=[3000], gamma=[2]),
+        ]
+    )
+    keys = ["setting", "n", "gamma"]
+    table = ex.calibration(results, keys).droplevel("estimator")[["bias", "SE/SD"]]
+    return table.join(results.groupby(keys)[["covered", "covered with max_drift"]].mean())
+
+
+def compatible(run: Run) -> pd.DataFrame:
+    groups = run(ex.compatible_gamma, 500, n=[3000], gamma=[1, 2]).groupby("gamma")
+    return groups.agg(median=("estimate", "median"), covered=("covered", "mean"))
+
+
+CHECKS = {
+    f.__name__: f for f in (errors, bootstraps, robustness, sieve, homogeneity, bounds, compatible)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m validation", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=CHECKS, default=CHECKS)
+    parser.add_argument("--out", type=Path, default=Path("output/validation"))
+    parser.add_argument("--n-jobs", type=int, default=-1)
+    options = parser.parse_args()
+
+    def run(experiment: Callable, n_reps: int, **grid: list) -> pd.DataFrame:
+        path = options.out / f"{experiment.__name__}.jsonl"
+        return monte_carlo(experiment, grid, n_reps=n_reps, path=path, n_jobs=options.n_jobs)
+
+    for name in options.only:
+        table = CHECKS[name](run)
+        print(f"\n{name} (simulated)\n{table.to_string(float_format='%.3f')}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

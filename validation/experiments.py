@@ -1,0 +1,176 @@
+"""One replication of each check. The tests run these briefly, and ``__main__`` at length."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+import drifttransport as dt
+from drifttransport.simulation import SimulatedData, bounded, data_guided
+
+from . import designs
+
+Row = dict[str, Any]
+
+# The paper's forest with 30 trees in place of 350, so that a thousand replications are feasible.
+_SMALL = {"n_estimators": 30, "max_depth": 5, "min_samples_leaf": 15}
+FOREST = dt.Learners(
+    outcome=RandomForestRegressor(**_SMALL),
+    propensity=RandomForestClassifier(**_SMALL),
+    sampling=RandomForestClassifier(**_SMALL),
+)
+SETTINGS: dict[str, tuple[Callable[..., SimulatedData], dict[str, Any]]] = {
+    "no split": (designs.unconfounded, {}),
+    "5 folds": (designs.unconfounded, {"split": 5}),
+    "holdout": (designs.unconfounded, {"split": "holdout"}),
+    "weights": (designs.surveyed, {"weights": "w"}),
+    "40 clusters": (designs.clustered, {"groups": "site"}),
+    "40 clusters, 5 folds": (designs.clustered, {"groups": "site", "split": 5}),
+    "40 clusters, ignored": (designs.clustered, {}),
+    "10 clusters": (partial(designs.clustered, clusters=10), {"groups": "site"}),
+    "binary": (designs.binary, {}),
+    "forest": (designs.unconfounded, {"learner": FOREST}),
+}
+
+
+def model(sample: SimulatedData, seed: int, **options: Any) -> dt.DriftTransport:
+    warnings.simplefilter("ignore", dt.DriftTransportWarning)
+    return dt.DriftTransport.from_formula(
+        sample.formula, sample.data, sample.source, random_state=seed, **options
+    )
+
+
+def _row(name: str, estimate: float, se: float, truth: float) -> Row:
+    return {"estimator": name, "miss": estimate - truth, "se": se}
+
+
+def analytic_errors(setting: str, n: int, random_state: int) -> list[Row]:
+    """The estimators whose errors come from an influence function."""
+    design, options = SETTINGS[setting]
+    sample = design(n, random_state)
+    fitted, truth = model(sample, random_state, **options), sample.benchmark
+    known, both = (
+        fitted.fit_known_drift(sample.drift_params),
+        fitted.fit_unconfounded(sample.arm_drifts),
+    )
+    return [
+        _row("equation 1", known.ate, known.ate_se, truth),
+        _row("equation 2", both.ate, both.ate_se, truth),
+        _row("cohort only", both.cohort_ate, both.cohort_se, truth),
+    ]
+
+
+@cache
+def _minimax_limit(setting: str, pseudo: str) -> float:
+    design, options = SETTINGS[setting]
+    large = design(2_000_000, 0, clusters=50_000) if "groups" in options else design(2_000_000, 0)
+    fitted = model(large, 0, weights=options.get("weights"))
+    return fitted.fit(1.5, scale=False, bound=None, pseudo_outcome=pseudo, n_boot=0).ate
+
+
+def bootstrap_errors(setting: str, n: int, n_boot: int, random_state: int) -> list[Row]:
+    """Section 3.2 against the truth, and the minimax estimate against its large-sample limit.
+
+    The fit is unscaled, since the range of a Gaussian outcome has no limit.
+    """
+    design, options = SETTINGS[setting]
+    sample = design(n, random_state)
+    fitted = model(sample, random_state, **options)
+    fit = fitted.fit_unconfounded(n_boot=n_boot, progress=False)
+    rows = [_row("section 3.2", fit.ate, fit.ate_se, sample.benchmark)]
+    for pseudo in ("ipw", "augmented"):
+        fit = fitted.fit(
+            1.5, scale=False, bound=None, pseudo_outcome=pseudo, n_boot=n_boot, progress=False
+        )
+        rows.append(
+            _row(f"minimax, {pseudo}", fit.ate, fit.ate_se, _minimax_limit(setting, pseudo))
+        )
+    return rows
+
+
+def default_minimax_errors(n_boot: int, random_state: int) -> Row:
+    """``fit(gamma=1.5)`` as it comes, on 800 bounded rows. Its miss is centred afterwards."""
+    fitted = model(bounded(800, random_state=random_state), random_state)
+    fit = fitted.fit(1.5, n_boot=n_boot, progress=False)
+    return _row("minimax, defaults", fit.ate, fit.ate_se, 0)
+
+
+def robustness(n: int, random_state: int) -> list[Row]:
+    """The baseline, with each kind of model right or wrong."""
+    sample, right = designs.curved(n, random_state), "x + I(x ** 2)"
+    cases = {
+        "both right": dt.Learners(outcome=right, sampling=right),
+        "outcome wrong": dt.Learners(sampling=right),
+        "weights wrong": dt.Learners(outcome=right),
+        "both wrong": dt.Learners(),
+    }
+    fits = {name: model(sample, 0, learner=case).fit_known_drift() for name, case in cases.items()}
+    return [_row(name, fit.ate, fit.ate_se, sample.benchmark) for name, fit in fits.items()]
+
+
+def sieve_error(n: int, random_state: int) -> Row:
+    """Root mean squared error of the fitted drift over the cohort, at Γ = 1."""
+    sample = designs.wavy(n, random_state)
+    cohort, row = sample.data[sample.data["in_trial"] == 0], {}
+    for name, sieve, penalty in (
+        ("linear", None, 0),
+        ("sieve", dt.Sieve(), 0),
+        ("sieve, cv", dt.Sieve(pieces="cv"), "cv"),
+        ("sieve, penalty 0.2", dt.Sieve(), 0.2),
+    ):
+        fit = model(sample, random_state, sieve=sieve).fit(penalty=penalty, n_boot=0)
+        row[name] = np.sqrt(((fit.predict(cohort, "drift") - sample.drift) ** 2).mean())
+    return row
+
+
+def homogeneity(setting: str, n: int, drift: float, random_state: int) -> Row:
+    design, options = SETTINGS[setting]
+    fitted = model(design(n, random_state, drift), random_state, **options)
+    return {method: fitted.test_homogeneity(method).pvalue < 0.05 for method in ("wald", "score")}
+
+
+@cache
+def _binary_model(n: int) -> dt.DriftTransport:
+    return model(designs.binary(n, 0), 0)
+
+
+def bounds_coverage(setting: str, n: int, gamma: float, random_state: int) -> Row:
+    """The truth is on the upper bound at the true Γ, and δ is the true mean drift."""
+    options = {} if setting == "regression" else SETTINGS[setting][1]
+    if setting == "binary":
+        sample = data_guided(_binary_model(n), gamma=gamma, bias="down", random_state=random_state)
+        drift = sample.drift[sample.data[sample.source] == 0].mean()
+    else:
+        sample = bounded(n, gamma=gamma, random_state=random_state)
+        drift = sample.benchmark - bounded(1, bias_strength=0, random_state=0).benchmark
+    fitted, truth = model(sample, random_state, **options), sample.benchmark
+    quantile = "regression" if setting == "regression" else "residual"
+    found = fitted.bounds(gamma, quantile=quantile)
+    low, high = found.conf_int()
+    near, far = fitted.bounds(gamma, abs(drift), quantile=quantile).conf_int()
+    return {
+        "covered": low <= truth <= high,
+        "covered with max_drift": near <= truth <= far,
+        **_row("upper bound", found.upper, found.upper_se, truth),
+    }
+
+
+def compatible_gamma(n: int, gamma: float, random_state: int) -> Row:
+    """With no drift, the compatible Γ estimates the true one."""
+    sample = bounded(n, gamma=gamma, bias_strength=0, random_state=random_state)
+    found = model(sample, random_state).sensitivity(progress=False)
+    return {"estimate": found.compatible_gamma, "covered": found.compatible_gamma_lower <= gamma}
+
+
+def calibration(results: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """Bias, SD, mean SE over SD, and the coverage of 95% normal intervals."""
+    groups = results.assign(covered=results["miss"].abs() <= 1.959964 * results["se"])
+    groups = groups.groupby([*by, "estimator"], sort=False)
+    table = groups["miss"].agg(bias="mean", SD="std")
+    return table.assign(
+        **{"SE/SD": groups["se"].mean() / table["SD"]}, coverage=groups["covered"].mean()
+    )
