@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import statsmodels.formula.api as smf
 
 import drifttransport as dt
 
@@ -54,8 +55,9 @@ def star() -> tuple[str, pd.DataFrame]:
 def wsc(path: Path, splits: int) -> tuple[str, pd.DataFrame]:
     """A random trial; the cohort is those of the rest who were given what they chose."""
     data = pd.read_csv(path)
-    arms = data.groupby("mathGrp")["mathPost"]
-    benchmark, se = arms.mean().diff().iloc[-1], np.sqrt((arms.sem() ** 2).sum())
+    baseline = " + ".join(data.loc[:, "female":"mathPre"].columns)
+    experiment = smf.ols(f"mathPost ~ mathGrp + {baseline}", data).fit(cov_type="HC1")
+    benchmark, se = experiment.params["mathGrp"], experiment.bse["mathGrp"]
     rows = []
     for seed in range(splits):
         trial = data.sample(WSC_TRIAL_ROWS, random_state=seed)

@@ -122,7 +122,7 @@ def build_design(
         w,
         matrices,
         _known_propensity(scope, options.trial_propensity, positions, n_trial),
-        None if groups is None else _clusters(scope, groups, positions),
+        None if groups is None else _clusters(scope, groups, positions, n_trial),
         _outcome_levels(outcome.label, y, n_trial),
     )
     labels = {"outcome": outcome.label, "treatment": treatment.label, "treated": treated}
@@ -184,12 +184,19 @@ def _weights(scope: Scope, name: Any, chosen: Mask) -> Array:
     return values
 
 
-def _clusters(scope: Scope, name: Any, positions: IntArray) -> IntArray:
+def _clusters(scope: Scope, name: Any, positions: IntArray, n_trial: int) -> IntArray:
     column = scope.column(name).iloc[positions]
     if name in scope.frame.columns and scope.frame[name].dtype.kind in "iu":
         column = scope.frame[name].iloc[positions]  # long identifiers do not survive as floats
     codes, labels = pd.factorize(column)
     check_labels(name, list(labels))
+    for source, part in (("trial", codes[:n_trial]), ("cohort", codes[n_trial:])):
+        if np.ptp(part) == 0:
+            raise DataError(
+                f"Column {name!r} has one cluster in the {source}, {listing(labels[part[:1]])}, "
+                "which allows no standard error. If those rows are independent, give each its "
+                "own label."
+            )
     return np.asarray(codes)
 
 

@@ -14,6 +14,7 @@ from .._typing import Mask
 from ..exceptions import DataError
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_XPORT_ZERO = 2.0**-260  # what read_sas makes of a zero in a transport file
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
 
 
@@ -131,6 +132,8 @@ def normalise(column: pd.Series, name: Any) -> pd.Series:
     elif dtype.kind in "iuf":
         plain = isinstance(dtype, np.dtype)
         values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
+        if dtype.kind == "f" and (values == _XPORT_ZERO).any():
+            values = np.where(values == _XPORT_ZERO, 0, values)
     else:
         try:
             codes, uniques = pd.factorize(column.to_numpy(object))

@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from support import simulated
+from threadpoolctl import threadpool_limits
+
+matplotlib.use("Agg")
+threadpool_limits(1)
+
+DATA = Path(os.environ.get("DRIFTTRANSPORT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def external(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"{name} is not distributed with the package; put it in DRIFTTRANSPORT_DATA")
+    return DATA / name
+
+
+@pytest.fixture(scope="session")
+def actg_path():
+    return external("ACTG175.txt")
+
+
+@pytest.fixture(scope="session")
+def wsc_path():
+    return external("wsc.csv")
+
+
+@pytest.fixture(scope="session")
+def actg(actg_path):
+    return pd.read_csv(actg_path, sep=" ")
+
+
+@pytest.fixture
+def data():
+    return simulated()

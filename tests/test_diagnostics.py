@@ -1,0 +1,50 @@
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import build, text
+
+import drifttransport as dt
+
+
+def test_balance_and_effective_sizes_by_hand(data):
+    model = build(data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found = model.diagnostics()
+    rows = data.join(model.nuisance_frame())
+    trial, cohort = rows.query("in_trial == 1"), rows.query("in_trial == 0")
+    odds = 1 / trial["sampling_score"] - 1
+    spread = np.sqrt((trial["age"].var(ddof=0) + cohort["age"].var(ddof=0)) / 2)
+    means = np.array([trial["age"].mean(), np.average(trial["age"], weights=odds)])
+    assert_allclose(
+        found.balance.loc["age", ["before", "after"]], (means - cohort["age"].mean()) / spread
+    )
+    assert (
+        abs(found.balance.loc["age", "arms_after"])
+        < abs(found.balance.loc["age", "arms_before"]) / 5
+    )
+    assert found.effective_sizes["effective"].iloc[0] == pytest.approx(
+        odds.sum() ** 2 / (odds**2).sum()
+    )
+    assert found.overlap.loc["Sampling score, cohort", "max"] == cohort["sampling_score"].max()
+    assert not found.clipped.any()
+
+
+def test_poor_overlap_warns_and_rows_outside_the_trial_are_marked(data):
+    data["age"] += 40 * (1 - data["in_trial"])
+    with pytest.warns(dt.OverlapWarning) as caught:
+        found = build(data).diagnostics()
+    assert any("beyond its range in 'age'" in str(w.message) for w in caught)
+    assert found.outside_support[data.query("age > 69").index].all()
+    assert found.clipped["sampling score"] > 0 and "WARNING: Poor overlap" in text(found)
+    with pytest.warns(dt.OverlapWarning):
+        build(data).fit_known_drift()
+
+
+def test_poor_overlap_of_the_cohorts_arms_warns(data):
+    data["age"] += 45 * data["treat"] * (1 - data["in_trial"])
+    with pytest.warns(dt.OverlapWarning) as caught:
+        build(data).bounds(2)
+    assert any("between the cohort's arms" in str(w.message) for w in caught)

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+from support import build, text
+
+import drifttransport as dt
+
+
+def signals(data, model, trim):
+    r = data.join(model.nuisance_frame())
+    g, a, unit = r["in_trial"], r["treat"], r["y"].std(ddof=0)
+    r["d"] = (
+        r["cohort_treated"] - r["cohort_control"] - r["trial_treated"] + r["trial_control"]
+    ) / unit
+    r["s"], kept = 0.0, True
+    for source, share, sign in (
+        ("trial", r["sampling_score"], -1),
+        ("cohort", 1 - r["sampling_score"], 1),
+    ):
+        e, here = r[f"{source}_propensity"], g == (source == "trial")
+        contrast = a * (r["y"] - r[f"{source}_treated"]) / e
+        contrast -= (1 - a) * (r["y"] - r[f"{source}_control"]) / (1 - e)
+        r["s"] += sign * here * contrast / share / unit
+        kept &= (share * e >= trim) & (share * (1 - e) >= trim)
+    return r[kept]
+
+
+def test_wald_equals_statsmodels_hc3(data):
+    model = build(data, split=5)
+    rows, test = signals(data, model, 0.13), model.test_homogeneity(trim=0.13)
+    fit = smf.ols("I(d + s) ~ age + flag + site", rows).fit(cov_type="HC3")
+    expected = fit.wald_test(np.eye(5), use_f=False, scalar=True)
+    assert (test.statistic, test.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
+    assert (test.df, test.n, test.n_retained) == (5, 600, len(rows)) and test.n_trimmed > 0
+
+
+def test_clustered_wald_equals_a_brute_force_jackknife(data):
+    data["clinic"] = data.index % 25 + 25 * data["in_trial"]
+    model = build(data, split=5, groups="clinic")
+    rows, formula = signals(data, model, 0.01), "I(d + s) ~ age + flag + site"
+    full = smf.ols(formula, rows).fit().params
+    changes = np.array(
+        [smf.ols(formula, rows[rows["clinic"] != c]).fit().params - full for c in range(50)]
+    )
+    statistic = full @ np.linalg.solve(changes.T @ changes, full)
+    assert model.test_homogeneity().statistic == pytest.approx(statistic)
+
+
+def test_score_follows_its_formula_and_prints_table_one(data):
+    model = build(data, split=5)
+    r, test = signals(data, model, 0.01), model.test_homogeneity("score")
+    score = r["d"] ** 2 + r["d"] + (2 * r["d"] + 1) * r["s"]
+    assert (test.theta, test.theta_se) == pytest.approx((score.mean(), score.sem()))
+    assert test.pvalue == pytest.approx(2 * stats.norm.sf(abs(score.mean() / score.sem())))
+    assert "n Retained n Trimmed theta SE p-value Reject" in text(test)
+    assert test.to_frame().loc["score", "reject"] == (test.pvalue < 0.05)
+
+
+def test_an_unsplit_model_is_cross_fitted_and_units_do_not_matter(data):
+    folded = build(data.assign(y=1e3 * data["y"]), split=5).test_homogeneity()
+    assert build(data).test_homogeneity().statistic == pytest.approx(folded.statistic)
+    assert build(data, split="holdout").test_homogeneity().n == 300
+
+
+@pytest.mark.parametrize("method", ["wald", "score"])
+def test_a_large_drift_is_detected(data, method):
+    data["y"] += 4 * data["treat"] * (1 - data["in_trial"])
+    assert build(data).test_homogeneity(method).pvalue < 1e-3
+
+
+def test_trimming_everything_is_an_error(data):
+    with pytest.raises(dt.DataError, match="Lower trim"):
+        build(data).test_homogeneity(trim=0.249)

@@ -1,0 +1,57 @@
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import drifttransport as dt
+from drifttransport import example
+
+ROOT = Path(__file__).parents[1]
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+
+
+def test_heavy_libraries_are_imported_only_when_used():
+    script = (
+        "import sys, drifttransport as dt; d = dt.datasets.load_hiv();"
+        "dt.DriftTransport.from_formula(d.formula, d.data, d.source).fit(1.5, n_boot=3).summary();"
+        "print(*{'cvxpy', 'sklearn', 'matplotlib', 'distributed'} & set(sys.modules))"
+    )
+    found = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert found.stdout.strip() == ""
+
+
+def test_example_prints_what_the_readme_shows(capsys, tmp_path):
+    example.main(["--plot", str(tmp_path / "path.png")])
+    printed = capsys.readouterr().out.splitlines()
+    shown = re.search(r"```text\n(.*?)```", README, re.DOTALL)[1].splitlines()
+    assert len(shown) > 8 and set(shown) - {"..."} <= set(printed)
+    assert (tmp_path / "path.png").stat().st_size > 10_000
+
+
+@pytest.mark.filterwarnings("ignore::drifttransport.OutsideBoundsWarning")
+def test_readme_code_runs(capsys):
+    exec(re.search(r"```python\n(.*?)```", README, re.DOTALL)[1], {})
+    assert "Minimax (Gamma = 2)" in capsys.readouterr().out
+
+
+def test_fit_and_fit_path_take_the_same_keyword_only_options():
+    fit, path = (
+        inspect.signature(f).parameters for f in (dt.DriftTransport.fit, dt.DriftTransport.fit_path)
+    )
+    options = list(fit.values())[2:]
+    assert options == list(path.values())[2:]
+    assert all(option.kind is option.KEYWORD_ONLY for option in options)
+
+
+def test_the_oldest_pins_are_the_declared_lower_limits():
+    def limits(name, sign):
+        found = re.findall(rf"^\s*([\w-]+){sign}([\d.]+)$", (ROOT / name).read_text(), re.MULTILINE)
+        return {package: re.sub(r"(\.0)+$", "", version) for package, version in found}
+
+    declared = limits("setup.cfg", ">=")
+    assert len(declared) > 10 and declared == limits(".ci/oldest.txt", "==")

@@ -1,0 +1,63 @@
+"""Against numbers from other software."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from support import build
+
+import drifttransport as dt
+from benchmarks.peers import aipsw
+
+COVARIATES = "age + race + wtkg + cd40 + cd80"
+ACTG = f"cd420 ~ treat | {COVARIATES}"
+
+
+@pytest.mark.parametrize("solver", ["auto", "cvxpy"])
+def test_actg_reference_values(actg, solver):
+    path = build(actg, ACTG, "gender").fit_path([1, 1.2, 1.5, 2, 5], solver=solver, n_boot=0)
+    assert path.baseline == pytest.approx(45.7876, abs=1e-3)
+    assert_allclose(path.ate, [48.8289, 28.9436, -0.8625, -50.5538, -348.7017], atol=1e-3, rtol=0)
+
+
+def test_published_estimate_does_not_mirror_on_actg(actg):
+    mirrored = build(actg.assign(cd420=-actg["cd420"]), ACTG, "gender").fit(2, n_boot=0)
+    assert -mirrored.ate == pytest.approx(359, abs=1)
+
+
+def test_baseline_equals_zepid_on_actg(actg):
+    ours = build(actg, ACTG, "gender", clip=0).fit_known_drift().ate
+    assert ours == pytest.approx(aipsw(actg, "cd420", "treat", "gender", COVARIATES), abs=1e-7)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_baseline_equals_zepid(data, binary):
+    data = data.assign(y=(data["y"] > 16).astype(int)) if binary else data
+    theirs = aipsw(data, "y", "treat", "in_trial", "age + flag + site")
+    assert build(data).fit_known_drift().ate == pytest.approx(theirs, abs=1e-7)
+
+
+def test_equation_one_and_its_error_from_statsmodels_fits(data):
+    trial, terms = data[data["in_trial"] == 1], "age + flag + site"
+    pi = smf.logit(f"in_trial ~ {terms}", data).fit(disp=0).predict(data).clip(0.4, 0.6)
+    mu0, mu1 = (
+        smf.ols(f"y ~ {terms}", arm).fit().predict(data) for _, arm in trial.groupby("treat")
+    )
+    g, a, y = data["in_trial"], data["treat"], data["y"]
+    score = g * (1 - pi) / pi * (a * (y - mu1) / 0.45 - (1 - a) * (y - mu0) / 0.55)
+    score += (1 - g) * (mu1 - mu0 + 0.01 * data["age"])
+    ate = score.sum() / (1 - g).sum()
+    phi = (score - (1 - g) * ate) / (1 - g).mean()
+    with pytest.warns(dt.OverlapWarning):
+        fit = build(data, trial_propensity=0.45, clip=0.4).fit_known_drift({"age": 0.01})
+    assert (fit.ate, fit.ate_se) == pytest.approx((ate, phi.std() / np.sqrt(len(data))))
+    assert f"sampling score {pi.isin([0.4, 0.6]).sum()}" in str(fit.summary())
+
+
+def test_wsc_published_estimate_is_flagged_and_the_anchored_one_is_near(wsc_path):
+    from validation.real_data import wsc
+
+    title, table = wsc(wsc_path, splits=3)
+    assert "0.78 (SE 0.09)" in title
+    assert table.loc[("published minimax", "2"), "warned"] == 1
+    assert table.loc[("anchored", "2"), "RMSE"] < table.loc[("cohort only", ""), "RMSE"]

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import answers, build, estimates, text
+
+import drifttransport as dt
+
+
+@pytest.fixture
+def weighted(data):
+    return data.assign(w=np.random.default_rng(0).integers(0, 4, len(data)))
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_integer_weights_equal_repeated_rows(weighted, binary):
+    weighted["y"] = (weighted["y"] > 16) * 1 if binary else weighted["y"]
+    model, repeated = (
+        build(weighted, weights="w"),
+        build(weighted.loc[weighted.index.repeat(weighted["w"])]),
+    )
+    assert_allclose(estimates(model), estimates(repeated), rtol=1e-8)
+    assert_allclose(model.diagnostics().balance, repeated.diagnostics().balance, atol=1e-9)
+    assert_allclose(model.sensitivity().benchmarks, repeated.sensitivity().benchmarks)
+    assert f"Dropped {(weighted['w'] == 0).sum()} rows with a weight of zero" in text(
+        model.bounds(1)
+    )
+
+
+def test_weights_give_the_errors_of_repeats_clustered_by_row(weighted):
+    repeated = weighted.loc[weighted.index.repeat(weighted["w"])].rename_axis("row").reset_index()
+    assert_allclose(answers(build(weighted, weights="w")), answers(build(repeated, groups="row")))
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e7])
+def test_rescaling_weights_changes_nothing(weighted, factor):
+    def everything(model):
+        test, bounds = model.test_homogeneity(), model.bounds(2, quantile="regression")
+        return np.r_[answers(model), model.fit(n_boot=5).ate_se, test.pvalue, bounds.upper]
+
+    scaled = build(weighted, weights=weighted["w"] * factor)
+    assert_allclose(everything(scaled), everything(build(weighted, weights="w")), rtol=1e-5)
+
+
+def test_population_weights_in_one_source_warn_that_clipping_shrinks_the_error(data):
+    weights = np.where(data["in_trial"], 1, 5000)
+    with pytest.warns(dt.OverlapWarning, match="standard error is too small.*set clip=") as caught:
+        clipped = build(data, weights=weights).fit_known_drift()
+    advised = float(str(caught[0].message).split("clip=")[1].rstrip("."))
+    fit = build(data, weights=weights, clip=advised).fit_known_drift()
+    assert fit.ate_se == pytest.approx(build(data).fit_known_drift().ate_se, rel=0.05)
+    assert clipped.ate_se < fit.ate_se / 2
+
+
+def test_clusters_of_one_row_change_no_error(data):
+    identifiers = 2**60 + np.arange(len(data))
+    assert_allclose(
+        answers(build(data.assign(key=identifiers), groups="key")), answers(build(data))
+    )
+
+
+@pytest.mark.parametrize("split", ["holdout", 4])
+def test_a_cluster_stays_in_one_fold(data, split):
+    data["clinic"] = "c" + (data.index % 30).astype(str)
+    model = build(data, groups="clinic", split=split)
+    assert (model.nuisance_frame().groupby(data["clinic"])["fold"].nunique() == 1).all()
+    assert "30 cluster labels in both sources" in text(model.fit(n_boot=5))
+
+
+def test_few_clusters_warn_and_one_is_refused(data):
+    with pytest.warns(dt.SmallSampleWarning, match="only 3 clusters in 'site'"):
+        build(data, groups="site").fit_known_drift()
+    with pytest.raises(dt.DataError, match="3 clusters, too few for 5 folds"):
+        build(data, groups="site", split=5).fit_known_drift()
+    with pytest.raises(dt.DataError, match="'in_trial' has one cluster"):
+        build(data, groups="in_trial")
