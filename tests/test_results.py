@@ -55,7 +55,8 @@ def test_one_view_shows_every_estimate(data):
         f"Cohort only (Gamma = 1) {model.bounds(1).lower:.4f}",
         f"Minimax (Gamma = 1.5) {fit.ate:.4f} {fit.ate_se:.4f}",
         f"Anchored (Gamma = 1.5) {bounds.anchored:.4f}",
-        f"Upper bound (Gamma = 1.5) {bounds.upper:.4f} {bounds.upper_se:.4f} {bounds.conf_int()[1]:.4f}",
+        f"Upper bound (Gamma = 1.5) {bounds.upper:.4f} {bounds.upper_se:.4f} "
+        f"{bounds.conf_int()[1]:.4f}",
         "not intervals for the true effect",
         "treated / control: {} / {}".format(
             *data.query("in_trial == 1")["treat"].value_counts()[[1, 0]]

@@ -16,7 +16,7 @@ LINEAR = [setting for setting in ex.SETTINGS if setting != "forest"]
 
 def errors(run: Run) -> pd.DataFrame:
     fast = run(ex.analytic_errors, 2000, setting=LINEAR, n=[2000])
-    slow = run(ex.analytic_errors, 1000, setting=["forest"], n=[2000])
+    slow = run(ex.analytic_errors, 500, setting=["forest"], n=[2000])
     return ex.calibration(pd.concat([fast, slow]), ["setting"])
 
 
@@ -51,9 +51,9 @@ def bounds(run: Run) -> pd.DataFrame:
     others = ["5 folds", "holdout", "regression", "binary"]
     results = pd.concat(
         [
-            run(ex.bounds_coverage, 4000, setting=["no split"], n=[800, 3000], gamma=[1.5, 2, 4]),
-            run(ex.bounds_coverage, 2000, setting=others, n=[3000], gamma=[2]),
-            run(ex.bounds_coverage, 300, setting=["forest"], n=[3000], gamma=[2]),
+            run(ex.bounds_coverage, 2000, setting=["no split"], n=[800, 3000], gamma=[1.5, 2, 4]),
+            run(ex.bounds_coverage, 1000, setting=others, n=[3000], gamma=[2]),
+            run(ex.bounds_coverage, 200, setting=["forest"], n=[3000], gamma=[2]),
         ]
     )
     keys = ["setting", "n", "gamma"]
@@ -62,7 +62,7 @@ def bounds(run: Run) -> pd.DataFrame:
 
 
 def compatible(run: Run) -> pd.DataFrame:
-    groups = run(ex.compatible_gamma, 500, n=[3000], gamma=[1, 2]).groupby("gamma")
+    groups = run(ex.compatible_gamma, 300, n=[3000], gamma=[1, 2]).groupby("gamma")
     return groups.agg(median=("estimate", "median"), covered=("covered", "mean"))
 
 

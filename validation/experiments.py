@@ -16,7 +16,7 @@ from . import designs
 
 Row = dict[str, Any]
 
-# The paper's forest with 30 trees in place of 350, so that a thousand replications are feasible.
+# The paper's forest with 30 trees in place of 350, so that hundreds of replications are feasible.
 _SMALL = {"n_estimators": 30, "max_depth": 5, "min_samples_leaf": 15}
 FOREST = dt.Learners(
     outcome=RandomForestRegressor(**_SMALL),

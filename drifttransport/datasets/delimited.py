@@ -66,7 +66,7 @@ def _decode(raw: bytes, path: Path) -> str:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    line = re.sub(r"[ \t]+", " ", line.strip()) if delimiter == " " else line
+    line = " ".join(line.split()) if delimiter == " " else line
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     return [cell.strip().strip("\ufeff\u200b") for cell in cells]
 
