@@ -103,7 +103,13 @@ class DriftTransport:
     ) -> None:
         intercept = check_flag("drift_intercept", drift_intercept)
         parts, frame, name, self._array_names = name_arrays(
-            endog, treatment, exog, source, exog_drift, intercept
+            endog,
+            treatment,
+            exog,
+            source,
+            exog_drift,
+            intercept,
+            [weights, groups, trial_propensity],
         )
         columns = Columns(name, trial, treated, trial_propensity, weights, groups, missing)
         self._set_up(parts, frame, {}, columns, learner, split, clip, sieve, random_state)
@@ -165,7 +171,7 @@ class DriftTransport:
         missing : {"drop", "raise"}, default "drop"
             What to do with incomplete rows. Dropped rows are counted in every summary.
         subset : array_like, optional
-            The rows to use: a boolean per row, or index labels.
+            The rows of stacked data to use: a boolean per row, or index labels.
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where the formula's other names are found; by default in the caller's scope.
         random_state : int or numpy generator, optional
@@ -187,8 +193,11 @@ class DriftTransport:
                 "target=, the cohort's frame, but not both."
             )
         if target is not None:
-            if trial is not None:
-                raise ValueError("trial= is for stacked data; with target=, data is the trial.")
+            if trial is not None or subset is not None:
+                raise ValueError(
+                    "trial= and subset= are for stacked data. With target=, data is the trial; "
+                    "select the rows of each frame beforehand."
+                )
             frame, source = mark_sources(frame, as_frame(target, "target"))
         columns = Columns(
             source, trial, treated, trial_propensity, weights, groups, missing, subset

@@ -140,3 +140,10 @@ def test_arrays_that_do_not_line_up_are_refused(data):
         dt.DriftTransport(y[::-1], a, x, g)
     with pytest.raises(dt.DataError, match="reuses the name 'age'"):
         dt.DriftTransport(y, a, x, g, pd.DataFrame({"age": data["flag"]}))
+
+
+def test_a_series_of_weights_beside_plain_arrays_keeps_its_order(data):
+    data = data.assign(w=1 + data.index % 3).sample(frac=1, random_state=0)
+    arrays = (data[name].to_numpy() for name in ("y", "treat", "age", "in_trial"))
+    expected = build(data, "y ~ treat | age", weights="w")
+    assert_allclose(answers(dt.DriftTransport(*arrays, weights=data["w"])), answers(expected))

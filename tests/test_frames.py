@@ -161,7 +161,6 @@ def test_subset_as_a_mask_or_labels(data):
     for subset in (
         keep,
         keep.to_numpy(),
-        keep[::-1],
         list(data.index[keep]),
         keep.astype("boolean"),
     ):

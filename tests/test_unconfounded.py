@@ -79,3 +79,9 @@ def test_binary_outcome_with_a_drift():
         assert fit.ate == pytest.approx(sample.benchmark, abs=0.015)
     shifted = model.fit_unconfounded((0, 0.1))
     assert shifted.ate - model.fit_unconfounded((0, 0)).ate == pytest.approx(0.04, abs=0.01)
+
+
+def test_a_drift_function_sees_the_rows_in_the_users_order(data):
+    model, values = build(data), data["age"].to_numpy() / 50
+    expected = model.fit_unconfounded((0, {"age": 1 / 50})).ate
+    assert model.fit_unconfounded((0, lambda _: values)).ate == pytest.approx(expected)

@@ -78,9 +78,18 @@ class ArrayNames:
 
 
 def name_arrays(
-    endog: Any, treatment: Any, exog: Any, source: Any, exog_drift: Any, drift_intercept: bool
+    endog: Any,
+    treatment: Any,
+    exog: Any,
+    source: Any,
+    exog_drift: Any,
+    drift_intercept: bool,
+    others: list[Any],
 ) -> tuple[Formula, pd.DataFrame, str, ArrayNames]:
-    """The formula, frame and source column that say the same as the arrays."""
+    """The formula, frame and source column that say the same as the arrays.
+
+    Any Series among the ``others`` must share the pandas inputs' index.
+    """
     vectors = {"endog": endog, "treatment": treatment, "source": source}
     tables = {"exog": _as_table(exog, "exog", "x")}
     for argument, values in vectors.items():
@@ -100,5 +109,5 @@ def name_arrays(
         drift_intercept,
     )
     names = ArrayNames(tuple(tables["exog"]), None if exog_drift is None else tuple(drift))
-    frame = _join(tables, [*vectors.values(), exog, exog_drift])
+    frame = _join(tables, [*vectors.values(), exog, exog_drift, *others])
     return formula, frame, tables["source"].columns[0], names

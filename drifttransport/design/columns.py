@@ -16,20 +16,21 @@ from .frames import as_label
 from .limits import MAX_LEVELS
 
 _NUMBER = re.compile(r"\s*[-+−]?(\d[\d.,' \u00a0]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+_MEASUREMENT = re.compile(r"\W*\d.*")  # such as "$12" or "70 kg"; a few of these may be bands
 _FEW_LEVELS = 20
 
 
 def check_not_text_numbers(name: str, levels: Sequence[Any], declared: bool = False) -> None:
     """Refuse numbers held as text, which would become one dummy each.
 
-    Two clean numbers are the same model either way, and pass. So does a declared factor
+    Two levels are the same model either way, and pass. So does a declared factor
     with few levels.
     """
     text = [level for level in levels if isinstance(level, str)]
-    odd = [level for level in text if not _NUMBER.fullmatch(level)]
-    if len(text) - len(odd) <= len(levels) / 2 or len(levels) <= (_FEW_LEVELS if declared else 2):
-        return
-    raise _text_error(name, text, f"If the values really are labels, write C({name}).")
+    pattern = _NUMBER if len(levels) <= _FEW_LEVELS else _MEASUREMENT
+    numeric = sum(bool(pattern.fullmatch(level)) for level in text)
+    if numeric > len(levels) / 2 and len(levels) > (_FEW_LEVELS if declared else 2):
+        raise _text_error(name, text, f"If the values really are labels, write C({name}).")
 
 
 def _text_error(name: str, text: Sequence[Any], alternative: str) -> DataError:

@@ -61,7 +61,8 @@ class FunctionDrift:
         return pd.Series(dtype=float)
 
     def on_rows(self, design: Design, rows: slice) -> Array:
-        values = self.on_frame(design.frame.iloc[design.positions[rows]])
+        order = design.positions.argsort()  # the function sees the rows in the user's order
+        values = self.on_frame(design.frame.iloc[design.positions[order]])[order.argsort()][rows]
         check_finite(self.name, values)
         return values
 

@@ -172,14 +172,15 @@ def subset_mask(frame: pd.DataFrame, subset: Any) -> Mask:
 
 
 def as_vector(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
-    """One value per row of the frame; a Series is matched on its index."""
+    """One value per row of the frame.
+
+    A Series must have the frame's index: with another, order and labels could disagree.
+    """
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
-        if not (values.index.is_unique and frame.index.isin(values.index).all()):
-            raise DataError(
-                f"The index of {name} does not match the data's. Make it a column of the "
-                "data, or pass an array in the data's row order."
-            )
-        return values.reindex(frame.index)
+        raise DataError(
+            f"The index of {name} does not match the data's. Make it a column of the data, "
+            "or pass an array in the data's row order."
+        )
     if np.shape(values) != (len(frame),):
         raise DataError(
             f"{name} must have one value for each of the {len(frame):,} rows; "

@@ -92,6 +92,7 @@ def settings_facts(path: Path, points: Sequence[Point]) -> list[tuple[str, str]]
 
 
 def nuisance_notes(path: Path) -> list[Note]:
+    """Notes on the nuisances fitted so far; reading the bounds fits more."""
     return review(path.study.design, path.study.nuisances(parts=3), TRIAL + COHORT)
 
 

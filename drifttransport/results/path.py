@@ -171,7 +171,8 @@ class PathResults(Results):
             ),
             ANCHORED,
         ]
-        return assemble(tables, [*notes, *solution_notes(path, path.points), *self._notes])
+        notes += solution_notes(path, path.points)
+        return assemble(tables, [*notes, *self._notes, *nuisance_notes(path)])
 
     def plot(
         self, *, alpha: float = 0.05, benchmarks: bool = True, ax: "Axes | None" = None

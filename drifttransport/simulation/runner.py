@@ -25,9 +25,10 @@ def _plain(value: Any) -> Any:
 
 
 def _identity(experiment: Any) -> str:
-    """The experiment's name, with a digest of any arguments bound to it."""
+    """The experiment's name, with any arguments bound to it."""
     if isinstance(experiment, functools.partial):
-        return f"{_identity(experiment.func)}:{joblib.hash((experiment.args, experiment.keywords))}"
+        bound = json.dumps([experiment.args, experiment.keywords], default=joblib.hash)
+        return _identity(experiment.func) + bound
     return str(getattr(experiment, "__qualname__", type(experiment).__qualname__))
 
 
