@@ -109,3 +109,31 @@ def test_unscaled_fit_survives_a_huge_offset(data):
     options = {"penalty": 0, "bound": None, "scale": False, "n_boot": 0}
     shifted = build(data.assign(age=data["age"] + 1e8)).fit(2, **options)
     assert shifted.ate == pytest.approx(build(data).fit(2, **options).ate, rel=1e-6)
+
+
+@pytest.mark.parametrize("gamma", [1, 1.5])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"penalty": 0, "bound": None},
+        {"penalty": 0},
+        {"penalty": 0.01, "penalty_type": "l1"},
+        {"penalty": 1e-5, "penalty_type": "l1", "bound": None},
+    ],
+)
+def test_a_sieve_with_empty_cells(gamma, options):
+    hiv = dt.datasets.load_hiv()
+    model = build(hiv.data, hiv.formula + " | age + weight + cd4base + race", sieve=dt.Sieve())
+    fast, whole = (model.fit(gamma, **options, solver=s, n_boot=0) for s in ("auto", "cvxpy"))
+    assert fast.worst_case_risk == pytest.approx(whole.worst_case_risk, rel=1e-5)
+    assert fast.ate == pytest.approx(whole.ate, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::drifttransport.SeparationWarning")
+def test_a_level_only_in_the_trial_gets_no_drift(data):
+    data.loc[(data["in_trial"] == 0) & (data["site"] == "north"), "site"] = "west"
+    options = {"gamma": 2, "penalty": 0, "bound": None, "n_boot": 0}
+    fit = build(data).fit(**options)
+    without = build(data, "y ~ treat | age + flag + site | age + flag + I(site == 'west')")
+    assert fit.ate == pytest.approx(without.fit(**options).ate)
+    assert fit.drift_params["site[T.north]"] == pytest.approx(0, abs=1e-6)

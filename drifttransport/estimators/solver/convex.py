@@ -37,9 +37,11 @@ def _optimum(problem: Any) -> Array:
     )
 
 
-def _column_sizes(program: Program) -> Array:
-    sizes: Array = np.linalg.norm(program.root[0], axis=0)
-    return np.where(sizes > 0, sizes, 1)
+def _steps(program: Program, unit: float) -> Array:
+    """For each coefficient, a change that matters to the fit, the penalty or the box."""
+    sizes = np.linalg.norm(program.root[0], axis=0)
+    largest = min(program.bound, unit**2 / program.lasso if program.lasso else np.inf)
+    return np.minimum(unit / np.where(sizes > 0, sizes, 1), largest)
 
 
 def solve_whole(program: Program, target: Array, radius: Array) -> Array:
@@ -47,7 +49,7 @@ def solve_whole(program: Program, target: Array, radius: Array) -> Array:
     import cvxpy as cp
 
     unit = float(np.sqrt(program.weights @ target**2)) or 1.0
-    step = unit / _column_sizes(program)
+    step = _steps(program, unit)
     scaled = cp.Variable(len(step))
     coefficients = cp.multiply(step, scaled)
     worst = cp.abs(target / unit - (program.basis * (step / unit)) @ scaled) + radius / unit
@@ -87,7 +89,7 @@ def solve_reduced(program: Program, reduced: Reduced) -> Array:
     mass = np.bincount(which.ravel(), reduced.mass, len(kinks))
     padded = np.zeros((max(8, 1 << (len(kinks) - 1).bit_length()), kinks.shape[1]))
     padded[: len(kinks)] = kinks * (mass / reduced.unit**2)[:, None]
-    step = reduced.unit / _column_sizes(program)
+    step = _steps(program, reduced.unit)
     data = {
         "root": program.root[0] * (step / reduced.unit),
         "centre": reduced.centre / reduced.unit,

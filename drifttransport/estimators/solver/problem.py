@@ -61,7 +61,8 @@ class Program:
         factor = np.vstack([factor, np.sqrt(self.ridge) * np.eye(width)]) / size
         _, values, vectors = np.linalg.svd(factor, full_matrices=False)
         kept = values > 1e-12 * values[0]
-        values, vectors = values[kept, None], vectors[kept]
+        # A column of zeros must stay exactly zero: solvers scale each column by its size.
+        values, vectors = values[kept, None], vectors[kept] * (matrix.diagonal() > 0)
         return values * vectors * size, (vectors / values / size).T
 
     @property
