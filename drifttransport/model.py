@@ -160,7 +160,7 @@ class DriftTransport:
             No splitting, the paper's holdout, or a number of cross-fitting folds. Auto is
             none for linear learners and 5 otherwise.
         clip : float, default 0.01
-            Estimated probabilities are clipped to [clip, 1 - clip]. Lower it when the trial
+            Estimated probabilities are clipped to [clip, 1 - clip]. Lower it when a source
             is under about a tenth of the (weighted) rows.
         sieve : Sieve, optional
             A spline drift over the drift terms.

@@ -64,6 +64,12 @@ class Sample:
         mask[self.cohort if trial else self.trial] = False
         return mask
 
+    def clusters_in(self, trial: bool, arm: int) -> float:
+        """The number of clusters in one arm of one source; infinite if rows are independent."""
+        if self.clusters is None:
+            return np.inf
+        return len(np.unique(self.clusters[self.cell(trial, arm)]))
+
     def take(self, rows: IntArray) -> "Sample":
         """Select rows, given in ascending order and possibly repeated."""
         distinct = {id(matrix): matrix for matrix in self.features.values()}

@@ -264,3 +264,22 @@ def test_bad_new_data(data):
         build(data, "y ~ treat | I(age - age.mean())").fit(n_boot=0).predict(data.head())
     with pytest.raises(dt.FormulaError, match="knots"):
         build(data, "y ~ treat | bs(age, df=4)").fit(n_boot=0).predict({"age": [99]})
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(site == 'east') ~ treat | age",
+        "y ~ I(site == 'east') | age",
+        "y ~ treat | I(site == 'east')",
+    ],
+)
+def test_labels_are_checked_inside_expressions(data, formula):
+    with pytest.raises(dt.DataError, match=r"'site'.*case or spaces"):
+        build(put("site", "East ")(data), formula)
+
+
+def test_a_threshold_from_other_rows_is_not_predicted_silently(data):
+    fit = build(data, "y ~ treat | I(age > age.median())").fit(n_boot=0)
+    with pytest.raises(dt.FormulaError, match="depends on other rows"):
+        fit.predict(data.query("age > 50"))

@@ -97,3 +97,13 @@ def test_a_path_tunes_each_gamma_and_bootstraps_its_choice():
     model = build(sample.data, sample.formula, sieve=dt.Sieve(pieces="cv"))
     for fit in model.fit_path([1, 4], penalty="cv", n_boot=5):
         assert_allclose(fit.draws, model.fit(fit.gamma, penalty="cv", n_boot=5).draws, atol=1e-8)
+
+
+@pytest.mark.parametrize("terms", ["site", "0 + site"])
+def test_a_factor_is_one_axis_of_a_sieve(data, terms):
+    options = {"penalty": 0, "bound": None, "n_boot": 0}
+    formula = f"y ~ treat | age + site | {terms} + age"
+    fit = build(data, formula, sieve=dt.Sieve(pieces=1)).fit(**options)
+    lines = build(data, "y ~ treat | age + site | site * age").fit(**options)
+    assert len(fit.drift_params) == 6
+    assert_allclose(fit.predict(data), lines.predict(data))

@@ -93,6 +93,7 @@ def test_local_functions_and_vectors_are_in_scope(data):
     formula = "y ~ treat | decades(age) + outside + site"
     model = dt.DriftTransport.from_formula(formula, data, "in_trial")
     assert_allclose(answers(model), answers(build(data)))
+    assert len(model.fit(n_boot=0).predict()) == len(data) - 1 and "outside" not in data
     with pytest.raises(dt.FormulaError, match="decades"):
         build(data, formula, eval_env=-1)
     for env in ({"f": decades}, patsy.EvalEnvironment([{"f": decades}])):
@@ -147,3 +148,31 @@ def test_a_series_of_weights_beside_plain_arrays_keeps_its_order(data):
     arrays = (data[name].to_numpy() for name in ("y", "treat", "age", "in_trial"))
     expected = build(data, "y ~ treat | age", weights="w")
     assert_allclose(answers(dt.DriftTransport(*arrays, weights=data["w"])), answers(expected))
+
+
+def test_the_callers_series_align_on_the_users_index(data):
+    expected = answers(build(data, "y ~ treat | age + I(age * flag)"))
+    shuffled = data.sample(frac=1, random_state=0)
+    assert_allclose(answers(build(shuffled, "y ~ treat | age + I(age * shuffled.flag)")), expected)
+    with pytest.raises(dt.FormulaError, match="does not match the data's"):
+        build(shuffled, "y ~ treat | age + I(age * data.flag)")
+
+
+def test_expressions_see_text_as_text_and_flags_as_integers(data):
+    score = {"east": 1, "north": 2, "west": 5}
+    data = data.assign(old=(data["age"] > 40) * 1, number=data["site"].map(score))
+    model = build(data, "y ~ treat | site.map(score) + I(old & flag)")
+    expected = build(data, "y ~ treat | number + I(old * flag)")
+    assert_allclose(answers(model), answers(expected))
+    assert_allclose(*(m.fit(n_boot=0).predict(data.head()) for m in (model, expected)))
+
+
+def test_a_dotted_name_asks_for_q(data):
+    with pytest.raises(dt.FormulaError, match=r"Q\('y.base'\)"):
+        build(data.rename(columns={"age": "y.base"}), "y ~ treat | y.base")
+
+
+def test_the_outcome_among_plain_arrays_is_refused(data):
+    values = (data[names].to_numpy() for names in ("y", "treat", ["age", "y"], "in_trial"))
+    with pytest.raises(dt.DataError, match="'x2' equals the outcome"):
+        dt.DriftTransport(*values)

@@ -5,7 +5,12 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn.compose import ColumnTransformer
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import (
+    GammaRegressor,
+    LinearRegression,
+    LogisticRegression,
+    LogisticRegressionCV,
+)
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
@@ -182,3 +187,18 @@ def test_nuisances_are_fitted_once_per_model(data):
 def test_unsuitable_learners_are_refused(data, options, message):
     with pytest.raises(ValueError, match=message):
         build(data, **options)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_less_plain_learners_run_through_the_bounds_and_benchmarks(data):
+    picked = ColumnTransformer([("scaled", StandardScaler(), ["age", "flag"])])
+    learner = dt.Learners(
+        outcome=make_pipeline(StandardScaler(), GammaRegressor(alpha=0)),
+        propensity=make_pipeline(picked, LogisticRegression()),
+        sampling=LogisticRegressionCV(Cs=2, cv=2),
+    )
+    model = build(data, learner=learner, split="none", weights=np.ones(len(data)))
+    assert model.bounds(2).upper == pytest.approx(build(data).bounds(2).upper, abs=0.05)
+    assert model.sensitivity().benchmarks.index[0] == "age"
+    with pytest.raises(dt.DataError, match=r"could not be fitted.*target ran from -"):
+        model.fit_unconfounded((100, 100))

@@ -85,3 +85,8 @@ def test_a_drift_function_sees_the_rows_in_the_users_order(data):
     model, values = build(data), data["age"].to_numpy() / 50
     expected = model.fit_unconfounded((0, {"age": 1 / 50})).ate
     assert model.fit_unconfounded((0, lambda _: values)).ate == pytest.approx(expected)
+
+
+def test_a_number_and_a_mapping_combine(data):
+    fit = build(data).fit_unconfounded((2.0, {"Intercept": 5}))
+    assert fit.drift_params["Intercept"] == 3 == fit.predict(data, "drift").mean()

@@ -73,3 +73,19 @@ def test_few_clusters_warn_and_one_is_refused(data):
         build(data, groups="site", split=5).fit_known_drift()
     with pytest.raises(dt.DataError, match="'in_trial' has one cluster"):
         build(data, groups="in_trial")
+
+
+def test_cohort_weights_that_sum_to_one_warn_too(data):
+    weights = np.where(data["in_trial"], 1, 1 / 300)
+    with pytest.warns(dt.OverlapWarning, match="clipped down to 0.99.*The cohort is only"):
+        build(data, weights=weights).fit_known_drift()
+
+
+def test_clusters_are_counted_by_arm(data):
+    def clinics(treated):
+        return np.where(data["treat"], data.index % treated, 50 + data.index % 30)
+
+    with pytest.raises(dt.DataError, match="treated rows are all one cluster of 'clinic'"):
+        build(data.assign(clinic=clinics(1)), groups="clinic")
+    with pytest.warns(dt.SmallSampleWarning, match="treated rows lie in only 4 clusters"):
+        build(data.assign(clinic=clinics(4)), groups="clinic").fit_known_drift()

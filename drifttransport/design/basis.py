@@ -81,5 +81,5 @@ def drift_bases(design: Design, sieve: Sieve | None) -> list[DriftBasis]:
     if not isinstance(sieve, Sieve):
         raise ValueError(f"sieve must be None or dt.Sieve(...); got {sieve!r}.")
     n_cohort = len(design.sample) - design.sample.n_trial
-    levels = spline_bases(sieve, design.columns["drift"], features.names, n_cohort)
+    levels = spline_bases(sieve, design.columns["drift"], features, n_cohort)
     return [DriftBasis(features, level, sieve.bound) for level in levels]

@@ -113,6 +113,8 @@ def build_design(
     column = treatment.single(scope, rows.used, "treatment")
     a, treated = as_indicator(treatment.label, column, options.treated, "treated")
     features, columns, matrices = _matrices(terms, linear, scope, rows, order)
+    for role, matrix in columns.items():
+        _check_not_outcome(features[role].names, matrix[:n_trial], y[:n_trial])
     w = np.ones(len(y)) if weight_values is None else weight_values[positions]
     w /= w.mean()
     sample = Sample(
@@ -268,6 +270,15 @@ def _check_trial_varies(names: list[str], trial: Array) -> None:
                 f"{name!r} is always {column[0]:g} in the trial but takes other values in the "
                 "cohort, so the trial says nothing about those rows. Leave them out with "
                 "subset=, or remove the term."
+            )
+
+
+def _check_not_outcome(names: list[str], matrix: Array, outcome: Array) -> None:
+    for j in np.flatnonzero((matrix[:100] == outcome[:100, None]).all(axis=0)):
+        if (matrix[:, j] == outcome).all() and np.ptp(outcome):
+            raise DataError(
+                f"The covariate {names[j]!r} equals the outcome. Remove it: covariates must be "
+                "baseline variables."
             )
 
 

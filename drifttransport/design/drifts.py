@@ -31,7 +31,7 @@ class LinearDrift:
     def params(self) -> pd.Series:
         params = pd.Series(self.scaling.restore(self.coefficients), self.basis.names)
         if self.offset:
-            params["Intercept"] = self.offset
+            params["Intercept"] = params.get("Intercept", 0) + self.offset
         return params
 
     def _values(self, matrix: Array) -> Array:

@@ -28,8 +28,8 @@ def explained(what: str, data: pd.DataFrame) -> Iterator[None]:
         raise
     except Exception as error:
         for name, column in data.items():
-            if isinstance(column.dtype, pd.CategoricalDtype) and name in what:
-                columns.check_not_text_numbers(name, list(column.cat.categories))
+            if column.dtype.kind == "O" and name in what:
+                columns.check_not_text_numbers(name, list(column.unique()))
         cause = error.__cause__ or error
         raise FormulaError(
             f"Cannot evaluate {what!r}: {getattr(cause, 'message', None) or cause}. "
@@ -55,6 +55,11 @@ def evaluate(factor: Any, data: pd.DataFrame, env: patsy.EvalEnvironment) -> tup
         raise FormulaError(
             f"{factor.name()!r} has shape {shape}, not one value for each of the {len(data):,} "
             "rows in use. Make it a column of the data."
+        )
+    if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(data.index):
+        raise FormulaError(
+            f"The index of {factor.name()!r} does not match the data's. Make it a column of "
+            "the data, or have it give an array in the data's row order."
         )
     return value, boxed
 

@@ -84,8 +84,11 @@ class Scope:
         return mask
 
     def table(self, names: Iterable[str], rows: Mask) -> pd.DataFrame:
+        """Columns on the user's index, so that expressions align with the caller's Series."""
         columns = {name: keep_rows(self.column(name), rows) for name in names}
-        return pd.DataFrame(columns, index=pd.RangeIndex(int(rows.sum())), copy=False)
+        table = pd.DataFrame(columns, index=pd.RangeIndex(int(rows.sum())), copy=False)
+        table.index = self.frame.index if rows.all() else self.frame.index[rows]
+        return table
 
     def resolve(self, factor: Any) -> tuple[list[str], dict[str, Any]]:
         """The columns that a patsy factor reads, and the caller's objects that it uses."""
@@ -98,7 +101,7 @@ class Scope:
             elif name in self.namespace:
                 value = self.namespace[name]
                 if self._is_vector(value):
-                    self.add(name, value)
+                    self.frame[name] = as_vector(self.frame, value, name).array
                     columns.append(name)
                 elif role == "alone" and getattr(value, "ndim", 0) == 0:
                     raise self._unknown(name)
@@ -123,6 +126,9 @@ class Scope:
     def _names(self, tree: Any) -> Iterator[tuple[str, str]]:
         """Each free name, and whether it is called, stands alone or is used otherwise."""
         nodes = list(ast.walk(tree))
+        for dotted in (ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)):
+            if dotted in self.frame.columns:
+                raise FormulaError(f"Write column {dotted!r} as Q({dotted!r}), for its dot.")
         called = [node.func for node in nodes if isinstance(node, ast.Call)]
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
         local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}

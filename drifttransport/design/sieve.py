@@ -9,6 +9,7 @@ import numpy as np
 from .._checks import check_flag, check_integer, check_number
 from .._typing import Array
 from ..exceptions import FormulaError
+from .features import Features
 from .limits import check_size, fits
 
 
@@ -30,7 +31,8 @@ class Sieve:
         A sum of one spline per axis in place of their tensor product. Use it for more than
         about three axes.
     bound : float, optional
-        M, in the outcome's units: the fitted drift is at most M in size everywhere.
+        M, in the outcome's units: a minimax drift is at most M in size everywhere.
+        ``fit_unconfounded`` fits by least squares, without it.
 
     Notes
     -----
@@ -70,6 +72,10 @@ class _Axis:
     def width(self) -> int:
         return self.pieces + self.degree
 
+    @property
+    def labels(self) -> list[str]:
+        return [f"B{k}({self.name})" for k in range(self.width)]
+
     def __call__(self, columns: Array) -> Array:
         from scipy.interpolate import BSpline
 
@@ -82,10 +88,36 @@ class _Axis:
 
 
 @dataclass(frozen=True)
+class _Levels:
+    """A factor as one axis: its dummies, after the reference level's if it has one."""
+
+    columns: tuple[int, ...]
+    labels: list[str]
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def __call__(self, columns: Array) -> Array:
+        dummies = columns[:, self.columns]
+        return np.c_[1 - dummies.sum(axis=1), dummies][:, -self.width :]
+
+
+def _factor_axes(columns: Array, features: Features) -> list[_Levels]:
+    axes = []
+    for term, positions in features.term_columns.items():
+        total = columns[:, positions].sum(axis=1)
+        if len(positions) > 1 and np.isin(columns[:, positions], (0, 1)).all() and total.max() == 1:
+            labels = [f"{term}[reference]"] * int(total.min() == 0)
+            axes.append(_Levels(tuple(positions), labels + [features.names[j] for j in positions]))
+    return axes
+
+
+@dataclass(frozen=True)
 class SplineBasis:
     """One level of a sieve: maps the drift terms' columns to B-splines."""
 
-    axes: tuple[_Axis, ...]
+    axes: tuple[_Axis | _Levels, ...]
     additive: bool
     pieces: int
 
@@ -96,7 +128,7 @@ class SplineBasis:
 
     @property
     def names(self) -> list[str]:
-        labels = [[f"B{k}({axis.name})" for k in range(axis.width)] for axis in self.axes]
+        labels = [axis.labels for axis in self.axes]
         if self.additive:
             return list(itertools.chain(*labels))
         return [":".join(cell) for cell in itertools.product(*labels)]
@@ -112,12 +144,14 @@ class SplineBasis:
 
 
 def spline_bases(
-    sieve: Sieve, columns: Array, names: list[str], n_cohort: int
+    sieve: Sieve, columns: Array, features: Features, n_cohort: int
 ) -> list[SplineBasis]:
     """The sieve's candidate levels, the default first. Nothing large is built."""
     distinct = {j: len(np.unique(columns[:, j])) for j in range(columns.shape[1])}
-    distinct = {j: count for j, count in distinct.items() if count > 1}
-    if not distinct:
+    factors, names = _factor_axes(columns, features), features.names
+    dummies = {j for axis in factors for j in axis.columns}
+    distinct = {j: count for j, count in distinct.items() if count > 1 and j not in dummies}
+    if not (distinct or factors):
         raise FormulaError("A sieve needs a drift term that varies; name one after a second '|'.")
     degree = sieve.smoothness - 1 if sieve.degree is None else sieve.degree
     dimension = 1 if sieve.additive else max(1, sum(count > 2 for count in distinct.values()))
@@ -129,7 +163,7 @@ def spline_bases(
             order = min(degree, count - 1)
             low, high = float(columns[:, j].min()), float(columns[:, j].max())
             axes.append(_Axis(j, names[j], low, high, min(pieces, count - order), order))
-        return SplineBasis(tuple(axes), sieve.additive, pieces)
+        return SplineBasis((*axes, *factors), sieve.additive, pieces)
 
     if sieve.pieces == "cv":
         levels = [level(k) for k in sorted(range(1, 2 * rule + 1), key=lambda k: abs(k - rule))]

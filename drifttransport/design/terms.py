@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,16 @@ from .._linalg import take_rows
 from .._typing import Array, IntArray, Mask
 from ..exceptions import DataError, FormulaError
 from . import factors
-from .columns import as_numbers, check_finite
+from .columns import as_numbers, check_finite, check_labels
 from .formula import Part, parse_terms
 from .frames import get_column, keep_rows, normalise
 from .limits import MAX_COLUMNS, check_size
 from .scope import Portable, Scope, syntax
 
 _KEEP_ALL = patsy.NAAction(NA_types=[])
+_BARE = re.compile(r"(C\()?(\w+|Q\((['\"])[^'\"]*\3\))(?(1)\))")  # x, Q("x") or C() of either
+_WANTS_INTEGERS = re.compile(r"^C\(|[&|]")
+_CONTEXT_ROWS = 2000
 
 
 class Terms:
@@ -44,6 +48,7 @@ class Terms:
         self.intercept = patsy.INTERCEPT in parse_terms(part) if intercept is None else intercept
         self.columns: list[str] = []
         self._coded: set[str] = set()
+        self._computed: set[str] = set()
         self._objects = Portable({})
         self._info: Any = None
         for factor in self._factors():
@@ -51,8 +56,12 @@ class Terms:
             self.columns += [name for name in names if name not in self.columns]
             self._objects.value.update(objects)
             if isinstance(part, str):
-                self._coded.update(names if factor.code.startswith("C(") else ())
+                self._coded.update(names if _WANTS_INTEGERS.search(factor.code) else ())
+                self._computed.update(() if _BARE.fullmatch(factor.code) else names)
                 self._check_spline_size(factor.code, scope)
+        for name in self._computed:
+            scope.column(name)  # finds out whether it was declared categorical
+        self._undeclared = self._computed - scope.declared
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_info": None}
@@ -75,13 +84,27 @@ class Terms:
                 if isinstance(size, int):
                     check_size(repr(code), len(scope.frame), size, factors.FEWER)
 
-    def _with_integer_codes(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Whole numbers inside ``C()`` name their levels 1, 2, not 1.0, 2.0."""
-        for name in self._coded:
-            column = data[name]
-            if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
-                data[name] = column.astype("int64")
+    def _for_patsy(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Give expressions the dtypes that their author expects.
+
+        Whole numbers are integers inside ``C()`` and beside ``&`` or ``|``; elsewhere they stay
+        floats, which cannot overflow. Text is text, so that ``x.map(scores)`` gives numbers.
+        """
+        data = data.copy(deep=False)
+        for name, column in list(data.items()):
+            if name in self._undeclared and isinstance(column.dtype, pd.CategoricalDtype):
+                data[name] = column.astype(object)
+            elif name in self._coded and column.dtype.kind == "f":
+                whole = ((column % 1 == 0) & (column.abs() < 2**53)).all()
+                data[name] = column.astype("int64") if whole else column
         return data
+
+    @staticmethod
+    def _check_labels(data: pd.DataFrame) -> None:
+        """Also for columns that only an expression reads, such as ``I(status == "dead")``."""
+        for name, column in data.items():
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                check_labels(name, list(column.cat.categories))
 
     def single(self, scope: Scope, rows: Mask, role: str) -> pd.Series:
         """Evaluate an outcome or treatment on ``rows``; NaN where its columns are missing."""
@@ -94,8 +117,9 @@ class Terms:
         known = rows & scope.observed(self.columns)
         if not known.any():
             raise DataError(f"The {role} {self.label!r} is missing in every row in use.")
-        data = self._with_integer_codes(scope.table(self.columns, known))
-        value, _ = factors.evaluate(found[0], data, self._env())
+        data = scope.table(self.columns, known)
+        self._check_labels(data)
+        value, _ = factors.evaluate(found[0], self._for_patsy(data), self._env())
         if np.ndim(value) != 1:
             raise FormulaError(f"The {role} {self.label!r} has several columns; it must have one.")
         column = factors.as_column(self.label, value)
@@ -108,11 +132,13 @@ class Terms:
 
     def learn(self, scope: Scope, rows: Mask, in_trial: Mask, order: IntArray) -> Array:
         """Check each factor on ``rows``, fix levels and knots, and build the rows in ``order``."""
-        self._data = data = self._with_integer_codes(scope.table(self.columns, rows))
+        self._data = scope.table(self.columns, rows)
+        data = self._for_patsy(self._data)
         checked = {
             factor: factors.check(factor, data, self._env(), scope.declared, in_trial)
             for factor in self._factors()
         }
+        self._check_labels(self._data)
         self.categorical = [factor.name() for factor in checked if checked[factor].categorical]
         terms = [[checked[factor] for factor in term.factors] for term in self._terms()]
         widths = [math.prod(factor.width for factor in term) for term in terms]
@@ -130,32 +156,25 @@ class Terms:
             for j, column in enumerate(plain, self.intercept):
                 column.take(order, out=matrix[:, j], mode="clip")
         else:
-            matrix = take_rows(self._build(data), order)
-        self._probe = order[:5], matrix[:5].copy()
+            matrix = take_rows(self._build(self._data), order)
         return matrix
 
     def _design_info(self) -> Any:
         if self._info is None:
-            with factors.explained(self.label, self._data):
+            data = self._for_patsy(self._data)
+            with factors.explained(self.label, data):
                 (self._info,) = patsy.design_matrix_builders(
-                    [self._terms()], lambda: iter([self._data]), self._env(), _KEEP_ALL
+                    [self._terms()], lambda: iter([data]), self._env(), _KEEP_ALL
                 )
         return self._info
 
     def _build(self, data: pd.DataFrame) -> Array:
-        info = self._design_info()
+        info, data = self._design_info(), self._for_patsy(data)
         with factors.explained(self.label, data):
             return np.asarray(patsy.build_design_matrices([info], data, NA_action=_KEEP_ALL)[0])
 
     def transform(self, frame: pd.DataFrame) -> Array:
         """The matrix for new data, with NaN in rows that lack a column's value."""
-        some, expected = self._probe
-        if not np.allclose(self._build(self._data.iloc[some]), expected, 1e-9, 1e-12):
-            raise FormulaError(
-                f"A term in {self.label!r} depends on other rows, as x - x.mean() does, so it "
-                "would mean something else on new data. Use center() or standardize(), or "
-                "compute the column beforehand."
-            )
         found = {name: self._conform(name, frame) for name in self.columns}
         rows = np.ones(len(frame), dtype=bool)
         for column in found.values():
@@ -166,14 +185,28 @@ class Terms:
             data[name] = kept.astype(object).astype(dtype) if dtype.kind in "Ob" else kept
         matrix = np.full((len(frame), len(self.names)), np.nan)
         if rows.any():
-            matrix[rows] = self._build(self._with_integer_codes(data))
-            check_finite(self.label, matrix[rows])
+            matrix[rows] = self._build_alone(data)
         return matrix
+
+    def _build_alone(self, data: pd.DataFrame) -> Array:
+        """Build new rows, and check that they would be the same beside the training rows."""
+        alone = self._build(data)
+        if self._computed:
+            context = self._data.iloc[:: 1 + len(self._data) // _CONTEXT_ROWS]
+            beside = self._build(pd.concat([context, data], ignore_index=True))[len(context) :]
+            if not np.allclose(alone, beside, 1e-9, 1e-12, equal_nan=True):
+                raise FormulaError(
+                    f"A term in {self.label!r} depends on other rows, as x - x.mean() does, so "
+                    "it would mean something else on new data. Use center() or standardize(), "
+                    "or compute the column beforehand."
+                )
+        check_finite(self.label, alone)
+        return alone
 
     def _conform(self, name: str, frame: pd.DataFrame) -> pd.Series:
         """A column of new data, checked against the kind and levels it was fitted with."""
         column, fitted = normalise(get_column(frame, name, "newdata"), name), self._data[name]
-        if fitted.dtype.kind in "if":
+        if fitted.dtype.kind == "f":
             return pd.Series(as_numbers(name, column))
         if fitted.dtype.kind in "Ob":
             levels = [False, True] if fitted.dtype.kind == "b" else list(fitted.cat.categories)

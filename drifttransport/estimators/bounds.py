@@ -77,7 +77,8 @@ def _excess(
     if sample.levels is not None:
         expected = np.minimum((gamma - 1) * (mean - low), (1 - 1 / gamma) * (high - mean))
     else:
-        expected = nuisances.regress(name, "outcome", excess, rows).values
+        lift = excess[rows].mean()  # some learners need a positive target
+        expected = nuisances.regress(name, "outcome", excess + lift, rows).values - lift
     own_arm = np.abs(nuisances.cohort_propensity.values + arm - 1)
     return np.where(rows, (1 / own_arm - 1) * (excess - expected), expected)[cohort]
 

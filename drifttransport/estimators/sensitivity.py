@@ -9,7 +9,6 @@ from .._linalg import weighted_quantile
 from .._typing import Array
 from ..inference.intervals import critical_value
 from ..nuisance.fitted import Nuisances
-from ..nuisance.learners import LinearLearner
 from .bounds import Bounds
 
 BENCHMARK_LEVELS = (0.5, 0.9, 0.95, 1.0)
@@ -83,13 +82,8 @@ def benchmark(nuisances: Nuisances, remaining: Array) -> Array:
     Ratios below one are inverted, as Γ bounds both directions.
     """
     sample, cohort = nuisances.sample, nuisances.sample.cohort
-    learner = nuisances.learners["propensity"] if remaining.shape[1] > 1 else LinearLearner()
-    reduced = Nuisances(
-        replace(sample, features={"propensity": remaining}),
-        {"propensity": learner},
-        nuisances.folds,
-        nuisances.clip,
-    )
+    without_term = replace(sample, features={"propensity": remaining})
+    reduced = Nuisances(without_term, nuisances.learners, nuisances.folds, nuisances.clip)
     full, without = (1 / n.cohort_propensity.values[cohort] - 1 for n in (nuisances, reduced))
     ratio = np.maximum(full / without, without / full)
     return weighted_quantile(ratio, sample.weights[cohort], np.array(BENCHMARK_LEVELS))

@@ -93,20 +93,24 @@ def _source_overlap(nuisances: Nuisances) -> Iterator[Note]:
                 f"Weighted to the cohort, the trial's {count:,} clusters count as {size:.0f}, so "
                 "the trial-only standard error tends to be too small."
             )
-    low = score.values[sample.cohort] <= nuisances.clip
-    share = sample.weights[sample.cohort].sum(where=low) / sample.weights[sample.cohort].sum()
-    if share > POOR_CLIPPED_SHARE:
-        trial_share = np.average(sample.in_trial, weights=sample.weights)
-        remedy = "See diagnostics(), and consider restricting the cohort."
-        if trial_share < 10 * nuisances.clip:
-            remedy = f"The trial is only {trial_share:.2%} of the sample, so set "
-            remedy += f"clip={trial_share / 50:.1g}."
-        yield Note(
-            f"Poor overlap: the sampling score is clipped up to {nuisances.clip:g} for "
-            f"{share:.0%} of the cohort. There the trial's answer rests on its outcome models, "
-            f"and its standard error is too small. {remedy}",
-            OverlapWarning,
-        )
+    cohort = sample.weights[sample.cohort]
+    raised = cohort.sum(where=score.values[sample.cohort] <= nuisances.clip) / cohort.sum()
+    lowered = weights.sum(where=score.values[sample.trial] >= 1 - nuisances.clip) / weights.sum()
+    if max(raised, lowered) <= POOR_CLIPPED_SHARE:
+        return
+    text = (
+        f"up to {nuisances.clip:g} for {raised:.0%} of the cohort. There the trial's answer "
+        "rests on its outcome models, and its standard error is too small."
+        if raised > lowered
+        else f"down to {1 - nuisances.clip:g} for {lowered:.0%} of the trial's weight, which "
+        "inflates those rows and distorts the trial's answer and its standard error."
+    )
+    remedy = "See diagnostics(), and consider a lower clip or restricting the data."
+    cohort_share = cohort.sum() / sample.weights.sum()
+    share, source = min((cohort_share, "cohort"), (1 - cohort_share, "trial"))
+    if share < 10 * nuisances.clip:
+        remedy = f"The {source} is only {share:.2%} of the sample, so set clip={share / 50:.1g}."
+    yield Note(f"Poor overlap: the sampling score is clipped {text} {remedy}", OverlapWarning)
 
 
 def _arm_overlap(nuisances: Nuisances) -> Iterator[Note]:
@@ -137,6 +141,12 @@ def _sizes(design: Design, cohort_arms: bool) -> Iterator[Note]:
                     f"The {'trial' if trial else 'cohort'} has only {count} {name} rows in "
                     f"{design.labels['treatment']!r}; below {enough}, errors are unreliable. "
                     "Use fewer covariates or more data.",
+                    SmallSampleWarning,
+                )
+            if (clusters := sample.clusters_in(trial, arm)) < FEW_CLUSTERS // 2:
+                yield Note(
+                    f"The {'trial' if trial else 'cohort'}'s {name} rows lie in only {clusters} "
+                    f"clusters; below {FEW_CLUSTERS // 2}, intervals run too narrow.",
                     SmallSampleWarning,
                 )
     if sample.clusters is None:

@@ -61,10 +61,11 @@ class Study:
         features, columns = self.design.features["propensity"], self.design.columns["propensity"]
         found = {}
         for term, positions in features.term_columns.items():
-            remaining = np.delete(columns, positions, axis=1)
-            found[term] = benchmark(
-                self.nuisances(), whiten(remaining) if features.whitened else remaining
-            )
+            # A constant in a term's place leaves a pipeline the columns that it expects.
+            remaining = columns.copy(order="F")
+            remaining[:, positions] = columns[:, positions].mean(axis=0)
+            remaining = whiten(remaining) if features.whitened else remaining
+            found[term] = benchmark(self.nuisances(), remaining)
         return found
 
     def check_arms(self, trial: bool) -> None:
@@ -78,11 +79,16 @@ class Study:
                     "more. Check treated=, any subset, and the rows dropped as missing."
                     + ("" if trial else " fit_known_drift() needs no cohort arms.")
                 )
+            if self.design.sample.clusters_in(trial, arm) < 2:
+                raise DataError(
+                    f"The {source}'s {name} rows are all one cluster of {labels['groups']!r}, so "
+                    "the effect cannot be told from that cluster's own. Each arm needs several."
+                )
 
     @property
     def has_cohort_responses(self) -> bool:
         sample = self.design.sample
-        return not np.isnan(sample.outcome + sample.treatment)[sample.cohort].all()
+        return all(np.isfinite(sample.outcome[sample.cell(False, a)]).sum() > 1 for a in (0, 1))
 
     def complete(self, method: str) -> "Study":
         """The study without the cohort's rows that lack an outcome or treatment."""

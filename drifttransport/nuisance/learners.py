@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._checks import listing
 from .._typing import Array
 from ..exceptions import DataError
 from .linear import least_squares, logistic
@@ -128,7 +129,9 @@ def _weight_arguments(estimator: Any, weights: Array) -> dict[str, Array]:
             if hasattr(step, "fit")
         ]
         return {key: weights for step in found for key in step} if found[-1] else {}
-    if hasattr(estimator, "refit"):  # a search hands its fit arguments on
+    if hasattr(estimator, "refit") and hasattr(
+        estimator, "estimator"
+    ):  # a search hands its fit arguments on
         return _weight_arguments(estimator.estimator, weights)
     return {"sample_weight": weights} if has_fit_parameter(estimator, "sample_weight") else {}
 
@@ -175,7 +178,14 @@ class ScikitLearner:
             return _Constant(float(target[0]))
         estimator = clone(self.estimator)
         arguments = _weight_arguments(estimator, weights / weights.mean()) if self.weighted else {}
-        estimator.fit(_table(features, self.names), target, **arguments)
+        try:
+            estimator.fit(_table(features, self.names), target, **arguments)
+        except ValueError as error:
+            given = "" if self.names is None else f" Its columns are {listing(self.names, 20)}."
+            raise DataError(
+                f"The learner {type(estimator).__name__} could not be fitted: {error} Its target "
+                f"ran from {target.min():.3g} to {target.max():.3g}.{given} Change the learner."
+            ) from error
         return _Fitted(estimator, self.names, self.classifier)
 
 

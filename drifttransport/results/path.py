@@ -58,9 +58,10 @@ class PathResults(Results):
         super().__init__(model, path.study, notes + (draws.notes if draws else []))
 
     def __getitem__(self, gamma: float) -> MinimaxResults:
-        if gamma not in self._fits:
+        nearest = min(self._fits, key=lambda known: abs(known - gamma))
+        if not np.isclose(nearest, gamma, rtol=1e-12, atol=0):
             raise KeyError(f"The path has no gamma={gamma!r}; its grid is {self.gammas}.")
-        return self._fits[gamma]
+        return self._fits[nearest]
 
     def __iter__(self) -> Iterator[MinimaxResults]:
         return iter(self._fits.values())

@@ -120,6 +120,8 @@ class UnconfoundedResults(EffectResults):
             notes.append(Note("Estimating the drifts uses up most or all of Proposition 1's gain."))
         else:
             notes.append(Note("The first also assumes that both arms' drifts are as given."))
+        if estimated and self._study.bases[0].sup_norm is not None:
+            notes.append(Note("The sieve's bound applies to minimax fits only, not to this one."))
         if np.isnan(self.ate_se):
             notes.append(Note(NO_ERRORS))
         return assemble(tables, [*notes, *self._notes])
