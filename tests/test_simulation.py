@@ -127,8 +127,13 @@ def test_study_command_writes_ratios_and_heatmaps(tmp_path, capsys):
     main(["--out", str(tmp_path), "--sizes", "600", "--reps", "1", "--n-jobs", "1"])
     ratios = pd.read_csv(tmp_path / "linear-ratios.csv")
     assert len(ratios) == 6 * 2 * 10 * 7 and len(list(tmp_path.glob("*.png"))) == 2
-    baseline = (ratios["ate"] / ratios["ate_ratio"]).groupby(
-        [ratios["confounding"], ratios["split"]]
-    )
-    assert baseline.std().max() < 1e-9
-    assert "U shape" in capsys.readouterr().out
+    assert "U, confounded" in capsys.readouterr().out
+
+
+def test_study_errors_equal_a_direct_fit():
+    rows = pd.DataFrame(study.replicate("linear", 600, 1.0, False, 3))
+    row = rows.query("split == 'none' and estimator == 'published' and penalty == 1 and gamma == 2")
+    sample = simulation.linear(600, random_state=3)
+    fit = build(sample.data, sample.formula).fit(2, penalty=1, bound=5, scale=False, n_boot=0)
+    found = row[["ate", "ate_baseline"]].iloc[0] + sample.benchmark
+    assert_allclose(found, [fit.ate, fit.baseline])

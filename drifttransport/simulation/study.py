@@ -39,38 +39,42 @@ def replicate(
 
 
 def _errors(sample: Any, split: str, scale: bool, seed: int) -> Iterator[dict[str, Any]]:
-    def row(name: str, penalty: float, gamma: float, ate: float, drift: Any) -> dict[str, Any]:
-        miss = np.nan if drift is None else float(np.linalg.norm(drift - sample.drift_params))
-        errors = {"ate_error": ate - sample.benchmark, "drift_error": miss}
-        return {"estimator": name, "penalty": penalty, "gamma": gamma, **errors}
-
+    """Each estimator's errors, beside those of the no-drift baseline on the same folds."""
+    truth, drift = sample.benchmark, sample.drift_params.to_numpy()
     model = DriftTransport.from_formula(
         sample.formula, sample.data, sample.source, split=split, random_state=seed
     )
-    yield row("baseline", 0.0, 1.0, model.fit_known_drift().ate, 0)
     for gamma in GAMMAS:
-        yield row("anchored", 0.0, gamma, model.bounds(gamma).anchored, None)
+        bounds = model.bounds(gamma)
+        errors = {"ate": bounds.anchored - truth, "ate_baseline": bounds.trial - truth}
+        yield {"estimator": "anchored", "penalty": 0.0, "gamma": gamma, **errors}
+    # A huge lasso sets the drift to zero while keeping the three-way holdout.
+    baseline = model.fit(penalty=1e9, penalty_type="l1", n_boot=0).ate
     for name, pseudo in (("published", "ipw"), ("augmented", "augmented")):
         for penalty in PENALTIES:
             for fit in model.fit_path(
                 GAMMAS, penalty=penalty, bound=BOUND, scale=scale, pseudo_outcome=pseudo, n_boot=0
             ):
-                yield row(name, penalty, fit.gamma, fit.ate, fit.drift_params)
+                yield {
+                    "estimator": name,
+                    "penalty": penalty,
+                    "gamma": fit.gamma,
+                    "ate": fit.ate - truth,
+                    "ate_baseline": baseline - truth,
+                    "drift": np.linalg.norm(fit.drift_params.to_numpy() - drift),
+                    "drift_baseline": np.linalg.norm(drift),
+                }
 
 
 def error_ratios(results: pd.DataFrame) -> pd.DataFrame:
-    """Root mean squared errors, and their ratios to the no-drift baseline's in the same cell."""
-    results = results[results["error"].isna()]
-    squares = results.assign(ate=results["ate_error"] ** 2, drift=results["drift_error"] ** 2)
+    """Root mean squared errors, and their ratios to the no-drift baseline's."""
     keys = [*CELL, *METHOD, "gamma"]
-    errors = np.sqrt(squares.groupby(keys)[["ate", "drift"]].mean()).reset_index()
-    base = errors["estimator"] == "baseline"
-    both = errors[~base].merge(errors[base][[*CELL, "ate", "drift"]], on=CELL, suffixes=("", "_0"))
-    both["ate_ratio"], both["drift_ratio"] = (
-        both["ate"] / both["ate_0"],
-        both["drift"] / both["drift_0"],
-    )
-    return both.drop(columns=["ate_0", "drift_0"])
+    results = results[results["error"].isna()].set_index(keys)
+    squares = results[["ate", "ate_baseline", "drift", "drift_baseline"]] ** 2
+    errors = np.sqrt(squares.groupby(keys).mean()).reset_index()
+    for target in ("ate", "drift"):
+        errors[f"{target}_ratio"] = errors[target] / errors[f"{target}_baseline"]
+    return errors
 
 
 def claims(ratios: pd.DataFrame, target: str) -> pd.DataFrame:
@@ -80,13 +84,13 @@ def claims(ratios: pd.DataFrame, target: str) -> pd.DataFrame:
         ratio = cells.pivot(index=CELL, columns="gamma", values=f"{target}_ratio")
         error = cells.pivot(index=["n", "confounding", "gamma"], columns="split", values=target)
         confounding = ratio.index.get_level_values("confounding")
-        confounded = ratio[confounding > confounding.min()]
-        ends = confounded[[GAMMAS[0], GAMMAS[-1]]].min(axis=1)
+        dips = ratio.min(axis=1) < WORTHWHILE * ratio[[GAMMAS[0], GAMMAS[-1]]].min(axis=1)
         best = ratio.min(axis=1).groupby("n").median()
         rows[method] = {
             "beats baseline": (ratio.drop(columns=GAMMAS[-1]) < 1).mean(axis=None),
             "at best Gamma": (ratio.min(axis=1) < 1).mean(),
-            "U shape": (confounded.min(axis=1) < WORTHWHILE * ends).mean(),
+            "U, unconfounded": dips[confounding == confounding.min()].mean(),
+            "U, confounded": dips[confounding > confounding.min()].mean(),
             "unsplit better": (error["none"] < error["holdout"]).mean(),
             "best ratio, least n": best.iloc[0],
             "best ratio, most n": best.iloc[-1],
