@@ -51,8 +51,8 @@ def bounds(run: Run) -> pd.DataFrame:
     others = ["5 folds", "holdout", "regression", "binary"]
     results = pd.concat(
         [
-            run(ex.bounds_coverage, 2000, setting=["no split"], n=[800, 3000], gamma=[1.5, 2, 4]),
-            run(ex.bounds_coverage, 1000, setting=others, n=[3000], gamma=[2]),
+            run(ex.bounds_coverage, 6000, setting=["no split"], n=[800, 3000], gamma=[1.5, 2, 4]),
+            run(ex.bounds_coverage, 3000, setting=others, n=[3000], gamma=[2]),
             run(ex.bounds_coverage, 200, setting=["forest"], n=[3000], gamma=[2]),
         ]
     )
