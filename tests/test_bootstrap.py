@@ -30,7 +30,7 @@ def test_a_draw_equals_a_fresh_fit_on_its_rows(data, groups):
         assert drawn["in_trial"].sum() == data["in_trial"].sum() and len(drawn) == len(data)
     else:
         copies = drawn.groupby("clinic").size() / data.groupby("clinic").size()
-        assert (copies.dropna() % 1 == 0).all() and copies[:25].sum() == copies[25:].sum() == 25
+        assert (copies.dropna() % 1 == 0).all() and copies[:25].sum() == copies[25:].sum() == 24
 
 
 @pytest.mark.parametrize("options", [{}, {"split": 3}, {"sieve": dt.Sieve(additive=True)}])

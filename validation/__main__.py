@@ -11,7 +11,9 @@ from drifttransport.simulation import monte_carlo
 from . import experiments as ex
 
 Run = Callable[..., pd.DataFrame]
-LINEAR = [setting for setting in ex.SETTINGS if setting != "forest"]
+LINEAR = [
+    setting for setting in ex.SETTINGS if setting not in ("forest", "holdout, known propensity")
+]
 
 
 def errors(run: Run) -> pd.DataFrame:
@@ -25,7 +27,15 @@ def bootstraps(run: Run) -> pd.DataFrame:
     results = run(ex.bootstrap_errors, 1000, setting=settings, n=[2000], n_boot=[60])
     default = run(ex.default_minimax_errors, 1000, n_boot=[60]).assign(setting="no split")
     default["miss"] -= default["miss"].mean()
-    return ex.calibration(pd.concat([results, default]), ["setting"])
+    splits = [
+        run(ex.bootstrap_errors, 300, setting=[setting], n=[n], n_boot=[30])
+        for setting, n in (
+            ("holdout, known propensity", 2000),
+            ("holdout", 8000),
+            ("5 folds", 2000),
+        )
+    ]
+    return ex.calibration(pd.concat([results, *splits, default.assign(n=800)]), ["setting", "n"])
 
 
 def robustness(run: Run) -> pd.DataFrame:
@@ -52,7 +62,7 @@ def bounds(run: Run) -> pd.DataFrame:
     results = pd.concat(
         [
             run(ex.bounds_coverage, 6000, setting=["no split"], n=[800, 3000], gamma=[1.5, 2, 4]),
-            run(ex.bounds_coverage, 3000, setting=others, n=[3000], gamma=[2]),
+            run(ex.bounds_coverage, 2000, setting=others, n=[3000], gamma=[2]),
             run(ex.bounds_coverage, 200, setting=["forest"], n=[3000], gamma=[2]),
         ]
     )

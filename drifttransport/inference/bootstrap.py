@@ -57,8 +57,10 @@ class Resampler:
 
     def __call__(self, draw: int) -> IntArray:
         rng = np.random.default_rng([self.seed, 0, draw])
+        # Drawing m - 1 of m clusters undoes the factor (m - 1)/m in the bootstrap's variance.
+        fewer = self.units is not None
         counts = np.concatenate(
-            [np.bincount(rng.integers(n, size=n), None, n) for n in self.strata]
+            [np.bincount(rng.integers(n, size=n - fewer), None, n) for n in self.strata]
         )
         counts = counts if self.units is None else counts[self.units]
         return np.arange(len(counts)).repeat(counts)
