@@ -108,3 +108,15 @@ def test_memory_does_not_grow_with_draws_times_rows():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_a_holdout_draw_shares_each_arm_evenly_among_the_folds(data):
+    nuisances = build(data, split="holdout")._study.nuisances(3)
+    resampler, treated = Resampler.of(nuisances.sample, 0, nuisances.folds.labels), set()
+    for number in range(10):
+        draw = nuisances.take(resampler(number))
+        assert (len(draw.sample), draw.sample.n_trial) == (len(data), data["in_trial"].sum())
+        for trial in (True, False):
+            assert np.ptp(np.bincount(draw.folds.labels[draw.sample.cell(trial, 1)])) <= 1
+        treated.add(draw.sample.treatment.sum())
+    assert len(treated) > 3  # the arms' sizes still vary

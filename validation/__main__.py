@@ -11,9 +11,7 @@ from drifttransport.simulation import monte_carlo
 from . import experiments as ex
 
 Run = Callable[..., pd.DataFrame]
-LINEAR = [
-    setting for setting in ex.SETTINGS if setting not in ("forest", "holdout, known propensity")
-]
+LINEAR = [setting for setting in ex.SETTINGS if setting != "forest"]
 
 
 def errors(run: Run) -> pd.DataFrame:
@@ -23,17 +21,13 @@ def errors(run: Run) -> pd.DataFrame:
 
 
 def bootstraps(run: Run) -> pd.DataFrame:
-    settings = ["no split", "holdout", "weights", "40 clusters"]
+    settings = ["no split", "weights", "40 clusters"]
     results = run(ex.bootstrap_errors, 1000, setting=settings, n=[2000], n_boot=[60])
     default = run(ex.default_minimax_errors, 1000, n_boot=[60]).assign(setting="no split")
     default["miss"] -= default["miss"].mean()
     splits = [
-        run(ex.bootstrap_errors, 300, setting=[setting], n=[n], n_boot=[30])
-        for setting, n in (
-            ("holdout, known propensity", 2000),
-            ("holdout", 8000),
-            ("5 folds", 2000),
-        )
+        run(ex.bootstrap_errors, 400, setting=["holdout"], n=[2000, 8000], n_boot=[40]),
+        run(ex.bootstrap_errors, 300, setting=["5 folds"], n=[2000], n_boot=[30]),
     ]
     return ex.calibration(pd.concat([results, *splits, default.assign(n=800)]), ["setting", "n"])
 

@@ -27,10 +27,6 @@ SETTINGS: dict[str, tuple[Callable[..., SimulatedData], dict[str, Any]]] = {
     "no split": (designs.unconfounded, {}),
     "5 folds": (designs.unconfounded, {"split": 5}),
     "holdout": (designs.unconfounded, {"split": "holdout"}),
-    "holdout, known propensity": (
-        designs.unconfounded,
-        {"split": "holdout", "trial_propensity": 0.5},
-    ),
     "weights": (designs.surveyed, {"weights": "w"}),
     "40 clusters": (designs.clustered, {"groups": "site"}),
     "40 clusters, 5 folds": (designs.clustered, {"groups": "site", "split": 5}),

@@ -109,7 +109,9 @@ def fit_path(
             drifts,
             settings,
         )
-        draws = bootstrap(statistic, sample, n_boot, study.seed, execution)
+        draws = bootstrap(
+            statistic, sample, n_boot, study.seed, execution, nuisances.folds.holdout_labels
+        )
 
     points, start = [], 1 + len(steps)
     for i, (step, drift) in enumerate(zip(steps, drifts, strict=True)):

@@ -74,7 +74,8 @@ def fit_estimated(
     statistic = EstimatedDriftStatistic(
         nuisances.template(), None if known is None else known.template(), matrix, ratio
     )
-    draws, cohort_se = bootstrap(statistic, design.sample, n_boot, study.seed, execution), alone.se
+    holdout, cohort_se = nuisances.folds.holdout_labels, alone.se
+    draws = bootstrap(statistic, design.sample, n_boot, study.seed, execution, holdout)
     if draws is not None:  # compare like with like: both errors from the same draws
         cohort_se = float(draws.values[:, 0].std(ddof=1))
         values = np.column_stack([draws.values[:, 1], scaling.restore(draws.values[:, 2:])])

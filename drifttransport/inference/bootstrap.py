@@ -38,16 +38,24 @@ class Resampler:
     """Draws rows. A draw depends only on the seed and its own number.
 
     ``units`` numbers each row's cluster, and ``strata`` counts the units in each stratum.
+    ``arms`` holds, for a holdout, the rows of each source and arm, by fold.
     """
 
     strata: tuple[int, ...]
     units: IntArray | None
     seed: int
+    arms: tuple[list[IntArray], ...] = ()
 
     @classmethod
-    def of(cls, sample: Sample, seed: int) -> "Resampler":
+    def of(cls, sample: Sample, seed: int, holdout: IntArray | None = None) -> "Resampler":
         if sample.clusters is None:
-            return cls((sample.n_trial, len(sample) - sample.n_trial), None, seed)
+            cells = [sample.cell(trial, arm) for trial in (True, False) for arm in (0, 1)]
+            arms = tuple(
+                [np.flatnonzero(cell & (holdout == fold)) for fold in np.unique(holdout[cell])]
+                for cell in cells
+                if holdout is not None
+            )
+            return cls((sample.n_trial, len(sample) - sample.n_trial), None, seed, arms)
         _, first, units = np.unique(sample.clusters, return_index=True, return_inverse=True)
         units = first.argsort().argsort()[units]  # the trial's clusters come first
         in_trial = int(units[sample.trial].max()) + 1
@@ -62,6 +70,13 @@ class Resampler:
         counts = np.concatenate(
             [np.bincount(rng.integers(n, size=n - fewer), None, n) for n in self.strata]
         )
+        # A holdout shares each arm evenly among its folds, and a draw must too. Otherwise the
+        # folds' treated shares drift apart, and inverse weighting inflates the error.
+        for folds in self.arms:
+            total = sum(counts[rows].sum() for rows in folds)
+            for rows, extra in zip(folds, rng.permutation(len(folds)), strict=True):
+                picks = rng.integers(len(rows), size=(total + extra) // len(folds))
+                counts[rows] = np.bincount(picks, minlength=len(rows))
         counts = counts if self.units is None else counts[self.units]
         return np.arange(len(counts)).repeat(counts)
 
@@ -118,12 +133,20 @@ def _timed_first_draw(job: tuple[Statistic, Resampler]) -> tuple[list[Array | st
 
 
 def bootstrap(
-    statistic: Statistic, sample: Sample, n_boot: int, seed: int, execution: Execution
+    statistic: Statistic,
+    sample: Sample,
+    n_boot: int,
+    seed: int,
+    execution: Execution,
+    holdout: IntArray | None = None,
 ) -> Draws | None:
-    """Recompute a statistic on ``n_boot`` draws of the sample's rows; None if that is zero."""
+    """Recompute a statistic on ``n_boot`` draws of the sample's rows; None if that is zero.
+
+    ``holdout`` gives each row's fold, if the statistic uses one.
+    """
     if not n_boot:
         return None
-    job, workers = (statistic, Resampler.of(sample, seed)), execution.workers
+    job, workers = (statistic, Resampler.of(sample, seed, holdout)), execution.workers
     with execution.bar(n_boot, "bootstrap", "draw") as bar:
         results, seconds = _timed_first_draw(job)
         bar.update()

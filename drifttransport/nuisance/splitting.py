@@ -71,6 +71,10 @@ class Folds:
             return "none"
         return f"{self.count}-way holdout" if self.holdout else f"{self.count} folds"
 
+    @property
+    def holdout_labels(self) -> IntArray | None:
+        return self.labels if self.holdout else None
+
     def take(self, rows: IntArray) -> "Folds":
         """Rows keep their fold, so a bootstrap's copies of one row stay together."""
         return self if self.labels is None else replace(self, labels=self.labels[rows])

@@ -52,6 +52,8 @@ def solution_notes(path: Path, points: Sequence[Point]) -> list[Note]:
             "The minimax and drift errors show the bootstrap sampling variation of those "
             "estimates. Their intervals are not intervals for the true effect or drift."
         )
+        if path.study.split == "holdout":
+            notes.append(Note("With a holdout's small folds, those errors can run too large."))
     boxed = ", ".join(f"{point.step.gamma:g}" for point in points if point.at_bound)
     if boxed:
         notes.append(Note(f"The box is active at Gamma = {boxed}: it limits the drift."))
