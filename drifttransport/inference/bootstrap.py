@@ -50,7 +50,7 @@ class Resampler:
     def of(cls, sample: Sample, seed: int, holdout: IntArray | None = None) -> "Resampler":
         if sample.clusters is None:
             cells = [sample.cell(trial, arm) for trial in (True, False) for arm in (0, 1)]
-            arms = tuple(
+            arms: tuple[list[IntArray], ...] = tuple(
                 [np.flatnonzero(cell & (holdout == fold)) for fold in np.unique(holdout[cell])]
                 for cell in cells
                 if holdout is not None
