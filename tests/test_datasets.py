@@ -116,6 +116,7 @@ def test_actg_as_spreadsheets_save_it(table, tmp_path, kind):
         (lambda t: plain(t.drop(columns="cd40")).encode(), "columns 'cd40'"),
         (lambda t: plain(t.assign(CD40=1)).encode(), "several columns named 'cd40'"),
         (lambda t: plain(t.assign(cd40="<50")).encode(), "Line 2.*'<50' in column 'cd40'"),
+        (lambda t: plain(t.assign(cd40=None)).encode(), "no values under 'cd40'"),
         (lambda t: plain(t.assign(treat=2)).encode(), "'2' in column 'treat'"),
         (lambda t: plain(t.assign(cd40="1.000")).encode(), "could be 1 or 1000"),
         (lambda t: (plain(t) + "Total,12\n").encode(), "Line 14.*2 cells"),

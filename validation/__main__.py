@@ -25,11 +25,14 @@ def bootstraps(run: Run) -> pd.DataFrame:
     results = run(ex.bootstrap_errors, 1000, setting=settings, n=[2000], n_boot=[60])
     default = run(ex.default_minimax_errors, 1000, n_boot=[60]).assign(setting="no split")
     default["miss"] -= default["miss"].mean()
-    splits = [
+    others = [
+        run(ex.bootstrap_errors, 1000, setting=["40 clusters"], n=[2000], n_boot=[200]),
         run(ex.bootstrap_errors, 400, setting=["holdout"], n=[2000, 8000], n_boot=[40]),
         run(ex.bootstrap_errors, 300, setting=["5 folds"], n=[2000], n_boot=[30]),
     ]
-    return ex.calibration(pd.concat([results, *splits, default.assign(n=800)]), ["setting", "n"])
+    return ex.calibration(
+        pd.concat([results, *others, default.assign(n=800)]), ["setting", "n", "n_boot"]
+    )
 
 
 def robustness(run: Run) -> pd.DataFrame:

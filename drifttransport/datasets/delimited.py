@@ -145,5 +145,8 @@ def read_fields(path: str | os.PathLike[str], fields: Mapping[str, Field]) -> pd
         for name, field in fields.items()
     }
     frame = pd.DataFrame(columns, dtype=float)
+    empty = frame.columns[frame.isna().all()]
+    if len(empty):
+        raise DataError(f"{path} has no values under {listing(empty)}. Export them again.")
     whole = [name for name, field in fields.items() if field.whole and frame[name].notna().all()]
     return frame.astype(dict.fromkeys(whole, "int64"))
