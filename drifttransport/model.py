@@ -34,7 +34,7 @@ from .results.bounds import BoundsResults
 from .results.diagnostics import DiagnosticsResults
 from .results.homogeneity import HomogeneityResults
 from .results.known import KnownDriftResults
-from .results.minimax import MinimaxResults
+from .results.minimax import MinimaxResults, check_against_bounds
 from .results.nuisances import nuisance_frame
 from .results.path import PathResults
 from .results.report import Results
@@ -374,7 +374,7 @@ class DriftTransport:
         path = fit_path(self._complete(method), gammas, options, n_boot, execution)
         results = self._announced(PathResults(self, path))
         if n_boot:
-            results._check(0.05)
+            check_against_bounds(path, path.points, 0.05)
         return results
 
     def fit_known_drift(self, drift: Any = None) -> KnownDriftResults:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import chdtrc, fdtrc, ndtr
 
 from .._typing import Array, IntArray
 from ..exceptions import DataError
@@ -50,8 +50,6 @@ def _span(basis: Array) -> Array:
 
 def _wald(response: Array, span: Array, clusters: IntArray | None) -> tuple[float, float, int]:
     """Test every coefficient: HC3 errors and χ², or with clusters the jackknife and F."""
-    from scipy.special import chdtrc, fdtrc
-
     df = span.shape[1]
     coefficients = response @ span
     residual = response - span @ coefficients

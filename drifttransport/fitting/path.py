@@ -50,7 +50,7 @@ class Point:
     ate: float
     drift: LinearDrift
     risk: float
-    at_bound: int
+    box_active: bool
     unique: bool
     draws: Draws | None
     cv_risks: Array | None
@@ -128,7 +128,7 @@ def fit_path(
                 float(estimates[1 + i]),
                 LinearDrift(study.bases[step.level], scaling, settings.unit * drift),
                 settings.unit**2 * fold.risk(step, drift),
-                int((np.abs(drift) >= settings.bound * (1 - 1e-6)).sum()),
+                bool((np.abs(drift) >= settings.bound * (1 - 1e-6)).any()),
                 fold.program(step).regular,
                 own,
                 None if risks is None else settings.unit**2 * risks[i],

@@ -1,6 +1,7 @@
 """A design with its learners and split, and the nuisances that its methods share."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -56,6 +57,7 @@ class Study:
             self._bounds[gamma, quantile] = sharp_bounds(self.nuisances(), gamma, features)
         return self._bounds[gamma, quantile]
 
+    @cached_property
     def benchmarks(self) -> dict[str, Array]:
         """For each term of the cohort propensity, the odds ratios of leaving it out."""
         features, columns = self.design.features["propensity"], self.design.columns["propensity"]

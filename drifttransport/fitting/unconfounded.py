@@ -70,13 +70,15 @@ def fit_estimated(
     coefficients = arm_drifts(nuisances, matrix)
     fit = efficient(nuisances, [matrix @ arm for arm in coefficients], ratio)
     alone, known = cohort_only(study.nuisances()), study.two_way
-    review(design, nuisances, TRIAL + COHORT)  # complete separation stops here, not after
-    statistic = EstimatedDriftStatistic(
-        nuisances.template(), None if known is None else known.template(), matrix, ratio
-    )
-    holdout, cohort_se = nuisances.folds.holdout_labels, alone.se
-    draws = bootstrap(statistic, design.sample, n_boot, study.seed, execution, holdout)
-    if draws is not None:  # compare like with like: both errors from the same draws
+    draws, cohort_se = None, alone.se
+    if n_boot:
+        review(design, nuisances, TRIAL + COHORT)  # complete separation stops here, not after
+        statistic = EstimatedDriftStatistic(
+            nuisances.template(), None if known is None else known.template(), matrix, ratio
+        )
+        holdout = nuisances.folds.holdout_labels
+        draws = bootstrap(statistic, design.sample, n_boot, study.seed, execution, holdout)
+        # Compare like with like: both errors from the same draws.
         cohort_se = float(draws.values[:, 0].std(ddof=1))
         values = np.column_stack([draws.values[:, 1], scaling.restore(draws.values[:, 2:])])
         draws = Draws(values, draws.failures)

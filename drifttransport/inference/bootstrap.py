@@ -49,13 +49,15 @@ class Resampler:
     @classmethod
     def of(cls, sample: Sample, seed: int, holdout: IntArray | None = None) -> "Resampler":
         if sample.clusters is None:
+            strata = sample.n_trial, len(sample) - sample.n_trial
+            if holdout is None:
+                return cls(strata, None, seed)
             cells = [sample.cell(trial, arm) for trial in (True, False) for arm in (0, 1)]
             arms: tuple[list[IntArray], ...] = tuple(
                 [np.flatnonzero(cell & (holdout == fold)) for fold in np.unique(holdout[cell])]
                 for cell in cells
-                if holdout is not None
             )
-            return cls((sample.n_trial, len(sample) - sample.n_trial), None, seed, arms)
+            return cls(strata, None, seed, arms)
         _, first, units = np.unique(sample.clusters, return_index=True, return_inverse=True)
         units = first.argsort().argsort()[units]  # the trial's clusters come first
         in_trial = int(units[sample.trial].max()) + 1
@@ -139,13 +141,11 @@ def bootstrap(
     seed: int,
     execution: Execution,
     holdout: IntArray | None = None,
-) -> Draws | None:
-    """Recompute a statistic on ``n_boot`` draws of the sample's rows; None if that is zero.
+) -> Draws:
+    """Recompute a statistic on ``n_boot`` draws of the sample's rows.
 
     ``holdout`` gives each row's fold, if the statistic uses one.
     """
-    if not n_boot:
-        return None
     job, workers = (statistic, Resampler.of(sample, seed, holdout)), execution.workers
     with execution.bar(n_boot, "bootstrap", "draw") as bar:
         results, seconds = _timed_first_draw(job)

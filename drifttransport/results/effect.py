@@ -17,7 +17,7 @@ from ..exceptions import BootstrapWarning, MissingDataWarning, Note, warn
 from ..fitting.review import range_notes
 from ..fitting.study import Study
 from ..inference.bootstrap import Draws
-from ..inference.intervals import critical_value
+from ..inference.intervals import normal_interval
 from ..nuisance.fitted import Nuisances
 from .report import Results
 from .tables import Table, interval_header, number, probability
@@ -129,8 +129,9 @@ class EffectResults(Results):
     def _limits(self, alpha: float, method: str) -> Array:
         check_alpha(alpha)
         if check_choice("method", method, ("normal", "percentile")) == "normal":
-            half = critical_value(alpha) * self.bse.to_numpy()
-            return np.column_stack([self.params - half, self.params + half])
+            return np.column_stack(
+                normal_interval(self.params.to_numpy(), self.bse.to_numpy(), alpha)
+            )
         if self._draws is None:
             raise ValueError("A percentile interval needs a bootstrap; use method='normal'.")
         return np.quantile(self._draws.values, [alpha / 2, 1 - alpha / 2], axis=0).T

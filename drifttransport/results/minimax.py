@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._checks import listing
 from ..estimators.minimax import worst_weights
-from ..exceptions import Note, OutsideBoundsWarning, announce
+from ..exceptions import Note, OutsideBoundsWarning, warn
 from ..fitting.path import Path, Point
 from ..fitting.review import COHORT, TRIAL, review
 from .bounds import ANCHORED, BoundsResults, bound_rows, interval_note, source_rows
@@ -21,8 +21,8 @@ def is_outside(path: Path, point: Point, alpha: float) -> bool:
     return not low <= point.ate <= high
 
 
-def outside_notes(path: Path, points: Sequence[Point], alpha: float) -> list[Note]:
-    """Say so if an estimate is one that its own Γ rules out, and why that happens."""
+def check_against_bounds(path: Path, points: Sequence[Point], alpha: float) -> list[Note]:
+    """Warn if an estimate is one that its own Γ rules out, and return the summary's note."""
     points = [point for point in points if is_outside(path, point, alpha)]
     if not points:
         return []
@@ -41,6 +41,7 @@ def outside_notes(path: Path, points: Sequence[Point], alpha: float) -> list[Not
         f"At Gamma = {gammas} the minimax estimate lies outside {where}, so the cohort's data "
         f"rule it out at its own Gamma. {why}. Report the bounds and the anchored estimate instead."
     )
+    warn(text, OutsideBoundsWarning)
     return [Note(text, OutsideBoundsWarning)]
 
 
@@ -54,7 +55,7 @@ def solution_notes(path: Path, points: Sequence[Point]) -> list[Note]:
         )
         if path.study.split == "holdout":
             notes.append(Note("With a holdout's small folds, those errors can run too large."))
-    boxed = ", ".join(f"{point.step.gamma:g}" for point in points if point.at_bound)
+    boxed = ", ".join(f"{point.step.gamma:g}" for point in points if point.box_active)
     if boxed:
         notes.append(Note(f"The box is active at Gamma = {boxed}: it limits the drift."))
     if points[0].cv_risks is not None:
@@ -130,7 +131,7 @@ class MinimaxResults(EffectResults):
         self.sieve_pieces = None if splines is None else splines.pieces
         self.baseline = path.baseline
         self.worst_case_risk = point.risk
-        self.box_active = point.at_bound > 0
+        self.box_active = point.box_active
 
     @property
     def worst_case_weights(self) -> pd.Series:
@@ -155,7 +156,7 @@ class MinimaxResults(EffectResults):
     @property
     def bounds(self) -> BoundsResults:
         """The sharp bounds at this Γ, computed when first read."""
-        self._check(0.05)
+        check_against_bounds(self._path, [self._point], 0.05)
         bounds = self._study.bounds(self.gamma)
         return BoundsResults(self.model, self._study, bounds, None, "residual")
 
@@ -164,15 +165,10 @@ class MinimaxResults(EffectResults):
         """Whether the estimate lies outside the bounds' 95% confidence interval."""
         return is_outside(self._path, self._point, 0.05)
 
-    def _check(self, alpha: float) -> list[Note]:
-        notes = outside_notes(self._path, [self._point], alpha)
-        announce(notes)
-        return notes
-
     def summary_frame(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
         """``params`` with their errors, tests and intervals; arguments as in `conf_int`."""
         frame = super().summary_frame(alpha, method=method)
-        self._check(alpha)
+        check_against_bounds(self._path, [self._point], alpha)
         return frame
 
     def summary(self, alpha: float = 0.05, *, method: str = "normal") -> Summary:
@@ -209,7 +205,7 @@ class MinimaxResults(EffectResults):
             estimate_table(study, rows, alpha),
             *drift_tables,
         ]
-        notes = [*self._check(alpha), interval_note(bounds, alpha), ANCHORED]
+        notes = [*check_against_bounds(path, points, alpha), interval_note(bounds, alpha), ANCHORED]
         notes += solution_notes(path, points) + drift_notes
         if method == "percentile":
             notes.append(Note("The minimax and drift intervals are bootstrap percentiles."))

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_alpha
-from ..exceptions import Note, announce
+from ..exceptions import Note
 from ..fitting.path import Path
 from ..fitting.review import range_notes
 from .bounds import ANCHORED, source_rows
 from .minimax import (
     MinimaxResults,
+    check_against_bounds,
     is_outside,
     nuisance_notes,
-    outside_notes,
     settings_facts,
     solution_notes,
 )
@@ -69,11 +69,6 @@ class PathResults(Results):
     def __len__(self) -> int:
         return len(self._fits)
 
-    def _check(self, alpha: float) -> list[Note]:
-        notes = outside_notes(self._path, self._path.points, alpha)
-        announce(notes)
-        return notes
-
     def _frame(self, alpha: float, method: str) -> pd.DataFrame:
         rows = []
         for fit, point in zip(self, self._path.points, strict=True):
@@ -115,7 +110,7 @@ class PathResults(Results):
         pandas.DataFrame
         """
         frame = self._frame(alpha, method)
-        self._check(alpha)
+        check_against_bounds(self._path, self._path.points, alpha)
         return frame
 
     def _paper_tables(self) -> list[Table]:
@@ -163,8 +158,9 @@ class PathResults(Results):
             estimate_table(study, source_rows(study, alpha), alpha),
             Table(rows, header + interval_header(alpha)),
         ]
+        outside = check_against_bounds(path, path.points, alpha)
         notes = [
-            *(Note(f"(!) {note.text}", note.category) for note in self._check(alpha)),
+            *(Note(f"(!) {note.text}", note.category) for note in outside),
             Note("Baseline and minimax estimates have their bootstrap SD in brackets."),
             Note(
                 f"The last two columns are a {confidence(alpha)} interval for the cohort's effect "

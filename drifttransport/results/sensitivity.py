@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 def benchmark_frame(study: Study) -> pd.DataFrame:
     columns = ["max" if level == 1 else f"{level:.0%}" for level in BENCHMARK_LEVELS]
-    frame = pd.DataFrame.from_dict(study.benchmarks(), orient="index", columns=columns, dtype=float)
+    frame = pd.DataFrame.from_dict(study.benchmarks, orient="index", columns=columns, dtype=float)
     return frame.sort_values("95%", ascending=False)
 
 
