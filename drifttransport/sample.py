@@ -17,7 +17,8 @@ class Sample:
     Attributes
     ----------
     outcome, treatment : ndarray
-        Y and A. Either may be NaN in the cohort.
+        Y and A. Either may be NaN in the cohort, and Y wherever it is censored or, with
+        ``dropout``, missing.
     n_trial : int
         The number of leading rows with G = 1.
     weights : ndarray
@@ -30,6 +31,11 @@ class Sample:
         Cluster codes.
     levels : tuple or None
         The low and high value of a two-valued outcome.
+    dropout : bool
+        Whether rows that lack only the outcome stay in, and the others are weighted for them.
+    follow_up : ndarray or None
+        For a time to event, the time observed, cut at the horizon; NaN if it is missing. A
+        row with a follow-up but no outcome was censored before the horizon.
     """
 
     outcome: Array
@@ -40,6 +46,8 @@ class Sample:
     known_propensity: Array | None = None
     clusters: IntArray | None = None
     levels: tuple[float, float] | None = None
+    dropout: bool = False
+    follow_up: Array | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -83,4 +91,6 @@ class Sample:
             None if self.known_propensity is None else self.known_propensity[rows],
             None if self.clusters is None else self.clusters[rows],
             self.levels,
+            self.dropout,
+            None if self.follow_up is None else self.follow_up[rows],
         )
