@@ -220,7 +220,8 @@ class DriftTransport:
         sieve: Sieve | None,
         random_state: Any,
     ) -> None:
-        choice, seed = LearnerChoice.of(learner), resolve_seed(random_state)
+        choice = LearnerChoice.of(learner, dropout=columns.missing == "weight")
+        seed = resolve_seed(random_state)
         split = resolve_split(split, choice.label == "linear")
         clip = check_number("clip", clip, 0, 0.5)
         design = build_design(

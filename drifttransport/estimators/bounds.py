@@ -9,7 +9,7 @@ from .._typing import Array
 from ..inference.influence import cohort_mean
 from ..inference.intervals import imbens_manski
 from ..nuisance.fitted import ARMS, Nuisances
-from ..nuisance.learners import QuantileLearner
+from ..nuisance.quantile import QuantileLearner
 from .transport import cohort_only, transport
 
 

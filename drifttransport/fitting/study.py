@@ -14,7 +14,7 @@ from ..estimators.bounds import Bounds, sharp_bounds
 from ..estimators.sensitivity import benchmark
 from ..exceptions import DataError, Note
 from ..nuisance.fitted import ARMS, Nuisances
-from ..nuisance.learners import Learner
+from ..nuisance.protocols import Learner
 from ..nuisance.splitting import DEFAULT_FOLDS, Folds
 
 

@@ -10,8 +10,8 @@ from .._linalg import select_rows
 from .._typing import Array, IntArray, Mask
 from ..exceptions import DataError
 from ..sample import Sample
-from .learners import Learner, LinearLearner, Predictor
-from .linear import LinearFit
+from .linear import LinearFit, LinearLearner
+from .protocols import Learner, Predictor
 from .splitting import Folds
 
 ARMS = ("control", "treated")

@@ -13,6 +13,7 @@ from scipy.special import expit
 from .._linalg import BLOCK, blocks, gram, independent_columns
 from .._typing import Array, IntArray
 from ..exceptions import SolverError
+from .protocols import Predictor
 
 _ALIASED = 1e-11  # a column's residual variance, where its variance over all rows is one
 _CONVERGED = 1e-11  # the Newton decrement per unit of weight
@@ -36,6 +37,17 @@ class LinearFit:
     def predict(self, features: Array) -> Array:
         values: Array = features @ self.coefficients
         return expit(values, out=values) if self.logistic else values
+
+
+class LinearLearner:
+    """Least squares, or logistic regression for a binary target."""
+
+    def fit(
+        self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
+    ) -> Predictor:
+        if binary:
+            return logistic(features, target, weights, start)
+        return least_squares(features, target, weights)
 
 
 def _solve_if_regular(matrix: Array, vector: Array) -> Array | None:
