@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from .build import Design
+from .design import Design
 from .features import Features
 from .sieve import Sieve, SplineBasis, spline_bases
 

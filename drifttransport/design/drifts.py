@@ -12,8 +12,8 @@ from .._checks import check_number, suggestion
 from .._typing import Array
 from ..exceptions import DataError
 from .basis import DriftBasis, Scaling
-from .build import Design
 from .columns import as_numbers, check_finite
+from .design import Design
 from .frames import as_vector, normalise
 from .scope import Portable
 
