@@ -148,7 +148,7 @@ def test_users_text_stays_text(data):
         page = Reader(summary.as_html() + summary.tables[0].as_html())
         assert page.tags <= {"table", "caption", "tr", "th", "td", "p", "br"}
         assert name in page.text and label in page.text
-        latex = summary.as_latex()
+        latex = summary.as_latex().replace(r"\allowbreak{}", "")
         assert r"\textless{}b\textgreater{}\&\textbackslash{}input\{y\}\_\$\%" in latex
         assert r"\input" not in latex and r"\#\textasciitilde{}\textasciicircum{}" in latex
         cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]

@@ -1,0 +1,22 @@
+"""Statsmodels summaries in four formats: text, CSV, HTML and LaTeX.
+
+Write Γ, δ, λ, α, χ², ≤, ≥ and ± as themselves: where one stands alone, text and CSV spell it in
+ASCII. A cell marked `Verbatim`, and a quoted name in a sentence, are never reworded.
+"""
+
+from .cells import MISSING, Verbatim, confidence, interval_header, number, probability
+from .plain import WIDTH
+from .summary import Facts, Summary, Table
+
+__all__ = [
+    "MISSING",
+    "WIDTH",
+    "Facts",
+    "Summary",
+    "Table",
+    "Verbatim",
+    "confidence",
+    "interval_header",
+    "number",
+    "probability",
+]

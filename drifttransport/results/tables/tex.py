@@ -1,0 +1,112 @@
+"""Tables as LaTeX that fits the text width of an ``article``, using only booktabs."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .cells import Grid, column_blocks, typeset_figures, typeset_sentence
+from .tex_text import escape, width, with_fallback
+
+# Lengths are in ems. A line's length at each size is the least of the 10, 11 and 12 point classes.
+_LINE = {"small": 35.5, "footnotesize": 38.8}
+_GAP, _INDENT = 0.6, 1.0
+_NARROWEST_LABEL, _NARROWEST_WORDS = 8.0, 6.0
+_LINES_ON_A_PAGE = 34
+
+
+def _shown(grid: Grid, i: int, j: int) -> str:
+    return typeset_figures(grid.rows[i][j]) if grid.holds_figures(i, j) else grid.rows[i][j]
+
+
+def _width(text: str) -> float:
+    return width(text.strip()) + _INDENT * text.startswith(" ")
+
+
+def _limits(grid: Grid, j: int) -> tuple[float, float]:
+    """A column's width with its words wrapped as far as is readable, and with none wrapped."""
+    least = most = 0.0
+    for i in range(len(grid.rows)):
+        text = _shown(grid, i, j)
+        full = _width(text)
+        if j in grid.labels:
+            narrow = min(full, _NARROWEST_LABEL)
+        elif grid.holds_figures(i, j):
+            narrow = min(full, 20)
+        else:
+            narrow = min(max(map(width, text.split()), default=0), _NARROWEST_WORDS)
+        least, most = max(least, narrow), max(most, full)
+    return least, most
+
+
+def _share(limits: Sequence[tuple[float, float]], room: float) -> list[float]:
+    """Narrow the widest columns first, until all fit."""
+    least, most = np.transpose(limits)
+    caps = np.unique(limits)
+    totals = [np.clip(cap, least, most).sum() for cap in caps]
+    if totals[-1] <= room:
+        return list(most)
+    return list(np.clip(np.interp(room, totals, caps), least, most))
+
+
+def _cell(text: str, room: float, left: bool, header: bool) -> str:
+    indent = left and text.startswith(" ")
+    inner = room - _INDENT * indent
+    source = escape(text.strip(), inner + 1e-6)
+    if _width(text) > room + 1e-6:
+        align = r"\raggedright" if left else r"\raggedleft"
+        box = rf"\parbox[{'b' if header else 't'}]{{{inner:.2f}em}}"
+        source = rf"{box}{{{align}\strut {source}\strut}}"
+    return r"\quad " * indent + source
+
+
+def _tabulars(grid: Grid, columns: Sequence[int], widths: Sequence[float]) -> list[str]:
+    """These columns, in as many pieces as it takes for each to fit on a page."""
+    header: list[str] = []
+    pages: list[list[str]] = [[]]
+    height = 0
+    for i in range(len(grid.rows)):
+        cells = [
+            (_shown(grid, i, j), w, j in grid.labels) for j, w in zip(columns, widths, strict=True)
+        ]
+        line = " & ".join(_cell(*cell, i < grid.n_header) for cell in cells) + r" \\"
+        if i < grid.n_header:
+            header.append(line)
+            continue
+        lines = max(math.ceil(_width(text) / (w + 0.01)) for text, w, _ in cells)
+        if height + lines > _LINES_ON_A_PAGE:
+            pages, height = [*pages, []], 0
+        pages[-1].append(line)
+        height += lines
+    aligns = "".join("l" if j in grid.labels else "r" for j in columns)
+    begin = rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{aligns}@{{}}}}"
+    top = [begin, r"\toprule", *header, *[r"\midrule"] * bool(header)]
+    return ["\n".join([*top, *page, r"\bottomrule", r"\end{tabular*}"]) for page in pages]
+
+
+def table_latex(grid: Grid, center: bool) -> str:
+    """Words wrap, then the type shrinks; only then is the table folded into blocks of columns."""
+    limits = [_limits(grid, j) for j in range(len(grid.rows[0]))]
+    least = [low + _GAP for low, _ in limits]
+    size = next((name for name, line in _LINE.items() if sum(least) - _GAP <= line), "small")
+    parts = []
+    for block in column_blocks(least, _LINE[size] - limits[0][0]):
+        widths = _share([limits[j] for j in [0, *block]], _LINE[size] - _GAP * len(block))
+        parts += _tabulars(grid, [0, *block], widths)
+    body = "\n\\par\\medskip\\noindent\n".join(parts)
+    lines = [rf"\{size}\setlength{{\tabcolsep}}{{{_GAP / 2:g}em}}\noindent", body]
+    if grid.title:
+        title = escape(grid.title, _LINE["small"] / 1.5)
+        lines.insert(0, rf"\noindent\textbf{{{title}}}\par\nopagebreak\smallskip")
+    begin, end = (r"\begin{center}", r"\end{center}") if center else ("{%", r"\par}")
+    return with_fallback("\n".join([begin, *lines, end]))
+
+
+def remarks_latex(warnings: Sequence[str], notes: Sequence[str]) -> list[str]:
+    def paragraphs(lines: Sequence[str], style: str) -> str:
+        sources = [escape(typeset_sentence(line), _LINE["small"] / 2) + r"\par" for line in lines]
+        begin = rf"\begin{{flushleft}}{style}\setlength{{\parskip}}{{2pt}}"
+        return with_fallback("\n".join([begin, *sources, r"\end{flushleft}"]))
+
+    groups = ((warnings, r"\footnotesize\bfseries"), (notes, r"\footnotesize"))
+    return [paragraphs(lines, style) for lines, style in groups if lines]
