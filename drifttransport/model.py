@@ -24,7 +24,13 @@ from .design.scope import Scope, capture
 from .design.sieve import Sieve
 from .exceptions import announce
 from .fitting import unconfounded
+from .fitting.diagnostics import Diagnostics
+from .fitting.homogeneity import run_test
+from .fitting.known import fit_known_drift
+from .fitting.nuisances import nuisance_frame
 from .fitting.path import MinimaxOptions, fit_path
+from .fitting.population import check_arms, complete, has_cohort_responses
+from .fitting.sensitivity import Sensitivity
 from .fitting.study import Study
 from .inference.bootstrap import check_n_boot
 from .inference.parallel import Execution
@@ -35,7 +41,6 @@ from .results.diagnostics import DiagnosticsResults
 from .results.homogeneity import HomogeneityResults
 from .results.known import KnownDriftResults
 from .results.minimax import MinimaxResults, check_against_bounds
-from .results.nuisances import nuisance_frame
 from .results.path import PathResults
 from .results.report import Results
 from .results.sensitivity import SensitivityResults
@@ -232,13 +237,13 @@ class DriftTransport:
         learners = choice.build(names, columns.weights is not None, binary, seed)
         bases = drift_bases(design, sieve)
         self._study = Study(design, bases, learners, choice.label, split, clip, seed)
-        self._study.check_arms(trial=True)
+        check_arms(self._study, trial=True)
         self._observed: Study | None = None
         announce(design.notes)
 
     def _complete(self, method: str) -> Study:
         if self._observed is None:
-            self._observed = self._study.complete(method)
+            self._observed = complete(self._study, method)
         return self._observed
 
     def _announced(self, results: R) -> R:
@@ -265,7 +270,7 @@ class DriftTransport:
             On the data's index, in its order. Probabilities are clipped. The cohort's models
             are present if it has outcomes, and are NaN in its rows that lack one.
         """
-        observed = self._complete("nuisance_frame") if self._study.has_cohort_responses else None
+        observed = self._complete("nuisance_frame") if has_cohort_responses(self._study) else None
         return nuisance_frame(self._study, observed)
 
     def fit(
@@ -395,7 +400,7 @@ class DriftTransport:
         KnownDriftResults
         """
         given = known_drift(drift, self._study.bases[0], "drift")
-        return self._announced(KnownDriftResults(self, self._study, given))
+        return self._announced(KnownDriftResults(self, fit_known_drift(self._study, given)))
 
     def fit_unconfounded(
         self,
@@ -505,7 +510,9 @@ class DriftTransport:
             check_number("max_drift", max_drift, 0, strict=True)
         study = self._complete("sensitivity")
         return self._announced(
-            SensitivityResults(self, study, alpha, max_gamma, max_drift, execution)
+            SensitivityResults(
+                self, study, Sensitivity(study, alpha, max_gamma, max_drift, execution)
+            )
         )
 
     def test_homogeneity(self, method: str = "wald", *, trim: float = 0.01) -> HomogeneityResults:
@@ -531,7 +538,9 @@ class DriftTransport:
         check_choice("method", method, ("wald", "score"))
         trim = check_number("trim", trim, 0, 0.25)
         study = self._complete("test_homogeneity")
-        return self._announced(HomogeneityResults(self, study, method, trim))
+        return self._announced(
+            HomogeneityResults(self, study, method, trim, *run_test(study, method, trim))
+        )
 
     def diagnostics(self) -> DiagnosticsResults:
         """Check overlap, balance and effective sample sizes; no cohort outcome is needed.
@@ -545,4 +554,4 @@ class DriftTransport:
         OverlapWarning
             If overlap, or balance after weighting, is poor.
         """
-        return self._announced(DiagnosticsResults(self, self._study))
+        return self._announced(DiagnosticsResults(self, self._study, Diagnostics(self._study)))

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._linalg import weighted_quantile
 from .._typing import Array
-from ..inference.influence import cohort_mean
+from ..inference.estimate import cohort_mean
 from ..inference.intervals import imbens_manski
 from ..nuisance.fitted import ARMS, Nuisances
 from ..nuisance.quantile import QuantileLearner
-from .transport import cohort_only, transport
+from .transport import cohort_arms, trial_arms
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def sharp_bounds(
     nuisances: Nuisances, gamma: float, quantile_features: Array | None = None
 ) -> Bounds:
     """Bound τ from the cohort alone. With ``quantile_features``, Q is a quantile regression."""
-    centre, trial = cohort_only(nuisances), transport(nuisances)
+    centre, trial = cohort_arms(nuisances).difference, trial_arms(nuisances).difference
     ends = []
     for side in (-1, 1):
         if gamma == 1:

@@ -7,7 +7,7 @@ from scipy.special import chdtrc, fdtrc, ndtr
 
 from .._typing import Array, IntArray
 from ..exceptions import DataError
-from ..inference.influence import standard_error
+from ..inference.estimate import Estimate
 from ..nuisance.fitted import Nuisances
 from .transport import signed_inverse
 
@@ -92,7 +92,7 @@ def homogeneity(nuisances: Nuisances, basis: Array, method: str, trim: float) ->
     clusters = None if nuisances.sample.clusters is None else nuisances.sample.clusters[rows]
     score = gap**2 + gap + (2 * gap + 1) * noise
     theta = float(weights @ score)
-    theta_se = standard_error(weights * (score - theta), clusters)
+    theta_se = Estimate(theta, weights * (score - theta), clusters).se
     if method == "wald":
         root = np.sqrt(weights)
         test = _wald(root * (gap + noise), _span(root[:, None] * basis[rows]), clusters)

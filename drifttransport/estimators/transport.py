@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._typing import Array
-from ..inference.influence import Estimate, cohort_mean
+from ..inference.estimate import Arms, Estimate, cohort_mean
 from ..nuisance.fitted import Nuisances
 
 
@@ -17,31 +17,41 @@ def sampling_odds(nuisances: Nuisances) -> Array:
     return 1 / nuisances.sampling_score.values[nuisances.sample.trial] - 1
 
 
-def transport_scores(nuisances: Nuisances) -> Array:
-    """Weighted residuals in the trial, and Δ(x) in the cohort."""
+def _arms(nuisances: Nuisances, trial: bool, propensity: Array, odds: Array | float) -> Arms:
+    """Each arm's regression averaged over the cohort, plus its source's weighted residuals."""
     sample = nuisances.sample
-    inverse = signed_inverse(
-        sample.treatment[sample.trial], nuisances.trial_propensity(sample.trial)
-    )
-    correction = sampling_odds(nuisances) * inverse * nuisances.residuals(trial=True)
-    return np.concatenate([correction, nuisances.contrast(True, sample.cohort)])
+    rows = sample.trial if trial else sample.cohort
+    treatment = sample.treatment[rows]
+    weighted = odds * np.abs(signed_inverse(treatment, propensity)) * nuisances.residuals(trial)
+    means = []
+    for arm in (0, 1):
+        scores = np.where(sample.in_trial, 0, nuisances.outcome(trial, arm).values)
+        scores[rows] += (treatment == arm) * weighted
+        means.append(cohort_mean(scores, nuisances.effect_weights, sample))
+    return Arms(*means)
+
+
+def trial_arms(nuisances: Nuisances) -> Arms:
+    """The trial's arm means, carried to the cohort. Their difference is τ̂(0)."""
+    propensity = nuisances.trial_propensity(nuisances.sample.trial)
+    return _arms(nuisances, True, propensity, sampling_odds(nuisances))
+
+
+def cohort_arms(nuisances: Nuisances) -> Arms:
+    """The cohort's own AIPW arm means, which assume no hidden confounding."""
+    return _arms(nuisances, False, nuisances.cohort_propensity.values[nuisances.sample.cohort], 1)
 
 
 def baseline(nuisances: Nuisances) -> float:
     """τ̂(0), without its influence function."""
-    return float(nuisances.effect_weights @ transport_scores(nuisances))
+    sample, weights = nuisances.sample, nuisances.effect_weights
+    propensity = nuisances.trial_propensity(sample.trial)
+    inverse = sampling_odds(nuisances) * signed_inverse(sample.treatment[sample.trial], propensity)
+    correction = weights[sample.trial] @ (inverse * nuisances.residuals(trial=True))
+    return float(correction + weights[sample.cohort] @ nuisances.contrast(True, sample.cohort))
 
 
-def transport(nuisances: Nuisances, drift: Array | float = 0.0) -> Estimate:
+def transport(nuisances: Nuisances, drift: Array) -> Estimate:
     """τ̂(h) and φ_I, for h given on the cohort's rows."""
-    scores = transport_scores(nuisances)
-    scores[nuisances.sample.cohort] += drift
-    return cohort_mean(scores, nuisances.effect_weights, nuisances.sample)
-
-
-def cohort_only(nuisances: Nuisances) -> Estimate:
-    """The cohort's own AIPW estimate, which assumes no hidden confounding."""
-    sample, cohort = nuisances.sample, nuisances.sample.cohort
-    inverse = signed_inverse(sample.treatment[cohort], nuisances.cohort_propensity.values[cohort])
-    scores = nuisances.contrast(False, cohort) + inverse * nuisances.residuals(trial=False)
-    return cohort_mean(scores, nuisances.effect_weights, sample)
+    mean_drift = cohort_mean(drift, nuisances.effect_weights, nuisances.sample)
+    return trial_arms(nuisances).difference.plus(mean_drift, 1)

@@ -7,9 +7,9 @@ import numpy as np
 from .._linalg import take_rows
 from .._typing import Array, IntArray
 from ..exceptions import DataError
-from ..inference.influence import Estimate, cohort_mean
+from ..inference.estimate import Estimate, cohort_mean
 from ..nuisance.fitted import ARMS, Nuisances, Regression
-from .transport import cohort_only
+from .transport import cohort_arms
 
 VarianceRatio = str | tuple[float, float]
 
@@ -127,5 +127,5 @@ class EstimatedDriftStatistic:
         nuisances, basis = self.nuisances.take(rows), take_rows(self.basis, rows)
         control, treated = arm_drifts(nuisances, basis)
         fit = efficient(nuisances, [basis @ control, basis @ treated], self.ratio)
-        alone = cohort_only(nuisances if self.known is None else self.known.take(rows))
+        alone = cohort_arms(nuisances if self.known is None else self.known.take(rows)).difference
         return np.concatenate([[alone.value, fit.estimate.value], treated - control])

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import check_choice, check_number
 from ..design.drifts import Drift, LinearDrift, known_drift
-from ..estimators.transport import cohort_only
+from ..estimators.transport import cohort_arms
 from ..estimators.unconfounded import (
     Efficient,
     EstimatedDriftStatistic,
@@ -57,7 +57,7 @@ def fit_known(study: Study, given: Any, ratio: VarianceRatio) -> UnconfoundedFit
     ]
     nuisances = study.nuisances()
     fit = efficient(nuisances, [d.on_rows(study.design, slice(None)) for d in drifts], ratio)
-    alone = cohort_only(nuisances)
+    alone = cohort_arms(nuisances).difference
     return UnconfoundedFit(study, nuisances, fit, drifts, False, alone.value, alone.se)
 
 
@@ -69,7 +69,7 @@ def fit_estimated(
     matrix = scaling(basis.expand(design.columns["drift"]))
     coefficients = arm_drifts(nuisances, matrix)
     fit = efficient(nuisances, [matrix @ arm for arm in coefficients], ratio)
-    alone, known = cohort_only(study.nuisances()), study.two_way
+    alone, known = cohort_arms(study.nuisances()).difference, study.two_way
     draws, cohort_se = None, alone.se
     if n_boot:
         review(design, nuisances, TRIAL + COHORT)  # complete separation stops here, not after

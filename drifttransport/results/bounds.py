@@ -7,7 +7,8 @@ import numpy as np
 from .._checks import check_alpha
 from ..estimators.bounds import Bounds
 from ..exceptions import Note, RefutedWarning, warn
-from ..fitting.review import COHORT, TRIAL, range_notes, review
+from ..fitting.review import COHORT, TRIAL, review
+from ..fitting.review.ranges import range_notes
 from ..fitting.study import Study
 from .report import (
     COHORT_ONLY,

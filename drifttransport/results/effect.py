@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import patsy
 from scipy.special import ndtr
 
 from .._checks import check_alpha, check_choice, plural
@@ -14,7 +13,10 @@ from ..design.arrays import ArrayNames
 from ..design.drifts import Drift
 from ..design.frames import as_frame
 from ..exceptions import BootstrapWarning, MissingDataWarning, Note, warn
-from ..fitting.review import range_notes
+from ..fitting import hypotheses
+from ..fitting.hypotheses import NO_ERRORS
+from ..fitting.prediction import on_features
+from ..fitting.review.ranges import range_notes
 from ..fitting.study import Study
 from ..inference.bootstrap import Draws
 from ..inference.intervals import normal_interval
@@ -26,7 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-NO_ERRORS = "No bootstrap was run (n_boot=0), so this estimate has no standard error."
 _MOST_PRINTED = 40
 
 
@@ -136,20 +137,6 @@ class EffectResults(Results):
             raise ValueError("A percentile interval needs a bootstrap; use method='normal'.")
         return np.quantile(self._draws.values, [alpha / 2, 1 - alpha / 2], axis=0).T
 
-    def _contrast(self, r_matrix: Any) -> tuple[Array, Array, Array]:
-        """The restrictions' estimates, their distance from the null, and their covariance."""
-        if np.isnan(self.ate_se):
-            raise ValueError(f"{NO_ERRORS} Fit again with n_boot above zero.")
-        try:
-            constraint = patsy.DesignInfo(list(self.params.index)).linear_constraint(r_matrix)
-        except (patsy.PatsyError, ValueError) as error:
-            raise ValueError(
-                f"Cannot read the hypothesis in terms of {list(self.params.index)}: {error}"
-            ) from None
-        effect = constraint.coefs @ self.params.to_numpy()
-        covariance = constraint.coefs @ self._covariance @ constraint.coefs.T
-        return effect, effect - constraint.constants.ravel(), covariance
-
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear restrictions on ``params`` one by one, with z statistics.
 
@@ -162,11 +149,7 @@ class EffectResults(Results):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        from statsmodels.stats.contrast import ContrastResults
-
-        effect, distance, covariance = self._contrast(r_matrix)
-        sd = np.sqrt(covariance.diagonal())
-        return ContrastResults(effect=effect, statistic=distance / sd, sd=sd, distribution="norm")
+        return hypotheses.t_test(self.params, self._covariance, r_matrix)
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
         """Test linear restrictions on ``params`` jointly, with a χ² statistic.
@@ -182,21 +165,7 @@ class EffectResults(Results):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        from statsmodels.stats.contrast import ContrastResults
-
-        _, distance, covariance = self._contrast(r_matrix)
-        sd = np.sqrt(covariance.diagonal())
-        if not sd.all():
-            raise ValueError("A restriction has no variance, so it cannot be tested. Remove it.")
-        correlation, z = covariance / np.outer(sd, sd), distance / sd
-        rank = int(np.linalg.matrix_rank(correlation, 1e-10, hermitian=True))
-        statistic = float(z @ np.linalg.pinv(correlation, 1e-10, hermitian=True) @ z)
-        return ContrastResults(
-            statistic=statistic if scalar else np.array([[statistic]]),
-            df_denom=rank,
-            distribution="chi2",
-            dist_args=(rank,),
-        )
+        return hypotheses.wald_test(self.params, self._covariance, r_matrix, scalar)
 
     def summary_frame(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
         """``params`` with their errors, tests and intervals; arguments as in `conf_int`."""
@@ -220,22 +189,14 @@ class EffectResults(Results):
         return [Table(rows, header)] if rows else [], []
 
     def _trial_effect(self, frame: pd.DataFrame) -> Array:
-        return self._on_features(
+        return on_features(
+            self._study,
             frame,
             lambda x, _: (
                 self._nuisances.outcome(True, 1).predict(x)
                 - self._nuisances.outcome(True, 0).predict(x)
             ),
         )
-
-    def _on_features(self, frame: pd.DataFrame, function: Any) -> Array:
-        """Apply ``function(features, rows)`` to the rows whose outcome features are known."""
-        features = self._study.design.features["outcome"].transform(frame)
-        rows = ~np.isnan(features).any(axis=1)
-        values = np.full(len(frame), np.nan)
-        if rows.any():
-            values[rows] = function(features[rows], rows)
-        return values
 
     def predict(
         self, newdata: Any = None, which: str = "cate", *, exog_drift: Any = None
@@ -301,8 +262,8 @@ class EffectResults(Results):
         -------
         matplotlib.figure.Figure
         """
+        from ..fitting.profile import drift_profile
         from .plots import draw_drift
-        from .profile import drift_profile
 
         draws = None if self._draws is None else self._draws.values[:, 1:]
         profile = drift_profile(self._study.design, self._drift, covariate, draws)

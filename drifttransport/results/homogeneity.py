@@ -3,10 +3,8 @@
 import pandas as pd
 
 from .._checks import check_alpha
-from ..design.features import whiten
-from ..estimators.homogeneity import homogeneity
+from ..estimators.homogeneity import Homogeneity
 from ..exceptions import Note
-from ..fitting.review import COHORT, TRIAL, review
 from ..fitting.study import Study
 from .report import Results, assemble, heading
 from .tables import Summary, Table, number
@@ -29,15 +27,20 @@ class HomogeneityResults(Results):
         Rows before trimming, kept and trimmed.
     """
 
-    def __init__(self, model: object, study: Study, method: str, trim: float) -> None:
-        design, nuisances = study.design, study.out_of_sample
-        basis = whiten(design.columns["drift"], design.features["drift"].terms.intercept)
-        test = homogeneity(nuisances, basis, method, trim)
+    def __init__(
+        self,
+        model: object,
+        study: Study,
+        method: str,
+        trim: float,
+        test: Homogeneity,
+        notes: list[Note],
+    ) -> None:
         self.method, self.trim = method, trim
         self.statistic, self.pvalue, self.df = test.statistic, test.pvalue, test.df
         self.theta, self.theta_se = test.theta, test.theta_se
         self.n, self.n_retained, self.n_trimmed = test.n, test.retained, test.n - test.retained
-        super().__init__(model, study, review(design, nuisances, TRIAL + COHORT))
+        super().__init__(model, study, notes)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row, with the columns of the paper's Table 1; ``reject`` is at level ``alpha``."""

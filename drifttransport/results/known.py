@@ -1,10 +1,7 @@
 """Results of transport with a known drift."""
 
-from ..design.drifts import Drift, FunctionDrift
-from ..estimators.transport import transport
 from ..exceptions import Note
-from ..fitting.review import TRIAL, review
-from ..fitting.study import Study
+from ..fitting.known import KnownFit
 from .effect import EffectResults
 from .report import TRIAL_ONLY, assemble, estimate_row, estimate_table, heading
 from .tables import Summary, Table, number
@@ -19,14 +16,13 @@ class KnownDriftResults(EffectResults):
         The estimate with no drift, and its error.
     """
 
-    def __init__(self, model: object, study: Study, drift: Drift) -> None:
-        design, nuisances = study.design, study.nuisances()
-        estimate = transport(nuisances, drift.on_rows(design, design.sample.cohort))
-        notes = review(design, nuisances, TRIAL)
-        super().__init__(model, study, nuisances, estimate.value, drift, notes, se=estimate.se)
-        self._drifts = isinstance(drift, FunctionDrift) or bool(drift.params.any())
-        baseline = transport(nuisances) if self._drifts else estimate
-        self.baseline, self.baseline_se = baseline.value, baseline.se
+    def __init__(self, model: object, fit: KnownFit) -> None:
+        study, estimate = fit.study, fit.estimate
+        super().__init__(
+            model, study, study.nuisances(), estimate.value, fit.drift, fit.notes, se=estimate.se
+        )
+        self._drifts = fit.drifts
+        self.baseline, self.baseline_se = fit.baseline.value, fit.baseline.se
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the fit, with 1 - ``alpha`` intervals, as a statsmodels ``Summary``."""

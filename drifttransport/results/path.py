@@ -8,8 +8,9 @@ import pandas as pd
 
 from .._checks import check_alpha
 from ..exceptions import Note
+from ..fitting.benchmarks import benchmark_frame
 from ..fitting.path import Path
-from ..fitting.review import range_notes
+from ..fitting.review.ranges import range_notes
 from .bounds import ANCHORED, source_rows
 from .minimax import (
     MinimaxResults,
@@ -20,7 +21,6 @@ from .minimax import (
     solution_notes,
 )
 from .report import Results, assemble, effect_name, estimate_table, heading
-from .sensitivity import benchmark_frame
 from .tables import WIDTH, Summary, Table, confidence, interval_header, number
 
 if TYPE_CHECKING:

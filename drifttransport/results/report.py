@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..exceptions import Note
-from ..fitting.review import is_risk_difference
+from ..fitting.review.ranges import is_risk_difference
 from ..fitting.study import Study
 from ..inference.bootstrap import Draws
 from ..inference.intervals import normal_interval

@@ -3,15 +3,11 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from .._typing import Array
-from ..estimators.bounds import Bounds
-from ..estimators.sensitivity import BENCHMARK_LEVELS, REFUTED, UNKNOWN, thresholds, verdict
+from ..estimators.sensitivity import UNKNOWN
 from ..exceptions import Note
-from ..fitting.review import COHORT, TRIAL, review
+from ..fitting.sensitivity import Sensitivity
 from ..fitting.study import Study
-from ..inference.parallel import Execution
 from .bounds import source_rows
 from .report import Results, assemble, estimate_table, heading
 from .tables import Summary, Table, confidence, number
@@ -19,12 +15,6 @@ from .tables import Summary, Table, confidence, number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-def benchmark_frame(study: Study) -> pd.DataFrame:
-    columns = ["max" if level == 1 else f"{level:.0%}" for level in BENCHMARK_LEVELS]
-    frame = pd.DataFrame.from_dict(study.benchmarks, orient="index", columns=columns, dtype=float)
-    return frame.sort_values("95%", ascending=False)
 
 
 class SensitivityResults(Results):
@@ -49,42 +39,13 @@ class SensitivityResults(Results):
         ``status``: ``"refuted"``, ``"positive"``, ``"negative"`` or ``"sign unknown"``.
     """
 
-    def __init__(
-        self,
-        model: object,
-        study: Study,
-        alpha: float,
-        max_gamma: float,
-        max_drift: float | None,
-        execution: Execution,
-    ) -> None:
-        self.alpha, self.max_gamma = alpha, max_gamma
-        cheap = study.learner_label == "linear"
-        gammas = np.geomspace(1, max_gamma, 61 if cheap else 16)
-        curve: list[Bounds] = []
-        with execution.bar(len(gammas), "bounds", "Gamma") as bar:
-            for gamma in gammas:
-                curve.append(study.bounds(float(gamma)))
-                bar.update()
-        found = thresholds(curve, alpha, study.bounds if cheap else None)
-        self.compatible_gamma = found.compatible
-        self.compatible_gamma_lower = found.compatible_lower
-        self.tipping_gamma, self.tipping_gamma_ci = found.tipping, found.tipping_interval
-        self.benchmarks = benchmark_frame(study)
-        start = curve[0]
-        reach = 1.25 * max(abs(start.trial), abs(start.lower - start.trial), 2 * start.trial_se)
-        self.frontier = self._frontier(curve, np.linspace(0, max_drift or reach, 61))
-        super().__init__(model, study, review(study.design, study.nuisances(), TRIAL + COHORT))
-
-    def _frontier(self, curve: list[Bounds], drifts: Array) -> pd.DataFrame:
-        rows = []
-        for bounds in curve:
-            for drift in drifts:
-                interval = bounds.interval(self.alpha, float(drift))
-                status = verdict(*interval)
-                limits = (np.nan, np.nan) if status == REFUTED else interval
-                rows.append((bounds.gamma, drift, *limits, status))
-        return pd.DataFrame(rows, columns=["gamma", "max_drift", "ci_lower", "ci_upper", "status"])
+    def __init__(self, model: object, study: Study, found: Sensitivity) -> None:
+        self.alpha, self.max_gamma = found.alpha, found.max_gamma
+        self.compatible_gamma = found.compatible_gamma
+        self.compatible_gamma_lower = found.compatible_gamma_lower
+        self.tipping_gamma, self.tipping_gamma_ci = found.tipping_gamma, found.tipping_gamma_ci
+        self.benchmarks, self.frontier = found.benchmarks, found.frontier
+        super().__init__(model, study, found.notes)
 
     def _threshold(self, gamma: float) -> str:
         return f"> {self.max_gamma:g}" if np.isinf(gamma) else f"{gamma:.3f}"

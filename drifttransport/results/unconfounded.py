@@ -9,6 +9,7 @@ from .._typing import Array
 from ..design.drifts import Drift, FunctionDrift, LinearDrift
 from ..design.scope import Portable
 from ..exceptions import Note
+from ..fitting.prediction import on_features
 from ..fitting.review import COHORT, TRIAL, review
 from ..fitting.unconfounded import UnconfoundedFit
 from ..nuisance.fitted import ARMS
@@ -80,7 +81,8 @@ class UnconfoundedResults(EffectResults):
     def _trial_effect(self, frame: pd.DataFrame) -> Array:
         control, treated = self._fit.efficient.outcomes
         drifts = [drift.on_frame(frame) for drift in self._fit.drifts]
-        return self._on_features(
+        return on_features(
+            self._study,
             frame,
             lambda x, rows: (
                 treated.predict(x, drifts[1][rows]) - control.predict(x, drifts[0][rows])

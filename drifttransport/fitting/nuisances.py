@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from ..fitting.study import Study
 from ..nuisance.fitted import ARMS
+from .study import Study
 
 
 def nuisance_frame(study: Study, observed: Study | None) -> pd.DataFrame:

@@ -1,6 +1,8 @@
-"""Estimates that are weighted means of scores, and their influence-function errors."""
+"""The one currency: an estimate with each row's influence on it, carried arm by arm."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,12 +10,12 @@ from .._typing import Array, IntArray
 from ..sample import Sample
 
 
-def standard_error(influence: Array, clusters: IntArray | None) -> float:
-    """Root sum of squared contributions, totalled by cluster, with the factor m/(m - 1)."""
-    if clusters is not None:
-        influence = np.bincount(clusters, influence).astype(float)
-    count = int(np.count_nonzero(influence))
-    return float(np.sqrt(influence @ influence * count / max(count - 1, 1)))
+def covariance(influences: Sequence[Array], clusters: IntArray | None) -> Array:
+    """Cross products of contributions, totalled by cluster, each with the factor m/(m - 1)."""
+    totals = np.array([i if clusters is None else np.bincount(clusters, i) for i in influences])
+    count = np.count_nonzero(totals, axis=1)
+    totals = totals * np.sqrt(count / np.maximum(count - 1, 1))[:, None]
+    return totals @ totals.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +28,22 @@ class Estimate:
 
     @property
     def se(self) -> float:
-        return standard_error(self.influence, self.clusters)
+        return float(np.sqrt(covariance([self.influence], self.clusters)[0, 0]))
 
     def plus(self, other: "Estimate", factor: float) -> "Estimate":
         influence = self.influence + factor * other.influence
         return Estimate(self.value + factor * other.value, influence, self.clusters)
+
+
+class Arms(NamedTuple):
+    """Each arm's mean outcome."""
+
+    control: Estimate
+    treated: Estimate
+
+    @property
+    def difference(self) -> Estimate:
+        return self.treated.plus(self.control, -1)
 
 
 def cohort_mean(scores: Array, weights: Array, sample: Sample) -> Estimate:

@@ -1,0 +1,41 @@
+"""Aliased columns and separation in the linear models."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._checks import listing
+from ...design.build import Design
+from ...exceptions import (
+    AliasedColumnWarning,
+    DataError,
+    Note,
+    SeparationWarning,
+)
+from ...nuisance.fitted import Regression
+from ...nuisance.linear import LinearFit
+
+
+def linear_model(design: Design, name: str, fit: Regression, strict: bool) -> Iterator[Note]:
+    models = [model for model in fit.models if isinstance(model, LinearFit)]
+    features = design.features[fit.role]
+    aliased = sorted({j for model in models for j in model.aliased})
+    if aliased:
+        yield Note(
+            f"The {name} model dropped {listing(features.names[j] for j in aliased)}: constant "
+            "or collinear among the rows it was fitted on. Merging rare levels would help.",
+            AliasedColumnWarning,
+        )
+    model = max(models, key=lambda model: model.separated, default=None)
+    if model is None or model.escape is None:
+        return
+    pull = np.abs(features.whitening.rotation @ model.escape)[1:]
+    culprits = [features.names[j + 1] for j in np.flatnonzero(pull > 0.2 * pull.max(initial=0))]
+    text = (
+        f"Separation in the {name} model: {listing(culprits) or 'the intercept'} predicts "
+        f"{100 * model.separated:.3g}% of its rows perfectly. Remove or coarsen the term, or "
+        "restrict the data to where the groups overlap."
+    )
+    if strict and fit.role != "outcome" and all(m.separated == 1 for m in models):
+        raise DataError(text)
+    yield Note(text, SeparationWarning)
