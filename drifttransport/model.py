@@ -157,8 +157,9 @@ class DriftTransport:
         trial, treated : scalar, optional
             The value that marks the trial, and treatment. Needed unless the column is 0/1
             or boolean.
-        learner : {"linear", "forest"} or Learners, default "linear"
-            What fits the nuisances. The forest has 350 trees of depth 5, and leaves of 15.
+        learner : {"linear", "forest", "lightgbm-forest"} or Learners, default "linear"
+            What fits the nuisances. Both forests have 350 trees of depth 5, and leaves of 15;
+            LightGBM's is much faster, and needs the ``lightgbm`` extra.
         trial_propensity : float or str, optional
             The trial's known probability of treatment, or its column; otherwise estimated.
         split : {"auto", "none", "holdout"} or int, default "auto"

@@ -3,11 +3,12 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from .lightgbm_forest import LightGBMForest
 from .linear import LinearLearner
 from .protocols import Learner
-from .scikit import ScikitLearner
 
 ROLES = ("outcome", "propensity", "sampling", "response")
+FORESTS = ("forest", "lightgbm-forest")
 
 
 @dataclass(frozen=True)
@@ -15,8 +16,8 @@ class Learners:
     """A learner for each nuisance.
 
     Each is ``"linear"`` (least squares or logistic regression on the covariates),
-    ``"forest"``, patsy terms for a linear model of its own such as ``"age + I(age**2)"``, or
-    a scikit-learn estimator or pipeline.
+    ``"forest"``, ``"lightgbm-forest"``, patsy terms for a linear model of its own such as
+    ``"age + I(age**2)"``, or a scikit-learn estimator or pipeline.
 
     Parameters
     ----------
@@ -55,26 +56,26 @@ class LearnerChoice:
     def of(cls, learner: Any, dropout: bool = False) -> "LearnerChoice":
         """Check the option. The response's learner is kept only with ``dropout``."""
         roles = [role for role in ROLES if dropout or role != "response"]
-        if isinstance(learner, str) and learner in ("linear", "forest"):
+        if isinstance(learner, str) and learner in ("linear", *FORESTS):
             return cls(dict.fromkeys(roles, learner))
         if not isinstance(learner, Learners):
             raise ValueError(
-                "learner must be 'linear', 'forest' or dt.Learners(outcome=, propensity=, "
-                f"sampling=); got {learner!r}."
+                "learner must be 'linear', 'forest', 'lightgbm-forest' or dt.Learners(outcome=, "
+                f"propensity=, sampling=); got {learner!r}."
             )
         specs = {role: getattr(learner, role) for role in roles}
         for role, spec in specs.items():
             estimator = hasattr(spec, "get_params") and not isinstance(spec, type)
             if not (spec is None or isinstance(spec, str) or estimator):
                 raise ValueError(
-                    f"The {role} learner must be 'linear', 'forest', patsy terms or an instance "
-                    f"of a scikit-learn estimator; got {spec!r}."
+                    f"The {role} learner must be 'linear', 'forest', 'lightgbm-forest', patsy "
+                    f"terms or an instance of a scikit-learn estimator; got {spec!r}."
                 )
         return cls({role: "linear" if spec is None else spec for role, spec in specs.items()})
 
     @property
     def linear(self) -> dict[str, bool]:
-        return {r: isinstance(spec, str) and spec != "forest" for r, spec in self.specs.items()}
+        return {r: isinstance(spec, str) and spec not in FORESTS for r, spec in self.specs.items()}
 
     @property
     def terms(self) -> dict[str, str | None]:
@@ -86,7 +87,8 @@ class LearnerChoice:
     def label(self) -> str:
         if all(self.linear.values()):
             return "linear"
-        return "forest" if all(spec == "forest" for spec in self.specs.values()) else "custom"
+        named = (name for name in FORESTS if all(spec == name for spec in self.specs.values()))
+        return next(named, "custom")
 
     def build(
         self, names: dict[str, list[str]], weighted: bool, binary: bool, seed: int
@@ -94,7 +96,7 @@ class LearnerChoice:
         learners: dict[str, Learner] = {
             role: LinearLearner()
             if self.linear[role]
-            else ScikitLearner(role, spec, names[role], weighted, seed)
+            else _flexible(role, spec, names[role], weighted, seed)
             for role, spec in self.specs.items()
         }
         if getattr(learners["outcome"], "classifier", False) and not binary:
@@ -103,3 +105,14 @@ class LearnerChoice:
                 "Use a regressor."
             )
         return learners
+
+
+def _flexible(role: str, spec: Any, names: list[str], weighted: bool, seed: int) -> Learner:
+    if len(names) < 2:
+        kind = repr(spec) if isinstance(spec, str) else type(spec).__name__
+        raise ValueError(f"The {role} learner {kind} needs a covariate; or use 'linear'.")
+    if spec == "lightgbm-forest":
+        return LightGBMForest(role != "outcome", seed)
+    from .scikit.learner import ScikitLearner
+
+    return ScikitLearner(role, spec, names, weighted, seed)

@@ -1,11 +1,16 @@
 """What every learner offers. Features are a design matrix with the intercept first."""
 
+from dataclasses import dataclass
 from typing import Protocol
+
+import numpy as np
 
 from .._typing import Array
 
 
 class Predictor(Protocol):
+    """A fitted model. A forest also has ``smoother``, which reuses its leaves."""
+
     def predict(self, features: Array) -> Array: ...
 
 
@@ -13,3 +18,11 @@ class Learner(Protocol):
     def fit(
         self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
     ) -> Predictor: ...
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float
+
+    def predict(self, features: Array) -> Array:
+        return np.full(len(features), self.value)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import listing
-from .._typing import Array
-from ..exceptions import DataError
-from .protocols import Predictor
-
-FOREST = {"n_estimators": 350, "max_depth": 5, "min_samples_leaf": 15}
+from ..._checks import listing
+from ..._typing import Array
+from ...exceptions import DataError
+from ..protocols import Constant, Predictor
+from .forests import paper_forest, with_smoother
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +64,9 @@ class ScikitLearner:
     def __init__(self, role: str, spec: Any, names: list[str], weighted: bool, seed: int) -> None:
         from sklearn.base import clone, is_classifier
         from sklearn.compose import ColumnTransformer
-        from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
         if isinstance(spec, str):
-            forest = RandomForestRegressor if role == "outcome" else RandomForestClassifier
-            spec = forest(**FOREST)
+            spec = paper_forest(role != "outcome")
         self.estimator = clone(spec)
         params = self.estimator.get_params(deep=True)
         unseeded = [k for k, v in params.items() if k.endswith("random_state") and v is None]
@@ -86,8 +83,6 @@ class ScikitLearner:
             )
         if weighted:
             self._weights(np.ones(1), "weights=")
-        if len(names) < 2:
-            raise ValueError(f"The {role} learner {kind} needs a covariate; or use 'linear'.")
 
     def _weights(self, weights: Array, reason: str) -> dict[str, Array]:
         arguments = _weight_arguments(self.estimator, weights / weights.mean())
@@ -104,7 +99,7 @@ class ScikitLearner:
         from sklearn.base import clone
 
         if np.ptp(target) == 0:  # classifiers refuse a single class
-            return _Constant(float(target[0]))
+            return Constant(float(target[0]))
         estimator = clone(self.estimator)
         arguments = (
             self._weights(weights, "the weights for missing outcomes") if np.ptp(weights) else {}
@@ -117,12 +112,4 @@ class ScikitLearner:
                 f"The learner {type(estimator).__name__} could not be fitted: {error} Its target "
                 f"ran from {target.min():.3g} to {target.max():.3g}.{given} Change the learner."
             ) from error
-        return _Fitted(estimator, self.names, self.classifier)
-
-
-@dataclass(frozen=True)
-class _Constant:
-    value: float
-
-    def predict(self, features: Array) -> Array:
-        return np.full(len(features), self.value)
+        return with_smoother(_Fitted(estimator, self.names, self.classifier), estimator)

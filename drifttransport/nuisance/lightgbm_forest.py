@@ -1,0 +1,97 @@
+"""The paper's random forest, grown by LightGBM."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array, IntArray
+from .protocols import Constant, Predictor
+from .smoother import LeafMeans, leaf_means
+
+TREES, DEPTH, LEAF = 350, 5, 15
+_SETTINGS = {
+    "boosting": "rf",
+    # Also for a 0/1 target: its leaves are then shares, as in scikit-learn. The binary
+    # objective would average single Newton steps on the logit scale, far off for a rare class.
+    "objective": "l2",
+    "max_depth": DEPTH,
+    "num_leaves": 2**DEPTH,
+    "min_data_in_leaf": LEAF,
+    "bagging_freq": 1,
+    "bagging_fraction": 1 - math.exp(-1),  # the share of distinct rows in a bootstrap sample
+    "num_threads": 1,
+    "deterministic": True,
+    "force_col_wise": True,
+    "feature_pre_filter": False,
+    "verbosity": -1,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Forest:
+    booster: Any
+    mean: float
+    unit: float
+    limits: tuple[float, float]
+
+    def predict(self, features: Array) -> Array:
+        values = self.mean + self.unit * self.booster.predict(features[:, 1:], num_threads=1)
+        return np.asarray(values.clip(*self.limits))  # against rounding
+
+    def smoother(
+        self, training_features: Array, training_weights: Array, features: Array
+    ) -> LeafMeans:
+        """The map from a target on the training rows to its leaf means on ``features``."""
+        return leaf_means(self._leaves, 2**DEPTH, training_features, training_weights, features)
+
+    def _leaves(self, features: Array) -> IntArray:
+        leaves = self.booster.predict(features[:, 1:], pred_leaf=True, num_threads=1)
+        return np.asarray(leaves).reshape(len(features), -1).T
+
+
+@dataclass(frozen=True)
+class LightGBMForest:
+    """A forest that tries every column at a split or, as a ``classifier``, their square root."""
+
+    classifier: bool
+    seed: int
+
+    def __post_init__(self) -> None:
+        try:
+            import lightgbm  # noqa: F401
+        except ImportError as error:
+            raise ImportError(
+                "The learner 'lightgbm-forest' needs LightGBM. Install it with "
+                "pip install 'drifttransport[lightgbm]', or use 'forest'."
+            ) from error
+
+    def fit(
+        self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
+    ) -> Predictor:
+        import lightgbm
+
+        low, high = float(target.min()), float(target.max())
+        if low == high:
+            return Constant(low)
+        # Centred, since labels are single precision and a tree with no split may predict zero.
+        mean, width = float(np.average(target, weights=weights)), features.shape[1] - 1
+        settings = {
+            **_SETTINGS,
+            "max_bin": min(max(len(target) // LEAF, 63), 255),  # few rows cannot use more
+            "feature_fraction_bynode": math.isqrt(width) / width if self.classifier else 1.0,
+            "seed": self.seed % 2**31,
+        }
+        data = lightgbm.Dataset(
+            features[:, 1:],
+            (target - mean) / (high - low),
+            weight=weights / weights.mean() if np.ptp(weights) else None,
+            params=settings,
+        )
+        if not any(map(data.construct().feature_num_bin, range(width))):  # no column varies
+            return Constant(mean)
+        booster = lightgbm.Booster(settings, data)
+        for _ in range(TREES):
+            booster.update()
+        return _Forest(booster.free_dataset(), mean, high - low, (low, high))

@@ -1,0 +1,1 @@
+"""scikit-learn estimators as learners. Importing these modules imports scikit-learn."""
