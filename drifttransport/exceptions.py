@@ -28,6 +28,14 @@ class DriftTransportWarning(UserWarning):
     """Base class of this package's warnings."""
 
 
+class DataWarning(DriftTransportWarning):
+    """The data look wrong: a missing-value code, units that differ by source, or many gaps."""
+
+
+class FormulaWarning(DriftTransportWarning):
+    """A formula's operator probably does not mean what was intended."""
+
+
 class OutsideBoundsWarning(DriftTransportWarning):
     """A minimax estimate lies outside the confidence interval that its own Γ allows."""
 

@@ -66,7 +66,9 @@ class DriftTransport:
         The drift's columns; by default ``exog``.
     drift_intercept : bool, default True
         Whether to add an intercept to the drift.
-    trial, treated, learner, trial_propensity, split, clip, sieve
+    event : array_like, optional
+        Makes ``endog`` a time to event: 1 where the event ended it, 0 where it was censored.
+    trial, treated, control, horizon, survival, learner, trial_propensity, split, clip, sieve
         As in `from_formula`.
     weights, groups, missing, random_state
         As in `from_formula`, with arrays in place of column names.
@@ -96,6 +98,7 @@ class DriftTransport:
         drift_intercept: bool = True,
         trial: Any = None,
         treated: Any = None,
+        control: Any = None,
         learner: str | Learners = "linear",
         trial_propensity: Any = None,
         split: str | int = "auto",
@@ -104,6 +107,9 @@ class DriftTransport:
         weights: Any = None,
         groups: Any = None,
         missing: str = "drop",
+        event: Any = None,
+        horizon: float | None = None,
+        survival: str = "risk",
         random_state: Any = None,
     ) -> None:
         intercept = check_flag("drift_intercept", drift_intercept)
@@ -115,8 +121,21 @@ class DriftTransport:
             exog_drift,
             intercept,
             [weights, groups, trial_propensity],
+            event,
         )
-        columns = Columns(name, trial, treated, trial_propensity, weights, groups, missing)
+        columns = Columns(
+            name,
+            trial,
+            treated,
+            trial_propensity,
+            weights,
+            groups,
+            missing,
+            None,
+            control,
+            horizon,
+            survival,
+        )
         self._set_up(parts, frame, {}, columns, learner, split, clip, sieve, random_state)
 
     @classmethod
@@ -129,6 +148,7 @@ class DriftTransport:
         target: Any = None,
         trial: Any = None,
         treated: Any = None,
+        control: Any = None,
         learner: str | Learners = "linear",
         trial_propensity: Any = None,
         split: str | int = "auto",
@@ -137,6 +157,8 @@ class DriftTransport:
         weights: Any = None,
         groups: Any = None,
         missing: str = "drop",
+        horizon: float | None = None,
+        survival: str = "risk",
         subset: Any = None,
         eval_env: Any = None,
         random_state: Any = None,
@@ -148,6 +170,7 @@ class DriftTransport:
         formula : str
             ``outcome ~ treatment | covariates [| drift terms]``; each part is patsy. The drift
             terms default to the covariates, with an intercept unless ``0 +`` removes it.
+            The outcome may be arithmetic, or ``Surv(time, event)``.
         data : frame or dict
             Both sources stacked or, with ``target``, the trial. It is never changed.
         source : str
@@ -157,6 +180,9 @@ class DriftTransport:
         trial, treated : scalar, optional
             The value that marks the trial, and treatment. Needed unless the column is 0/1
             or boolean.
+        control : scalar, optional
+            With ``treated``, picks two arms of a treatment that has more. The other rows are
+            left out of both sources, and counted.
         learner : {"linear", "forest", "lightgbm-forest"} or Learners, default "linear"
             What fits the nuisances. Both forests have 350 trees of depth 5, and leaves of 15;
             LightGBM's is much faster, and needs the ``lightgbm`` extra.
@@ -174,8 +200,13 @@ class DriftTransport:
             The column of sampling weights.
         groups : str, optional
             The column of clusters, for errors, bootstrap draws and folds.
-        missing : {"drop", "raise"}, default "drop"
+        missing : {"drop", "raise", "weight"}, default "drop"
             What to do with incomplete rows. Dropped rows are counted in every summary.
+            ``"weight"`` keeps rows that lack only the outcome, and weights for their dropout.
+        horizon : float, optional
+            The time at which a ``Surv`` outcome is read, in the units of its times.
+        survival : {"risk", "rmst"}, default "risk"
+            The risk of the event by the horizon, or the mean time free of it up to then.
         subset : array_like, optional
             The rows of stacked data to use: a boolean per row, or index labels.
         eval_env : int, dict or patsy.EvalEnvironment, optional
@@ -206,7 +237,17 @@ class DriftTransport:
                 )
             frame, source = mark_sources(frame, as_frame(target, "target"))
         columns = Columns(
-            source, trial, treated, trial_propensity, weights, groups, missing, subset
+            source,
+            trial,
+            treated,
+            trial_propensity,
+            weights,
+            groups,
+            missing,
+            subset,
+            control,
+            horizon,
+            survival,
         )
         model = cls.__new__(cls)
         model.formula = formula

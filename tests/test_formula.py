@@ -57,7 +57,6 @@ def test_any_text_gives_a_model_or_a_named_error(data):
         ("y ~ treat | age)", "matches no other"),
         ("y ~ treat | Q('age)", "never closed"),
         ("y ~ treat + flag | age", "treatment must be one column"),
-        ("y + flag ~ treat | age", "outcome must be one column"),
         ("y ~ treat | age | 0", "give no column"),
         ("y ~ treat | age +", "Cannot parse"),
         ("y ~ treat | body weight", r"Q\('body weight'\)"),

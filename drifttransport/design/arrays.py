@@ -85,12 +85,14 @@ def name_arrays(
     exog_drift: Any,
     drift_intercept: bool,
     others: list[Any],
+    event: Any = None,
 ) -> tuple[Formula, pd.DataFrame, str, ArrayNames]:
     """The formula, frame and source column that say the same as the arrays.
 
     Any Series among the ``others`` must share the pandas inputs' index.
     """
     vectors = {"endog": endog, "treatment": treatment, "source": source}
+    vectors |= {} if event is None else {"event": event}
     tables = {"exog": _as_table(exog, "exog", "x")}
     for argument, values in vectors.items():
         table = _as_table(values, argument, argument)
@@ -107,6 +109,7 @@ def name_arrays(
         _without_ones(tables["exog"]),
         _without_ones(drift) if drift_intercept else tuple(drift),
         drift_intercept,
+        None if event is None else tuple(tables["event"]),
     )
     names = ArrayNames(tuple(tables["exog"]), None if exog_drift is None else tuple(drift))
     frame = _join(tables, [*vectors.values(), exog, exog_drift, *others])

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listing, plural
-from .._typing import Array
+from .._typing import Array, Mask
 from ..exceptions import DataError
-from .frames import as_label
+from .frames import as_label, level_codes
 from .limits import MAX_LEVELS
 
 _NUMBER = re.compile(r"\s*[-+−]?(\d[\d.,' \u00a0]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
@@ -106,22 +106,39 @@ def date_error(name: str) -> DataError:
     )
 
 
+def _levels(name: str, column: pd.Series) -> list[Any]:
+    levels = level_codes(column.drop_duplicates().dropna())[1]
+    levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
+    check_labels(name, levels)
+    return levels
+
+
+def equals(name: str, column: pd.Series, marker: Any, option: str) -> tuple[Mask, Any]:
+    """The rows that hold the value that ``option`` gives, which must occur; and that value."""
+    levels, value = _levels(name, column), as_label(marker)
+    if not pd.api.types.is_scalar(value) or pd.isna(value) or value not in levels:
+        raise DataError(
+            f"{option}={marker!r} does not occur in column {name!r}. "
+            f"Choose from its values, {listing(levels)}."
+        )
+    return (column == levels[levels.index(value)]).to_numpy(bool, na_value=False), value
+
+
 def as_indicator(name: str, column: pd.Series, marker: Any, option: str) -> tuple[Array, str]:
     """Code a two-level column as 1 where it equals ``marker``, 0 elsewhere, NaN if missing.
 
     Also returns the marker as text. ``option`` is the argument that supplies it.
     """
-    if marker is None and column.dtype.kind == "f":
-        coded: Array = column.to_numpy()
+    if marker is None and column.dtype.kind in "fiub":
+        coded: Array = column.to_numpy(float, na_value=np.nan)
         if ((coded == 0) | (coded == 1) | np.isnan(coded)).all():
-            return coded, "1"
-    levels = [level for level in column.unique() if not pd.isna(level)]
-    levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
-    check_labels(name, levels)
+            return coded, "True" if column.dtype.kind == "b" else "1"
+    levels = _levels(name, column)
     if len(levels) > 2:
+        remedy = "Name two arms with treated= and control=, keep" if option == "treated" else "Keep"
         raise DataError(
             f"Column {name!r} must have two levels but has {len(levels):,}: {listing(levels)}. "
-            "Keep two of them with subset=, or recode it to 0 and 1."
+            f"{remedy} two of them with subset=, or recode it to 0 and 1."
         )
     if marker is None:
         if not all(level in (0, 1) for level in levels):
@@ -129,13 +146,6 @@ def as_indicator(name: str, column: pd.Series, marker: Any, option: str) -> tupl
                 f"Column {name!r} has the values {listing(levels)}, not 0 and 1. Say which "
                 f"one is meant with {option}=, as in {option}={listing(levels[-1:])}."
             )
-        marker = True if column.dtype.kind == "b" else 1
-    elif not np.isscalar(marker) or as_label(marker) not in levels:
-        raise DataError(
-            f"{option}={marker!r} does not occur in column {name!r}. "
-            f"Choose from its values, {listing(levels)}."
-        )
-    marker = as_label(marker)
-    marked = [level for level in levels if level == marker]
-    values = (column == marked[0]).to_numpy(bool, na_value=False) if marked else False
+        return as_numbers(name, column), "1"
+    values, marker = equals(name, column, marker, option)
     return np.where(column.isna(), np.nan, values), str(marker)

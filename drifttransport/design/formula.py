@@ -1,6 +1,8 @@
 """Split a formula into its parts, and parse each with patsy."""
 
+import ast
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,15 +19,24 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 Part = str | tuple[str, ...]
 
 
+class Expression(str):
+    """A part that is Python code, in which operators are arithmetic."""
+
+
 @dataclass(frozen=True)
 class Formula:
-    """The parts of a model. ``drift_intercept`` applies only to a tuple of names."""
+    """The parts of a model.
+
+    ``drift_intercept`` applies only to a tuple of names. With an ``event``, the ``outcome`` is
+    the time to it.
+    """
 
     outcome: Part
     treatment: Part
     covariates: Part
     drift: Part
     drift_intercept: bool = True
+    event: Part | None = None
 
 
 def _fail(problem: str, formula: str, at: int) -> FormulaError:
@@ -79,7 +90,33 @@ def split_formula(formula: Any) -> Formula:
         parts.append(formula[start + 1 : stop].strip())
         if not parts[-1]:
             raise _fail("A part of the formula is empty", formula, start + 1)
-    return Formula(parts[0], parts[1], parts[2], parts[-1])
+    outcome, event = _split_outcome(parts[0].replace("\n", " "))
+    return Formula(outcome, parts[1], parts[2], parts[-1], event=event)
+
+
+def _split_outcome(code: str) -> tuple[Expression, Expression | None]:
+    """The outcome alone, or the time and event of ``Surv(time, event)``."""
+    code = code.removeprefix("survival::")
+    if not re.match(r"Surv\s*\(", code):
+        return Expression(code), None
+    try:
+        call = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        call = None
+    if isinstance(call, ast.Call) and isinstance(call.func, ast.Name):
+        given = {keyword.arg: keyword.value for keyword in call.keywords}
+        if getattr(given.get("type"), "value", None) == "right":
+            del given["type"]
+        free = [name for name in ("time", "event") if name not in given]
+        if len(call.args) == len(free) and set(given) <= {"time", "event"}:
+            given.update(zip(free, call.args, strict=True))
+            time, event = (ast.get_source_segment(code, given[k]) for k in ("time", "event"))
+            return Expression(time), Expression(event)
+    raise FormulaError(
+        f"Cannot read {code!r}. Write Surv(time, event), with each a column or a Python "
+        "expression. Only right censoring is supported: no late entry, start and stop times or "
+        "intervals."
+    )
 
 
 def _most_terms(node: Any) -> int:
@@ -101,6 +138,8 @@ def parse_terms(part: Part) -> list[Any]:
     if isinstance(part, tuple):
         return [patsy.INTERCEPT, *(patsy.Term([patsy.LookupFactor(name)]) for name in part)]
     try:
+        if isinstance(part, Expression):
+            return [patsy.Term([patsy.EvalFactor(str(part))])]
         tree = parse_formula(part)
         if _most_terms(tree) > 10 * MAX_COLUMNS:
             raise FormulaError(

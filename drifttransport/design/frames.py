@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listing, suggestion
-from .._typing import Mask
+from .._typing import IntArray, Mask
 from ..exceptions import DataError
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -153,6 +153,12 @@ def keep_rows(column: pd.Series, rows: Mask) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     return column.astype(bool) if column.dtype == "boolean" and not column.hasnans else column
+
+
+def level_codes(column: pd.Series) -> tuple[IntArray, list[Any]]:
+    """Codes for a normalised column, and the levels that occur: in its own order, or sorted."""
+    codes, levels = pd.factorize(column, sort=True)
+    return codes, levels.tolist()
 
 
 def subset_mask(frame: pd.DataFrame, subset: Any) -> Mask:

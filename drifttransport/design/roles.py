@@ -25,6 +25,9 @@ class Columns:
     groups: Any
     missing: str
     subset: Any = None
+    control: Any = None
+    horizon: Any = None
+    survival: str = "risk"
 
 
 def covariate_terms(
@@ -52,16 +55,20 @@ def column_name(scope: Scope, value: Any, option: str) -> Any:
     return f"({option})"
 
 
-def check_roles(outcome: Terms, treatment: Terms, source: Any, covariates: list[str]) -> None:
-    roles = {"outcome": outcome.columns, "treatment": treatment.columns, "source": [source]}
-    for role, names in roles.items():
+def check_roles(
+    responses: list[Terms], treatment: Terms, source: Any, covariates: list[str]
+) -> None:
+    """``responses`` holds the outcome, or the time and the event."""
+    roles = [("outcome", part.columns) for part in responses]
+    roles += [("treatment", treatment.columns), ("source", [source])]
+    for role, names in roles:
         # A change score may share its baseline with the covariates, but not all its columns.
         if names and set(names) <= set(covariates):
             raise FormulaError(
                 f"The {role} {listing(names)} is also among the covariates or drift terms. "
                 "Remove it there: they must be baseline variables."
             )
-        for other, others in roles.items():
+        for other, others in roles:
             if other != role and names == others:
                 raise FormulaError(
                     f"Column {listing(names)} is both the {role} and the {other}. "

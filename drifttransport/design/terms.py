@@ -44,7 +44,7 @@ class Terms:
 
     def __init__(self, part: Part, scope: Scope, intercept: bool | None = None) -> None:
         self.part = part
-        self.label = part if isinstance(part, str) else " + ".join(part)
+        self.label = part if isinstance(part, str) else " + ".join(map(str, part))
         self.intercept = patsy.INTERCEPT in parse_terms(part) if intercept is None else intercept
         self.columns: list[str] = []
         self._coded: set[str] = set()

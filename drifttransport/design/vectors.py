@@ -1,4 +1,4 @@
-"""Read the weights, the clusters and the known probabilities of treatment."""
+"""Read the source, the weights, the clusters and the known probabilities of treatment."""
 
 import numbers
 from typing import Any
@@ -9,10 +9,23 @@ import pandas as pd
 from .._checks import check_number, listing
 from .._typing import Array, IntArray, Mask
 from ..exceptions import DataError
-from .columns import as_numbers, check_labels
+from .columns import as_indicator, as_numbers, check_labels
 from .frames import keep_rows
 from .roles import column_name
 from .scope import Scope
+
+
+def read_source(scope: Scope, name: Any, chosen: Mask, trial: Any) -> Array:
+    """1 in the chosen rows of the trial, 0 in those of the cohort, and NaN elsewhere."""
+    values = np.full(len(chosen), np.nan)
+    values[chosen] = as_indicator(name, keep_rows(scope.column(name), chosen), trial, "trial")[0]
+    for label, code in (("trial", 1), ("cohort", 0)):
+        if not (values == code).any():
+            raise DataError(
+                f"Column {name!r} marks no row as the {label}'s. Stack both sources in "
+                "the data, or pass the cohort as target=."
+            )
+    return values
 
 
 def read_weights(scope: Scope, name: Any, chosen: Mask) -> Array:
