@@ -41,12 +41,13 @@ def _limits(grid: Grid, j: int) -> tuple[float, float]:
 
 def _share(limits: Sequence[tuple[float, float]], room: float) -> list[float]:
     """Narrow the widest columns first, until all fit."""
-    least, most = np.transpose(limits)
+    least, most = np.array(limits).T
     caps = np.unique(limits)
     totals = [np.clip(cap, least, most).sum() for cap in caps]
     if totals[-1] <= room:
         return list(most)
-    return list(np.clip(np.interp(room, totals, caps), least, most))
+    cap = float(np.interp(room, totals, caps))
+    return [min(max(cap, low), high) for low, high in limits]
 
 
 def _cell(text: str, room: float, left: bool, header: bool) -> str:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
@@ -11,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
-from ..estimators.sensitivity import NEGATIVE, POSITIVE, REFUTED, UNKNOWN
-from ..inference.intervals import critical_value
-from .tables import confidence
+from ...estimators.sensitivity import NEGATIVE, POSITIVE, REFUTED, UNKNOWN
+from ...inference.intervals import critical_value
+from ..tables import confidence
 
 BLUE, SKY, ORANGE, VERMILION, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#666666"
 
@@ -111,74 +110,4 @@ def draw_frontier(
     present = [styles[status] for status in styles if (frontier["status"] == status).any()]
     handles = [Patch(facecolor=colour, edgecolor=GREY, label=name) for colour, name in present]
     _legend_below(ax, len(handles), handles=handles)
-    return figure
-
-
-def draw_drift(profile: pd.DataFrame, outcome: str, alpha: float, ax: Axes | None) -> Figure:
-    figure, (ax,) = _axes(ax)
-    x, drift, half = profile.index, profile["drift"], critical_value(alpha) * profile["se"]
-    band = f"{confidence(alpha)} sampling range" if half.notna().all() else None
-    if x.dtype.kind == "f" and len(x) > 5:
-        ax.plot(x, drift, color=BLUE, label="Drift")
-        if band:
-            ax.fill_between(x, drift - half, drift + half, color=SKY, alpha=0.35, label=band)
-    else:
-        labels = [f"{v:g}" if isinstance(v, float) else _literal(v) for v in x]
-        name = f"Drift ({band})" if band else "Drift"
-        ax.errorbar(labels, drift, half if band else None, fmt="o", color=BLUE, label=name)
-        ax.margins(x=0.3)
-    ax.axhline(0, color="black", linewidth=0.6)
-    ax.set(xlabel=_literal(x.name), ylabel=f"Cohort's effect minus trial's ({_literal(outcome)})")
-    _legend_below(ax, 2)
-    return figure
-
-
-def _draw_overlap(ax: Axes, rows: pd.DataFrame, score: str, groups: Mapping[str, Any]) -> None:
-    bins = np.histogram_bin_edges(rows[score], 30).tolist()
-    for (name, members), colour, hatch in zip(
-        groups.items(), (BLUE, ORANGE), ("", "///"), strict=True
-    ):
-        weights = rows["weight"][members]
-        style: dict[str, Any] = {"color": colour, "edgecolor": colour, "hatch": hatch, "alpha": 0.5}
-        share = weights / weights.sum()
-        ax.hist(
-            rows[score][members], bins, weights=share, histtype="stepfilled", label=name, **style
-        )
-    ax.set_ylabel("Share of the group")
-
-
-def _draw_balance(ax: Axes, balance: pd.DataFrame) -> None:
-    places = np.arange(len(balance))[::-1]
-    for prefix, name, colour, marker, shift in (
-        ("", "Sources", BLUE, "o", 0.12),
-        ("arms_", "Arms", VERMILION, "s", -0.12),
-    ):
-        if prefix + "before" in balance:
-            for stage, face in (("before", "white"), ("after", colour)):
-                values, label = balance[prefix + stage], f"{name}, {stage}"
-                ax.plot(values, places + shift, marker, color=colour, mfc=face, label=label)
-    ax.axvspan(-0.1, 0.1, color=GREY, alpha=0.12, linewidth=0)
-    ax.axvline(0, color="black", linewidth=0.6)
-    ax.set_yticks(places, [_literal(name) for name in balance.index])
-    ax.set_xlabel("Standardised difference")
-
-
-def draw_diagnostics(
-    scores: pd.DataFrame, balance: pd.DataFrame, panels: list[str], ax: Axes | None
-) -> Figure:
-    figure, axes = _axes(ax, len(panels))
-    scores = scores.reset_index(drop=True)
-    for panel, each in zip(panels, axes, strict=True):
-        if panel == "overlap":
-            groups = {"Trial": scores["in_trial"], "Cohort": ~scores["in_trial"]}
-            _draw_overlap(each, scores, "sampling_score", groups)
-            each.set_xlabel("Sampling score, P(trial | x)")
-        elif panel == "propensity":
-            cohort = scores[~scores["in_trial"]]
-            groups = {"Treated": cohort["treatment"] == 1, "Control": cohort["treatment"] == 0}
-            _draw_overlap(each, cohort, "cohort_propensity", groups)
-            each.set_xlabel("Cohort propensity, P(treated | x)")
-        else:
-            _draw_balance(each, balance)
-        _legend_below(each, 2)
     return figure
