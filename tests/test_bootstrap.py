@@ -120,3 +120,18 @@ def test_a_holdout_draw_shares_each_arm_evenly_among_the_folds(data):
             assert np.ptp(np.bincount(draw.folds.labels[draw.sample.cell(trial, 1)])) <= 1
         treated.add(draw.sample.treatment.sum())
     assert len(treated) > 3  # the arms' sizes still vary
+
+
+def test_a_bug_in_a_draw_is_raised_and_a_data_failure_counted(data):
+    def run(error):
+        def statistic(rows):
+            if rows.sum() % 4 == 0:
+                raise error
+            return rows[:1]
+
+        return bootstrap.bootstrap(statistic, build(data)._study.design.sample, 20, 0, Execution())
+
+    for error in (dt.DataError("few"), dt.SolverError("few"), np.linalg.LinAlgError("few")):
+        assert list(run(error).failures) == ["few"]
+    with pytest.raises(ValueError, match="shapes differ"):
+        run(ValueError("shapes differ"))

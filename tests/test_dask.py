@@ -93,3 +93,14 @@ def test_monte_carlo_survives_a_lost_worker(client, tmp_path):
     with joblib.parallel_config(backend="dask"):
         pd.testing.assert_frame_equal(run(n_jobs=-1), serial)
     assert (tmp_path / "lost").exists()
+
+
+def test_a_cluster_of_one_thread_gives_the_serial_draws(data):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=1, **options) as cluster,
+        distributed.Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        found = build(data).fit(2, n_boot=8, n_jobs=-1).draws
+    assert_array_equal(found, build(data).fit(2, n_boot=8).draws)

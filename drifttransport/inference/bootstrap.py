@@ -9,17 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import check_integer
+from .._state import single_threaded
 from .._typing import Array, IntArray
 from ..exceptions import (
     BootstrapError,
     BootstrapWarning,
+    DataError,
     Note,
     SlowBootstrapWarning,
     SolverError,
     warn,
 )
 from ..sample import Sample
-from .parallel import Execution, single_threaded
+from .parallel import Execution
 
 Statistic = Callable[[IntArray], Array]
 
@@ -112,14 +114,14 @@ class Draws:
 
 
 def _evaluate(job: tuple[Statistic, Resampler], draws: range) -> list[Array | str]:
-    """Each draw's statistic, or the reason that it failed."""
+    """Each draw's statistic, or why its rows allow none. Any other error is a bug."""
     statistic, resampler = job
     results: list[Array | str] = []
     for draw in draws:
         try:
             values = statistic(resampler(draw))
             results.append(values if np.isfinite(values).all() else "A value was not finite.")
-        except (ValueError, SolverError, np.linalg.LinAlgError) as error:
+        except (DataError, SolverError, np.linalg.LinAlgError) as error:
             results.append(str(error))
     return results
 

@@ -1,10 +1,10 @@
 """Linear quantile regression, for the bounds."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._state import ignoring
 from .._typing import Array
 from .linear import least_squares
 from .protocols import Predictor
@@ -27,7 +27,7 @@ class QuantileLearner:
         weights = weights / weights.mean()
         # The check loss is positively homogeneous, so weights may multiply the rows.
         model = QuantReg(weights * target / unit, weights[:, None] * features[:, kept])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # an inexact quantile only widens the bounds
+        # An inexact quantile only widens the bounds, and its standard errors are not used.
+        with ignoring("Maximum number of iterations|Convergence cycle"), np.errstate(all="ignore"):
             fit.coefficients[kept] = unit * model.fit(self.level).params
         return fit

@@ -47,7 +47,7 @@ def _leaf_sums(leaves: IntArray, values: Array, width: int) -> Array:
         np.bincount(block.ravel(), np.tile(values, len(block)), len(block) * width)
         for _, block in _numbered(leaves, width)
     ]
-    return np.concatenate(sums).reshape(len(leaves), width)
+    return np.concatenate(sums, dtype=float).reshape(len(leaves), width)
 
 
 def leaf_means(

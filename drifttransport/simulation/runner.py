@@ -79,7 +79,8 @@ def monte_carlo(
     -------
     pandas.DataFrame
         One row per result: the settings, ``rep``, the experiment's columns and ``error``. A
-        replication that fails leaves a row with its message there, and a warning.
+        replication that fails with a ``ValueError``, `SolverError` or `BootstrapError` leaves
+        a row with its message there, and a warning. Any other error is raised.
     """
     n_reps, execution = check_integer("n_reps", n_reps, 1), Execution(n_jobs, progress)
     random_state, grid = check_integer("random_state", random_state, 0), grid or {}

@@ -1,13 +1,12 @@
 """The paper's simulation study: one replication, its error ratios, and its claims."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DriftTransportWarning
+from ..exceptions import quietly
 from ..model import DriftTransport
 from . import designs
 
@@ -29,8 +28,7 @@ def replicate(
     """Every estimator's errors on one simulated sample, unsplit and with the holdout."""
     option = "gamma" if design == "bounded" else "u_strength"
     sample = getattr(designs, design)(n, random_state=random_state, **{option: confounding})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DriftTransportWarning)  # the errors speak for themselves
+    with quietly():  # the errors speak for themselves
         return [
             {"split": split, **row}
             for split in ("none", "holdout")

@@ -1,12 +1,12 @@
 """The drift problem in cvxpy: whole, or reduced to a working set."""
 
 import threading
-import warnings
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from ..._state import ignoring
 from ..._typing import Array
 from ...exceptions import SolverError
 from .problem import Program, Reduced
@@ -22,8 +22,7 @@ def _optimum(problem: Any) -> Array:
     for tolerance in _TOLERANCES:
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")  # see the status
+            with ignoring("Solution may be inaccurate"):  # see the status
                 # A warm start would make a draw's last digits depend on the draw before it.
                 problem.solve(solver=cp.CLARABEL, warm_start=False, **settings)
             status = problem.status
