@@ -198,5 +198,6 @@ def test_a_notebook_that_has_shown_a_figure_does_not_show_it_again(backend, left
     figure = FIGURES["curve"](None)
     assert plt.get_fignums() == [figure.number]
     monkeypatch.setattr("matplotlib.get_backend", lambda: backend)
-    figure._repr_mimebundle_(include=None, exclude=None)
+    shown = figure._repr_mimebundle_(include=None, exclude=None)
     assert len(plt.get_fignums()) == left_open
+    assert shown.get("image/png", b"").startswith(b"\x89PNG") == (not left_open)

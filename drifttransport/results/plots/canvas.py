@@ -1,5 +1,6 @@
 """What the figures share: colours, axes, legends and benchmark lines."""
 
+import io
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -19,12 +20,19 @@ GAMMA_LABEL = "Γ, the hidden confounding allowed"
 
 
 class _FigureShownOnce(Figure):
-    def _repr_mimebundle_(self, **_: Any) -> None:
-        """A notebook is about to show this figure, so it need not show it again after the cell."""
-        if "inline" in matplotlib.get_backend():
-            import matplotlib.pyplot as plt
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, bytes]:
+        """Show the figure as a cell's value, and stop the notebook showing it after the cell.
 
-            plt.close(self)
+        The image is ours to give: IPython has no figure formatter until its first plot is done.
+        """
+        if "inline" not in matplotlib.get_backend():
+            return {}
+        import matplotlib.pyplot as plt
+
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        plt.close(self)
+        return {"image/png": image.getvalue()}
 
 
 def get_axes(
