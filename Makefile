@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 OLDEST = $(VENV)-oldest
+SPHINX = $(BIN)/python -m sphinx -q -W --keep-going -d docs/_build/doctrees
 
 .PHONY: example test test-oldest test-install lint docs benchmarks validation simulation
 
@@ -26,9 +27,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# From scratch, since a cached plot would not notice a change in the package.
 docs: $(VENV)/.dev
-	$(BIN)/python -m sphinx -q -W --keep-going -E -b doctest docs docs/_build/doctest
-	$(BIN)/python -m sphinx -q -W --keep-going -E -b html docs docs/_build/html
+	rm -rf docs/_build
+	$(SPHINX) -b html docs docs/_build/html
+	$(SPHINX) -b doctest docs docs/_build/doctest
 
 benchmarks: $(VENV)/.test
 	$(BIN)/python -m benchmarks

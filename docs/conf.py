@@ -1,23 +1,33 @@
 """Sphinx configuration."""
 
+import sys
+from pathlib import Path
+
 import drifttransport
+
+sys.path.insert(0, str(Path(__file__).parent / "_ext"))
 
 project = "drifttransport"
 author = copyright = "The drifttransport developers"
 release = drifttransport.__version__
 
 extensions = [
-    "matplotlib.sphinxext.plot_directive",
+    "distinct_plots",
     "myst_parser",
     "numpydoc",
     "sphinx.ext.autodoc",
     "sphinx.ext.doctest",
+    "sphinx.ext.mathjax",
+    "sphinx-mathjax-offline",
 ]
 exclude_patterns = ["_build"]
 default_role = "py:obj"
 html_theme = "furo"
 html_title = project
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 
+myst_enable_extensions = ["amsmath", "dollarmath"]
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

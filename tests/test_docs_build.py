@@ -1,0 +1,38 @@
+"""The manual's own Sphinx extension."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytest.importorskip("myst_parser")
+
+EXTENSIONS = Path(__file__).parents[1] / "docs" / "_ext"
+CONFIGURATION = f"""
+import sys
+sys.path.insert(0, {str(EXTENSIONS)!r})
+extensions = ["distinct_plots", "myst_parser"]
+plot_formats = ["png"]
+"""
+
+
+def build(folder, pages):
+    (folder / "conf.py").write_text(CONFIGURATION)
+    for name, heights in pages.items():
+        plots = [
+            f"```{{eval-rst}}\n.. plot::\n\n   plt.bar(0, {height})\n```" for height in heights
+        ]
+        (folder / f"{name}.md").write_text("\n\n".join(["# Title", *plots]))
+    command = [sys.executable, "-m", "sphinx", "-q", ".", "_build"]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+
+
+def test_each_plot_on_a_page_gets_its_own_file(tmp_path):
+    assert build(tmp_path, {"index": [1, 2]}).returncode == 0
+    assert len({path.read_bytes() for path in tmp_path.glob("_build/_images/*.png")}) == 2
+
+
+def test_two_plots_with_one_file_name_fail_the_build(tmp_path):
+    run = build(tmp_path, {"index": [], "a-b": [1], "a.b": [2]})
+    assert run.returncode and "Two plots write one file: a-b-1.png" in run.stderr
