@@ -274,9 +274,7 @@ class DriftTransport:
         design = build_design(
             formula, Scope(frame, namespace), columns, choice.terms, choice.linear
         )
-        names = {role: features.names for role, features in design.features.items()}
-        binary = design.sample.levels is not None
-        learners = choice.build(names, columns.weights is not None, binary, seed)
+        learners = choice.build(design, columns.weights is not None, seed)
         bases = drift_bases(design, sieve)
         self._study = Study(design, bases, learners, choice.label, split, clip, seed)
         check_arms(self._study, trial=True)

@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from ..design.design import Design
 from .lightgbm_forest import LightGBMForest
 from .linear import LinearLearner
 from .protocols import Learner
@@ -34,9 +35,10 @@ class Learners:
 
     Notes
     -----
-    Estimators are cloned, and any ``random_state`` left at None is set from the model's.
-    They are given the covariates' design matrix in the user's units, without an intercept:
-    as an array, or as a frame if they hold a ``ColumnTransformer``.
+    Estimators are cloned, and any ``random_state`` left at None, at any depth, is set from the
+    model's. They are given the covariates' design matrix in the user's units and patsy's column
+    order, without an intercept: as an array, or as a frame if they name columns or hold a
+    ``ColumnTransformer``. A factor that they name arrives as one column, in place of its dummies.
     """
 
     _: KW_ONLY
@@ -90,29 +92,21 @@ class LearnerChoice:
         named = (name for name in FORESTS if all(spec == name for spec in self.specs.values()))
         return next(named, "custom")
 
-    def build(
-        self, names: dict[str, list[str]], weighted: bool, binary: bool, seed: int
-    ) -> dict[str, Learner]:
-        learners: dict[str, Learner] = {
+    def build(self, design: Design, weighted: bool, seed: int) -> dict[str, Learner]:
+        return {
             role: LinearLearner()
             if self.linear[role]
-            else _flexible(role, spec, names[role], weighted, seed)
+            else _flexible(role, spec, design, weighted, seed)
             for role, spec in self.specs.items()
         }
-        if getattr(learners["outcome"], "classifier", False) and not binary:
-            raise ValueError(
-                "The outcome learner is a classifier, but the outcome is not binary. "
-                "Use a regressor."
-            )
-        return learners
 
 
-def _flexible(role: str, spec: Any, names: list[str], weighted: bool, seed: int) -> Learner:
-    if len(names) < 2:
+def _flexible(role: str, spec: Any, design: Design, weighted: bool, seed: int) -> Learner:
+    if len(design.features[role].names) < 2:
         kind = repr(spec) if isinstance(spec, str) else type(spec).__name__
         raise ValueError(f"The {role} learner {kind} needs a covariate; or use 'linear'.")
     if spec == "lightgbm-forest":
         return LightGBMForest(role != "outcome", seed)
     from .scikit.learner import ScikitLearner
 
-    return ScikitLearner(role, spec, names, weighted, seed)
+    return ScikitLearner(role, spec, design, weighted, seed)

@@ -4,112 +4,123 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn import config_context
+from sklearn.base import ClassifierMixin, RegressorMixin, clone
+from sklearn.ensemble import StackingClassifier
+from sklearn.linear_model import LogisticRegression
 
 from ..._checks import listing
 from ..._typing import Array
+from ...design.design import Design
 from ...exceptions import DataError
 from ..protocols import Constant, Predictor
+from .columns import Layout, accept_any_names
 from .forests import paper_forest, with_smoother
+from .parts import is_search, parts, seed_parts
+from .refusals import raise_if_refusal
+from .weights import taking_weights, unweighted_part, weight_keywords
+
+
+class ScikitLearner:
+    """A seeded clone of an estimator, or of the paper's forest, cloned again for each fit."""
+
+    def __init__(self, role: str, spec: Any, design: Design, weighted: bool, seed: int) -> None:
+        self.role, self.binary_outcome = role, design.sample.levels is not None
+        self.estimator = paper_forest(role != "outcome") if isinstance(spec, str) else clone(spec)
+        inside = list(parts(self.estimator))
+        for part in inside:
+            if isinstance(part, StackingClassifier) and part.final_estimator is None:
+                part.final_estimator = LogisticRegression()  # its default, which shows only later
+        seed_parts(self.estimator, seed % 2**31)
+        accept_any_names(self.estimator)
+        self.layout = Layout.of(self.estimator, design, role)
+        # What a search can predict depends on the candidate that wins.
+        if hasattr(self.estimator, "predict_proba") or not any(map(is_search, inside)):
+            self._gives_probabilities(self.estimator)
+        if weighted:
+            self._check_weights("weights=")
+
+    @property
+    def _title(self) -> str:
+        return f"The {self.role} learner {type(self.estimator).__name__}"
+
+    def _gives_probabilities(self, estimator: Any) -> bool:
+        """Whether to read ``predict_proba``. A classifier's labels are never used."""
+        able = hasattr(estimator, "predict_proba")
+        if self.role == "outcome":
+            labels = isinstance(estimator, ClassifierMixin) or hasattr(estimator, "classes_")
+            if isinstance(estimator, RegressorMixin) or not (able or labels):
+                return False
+            if not self.binary_outcome:
+                raise ValueError(
+                    f"{self._title} is a classifier, but the outcome is not binary. "
+                    "Use a regressor."
+                )
+        if not able:
+            raise ValueError(
+                f"{self._title} has no predict_proba. Use a classifier that gives probabilities, "
+                "or wrap this one in CalibratedClassifierCV."
+            )
+        return True
+
+    def _check_weights(self, reason: str) -> None:
+        part = unweighted_part(self.estimator)
+        if part is not None:
+            subject = "" if part is self.estimator else f" holds {type(part).__name__}, which"
+            raise ValueError(
+                f"{self._title}{subject} takes no sample_weight, so it cannot honour {reason}. "
+                "Use one that does."
+            )
+
+    def fit(
+        self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
+    ) -> Predictor:
+        if np.ptp(target) == 0:  # classifiers refuse a single class
+            return Constant(float(target[0]))
+        template, arguments, layout = self.estimator, {}, self.layout
+        if np.ptp(weights):
+            self._check_weights("the weights for missing or censored outcomes")
+            template = taking_weights(template)
+            arguments = dict.fromkeys(weight_keywords(template), weights / weights.mean())
+        while True:
+            estimator = clone(template)
+            try:
+                with config_context(enable_metadata_routing=False):
+                    estimator.fit(layout.table(features), target, **arguments)
+                break
+            except Exception as error:
+                if (wider := layout.after(error)) is None:
+                    given = f"Its target ran from {target.min():.3g} to {target.max():.3g}. "
+                    if layout.frame:
+                        given += f"Its columns are {listing(list(layout.columns.sources), 20)}. "
+                    raise_if_refusal(error, f"{self._title} could not be fitted", given)
+                    raise
+                layout = wider
+        fitted = _Fitted(estimator, layout, self._gives_probabilities(estimator), self._title)
+        return fitted if layout.frame else with_smoother(fitted, estimator)
 
 
 @dataclass(frozen=True, eq=False)
 class _Fitted:
     estimator: Any
-    names: list[str] | None
+    layout: Layout
     probability: bool
+    title: str
 
     def predict(self, features: Array) -> Array:
-        table = _table(features, self.names)
-        if self.probability:
-            values = self.estimator.predict_proba(table)[:, 1]
-        else:
-            values = self.estimator.predict(table)
+        method = self.estimator.predict_proba if self.probability else self.estimator.predict
+        try:
+            with config_context(enable_metadata_routing=False):
+                values = np.array(method(self.layout.table(features)), dtype=float)
+        except Exception as error:
+            raise_if_refusal(error, f"{self.title} could not predict")
+            raise
+        values = values.reshape(len(features), -1)
         if not np.isfinite(values).all():
             raise DataError(
-                f"{type(self.estimator).__name__} predicted values that are not finite. "
-                "Choose another learner."
+                f"{self.title} predicted values that are not finite. Choose another learner."
             )
-        return np.array(values, dtype=float).reshape(len(features))
-
-
-def _table(features: Array, names: list[str] | None) -> Any:
-    if names is None:
-        return features[:, 1:]
-    import pandas as pd
-
-    return pd.DataFrame(features[:, 1:], columns=names)
-
-
-def _weight_arguments(estimator: Any, weights: Array) -> dict[str, Array]:
-    """Route weights to an estimator, or to each step of a pipeline that takes them."""
-    from sklearn.utils.validation import has_fit_parameter
-
-    if hasattr(estimator, "steps"):
-        found = [
-            {f"{name}__{key}": weights for key in _weight_arguments(step, weights)}
-            for name, step in estimator.steps
-            if hasattr(step, "fit")
-        ]
-        return {key: weights for step in found for key in step} if found[-1] else {}
-    if hasattr(estimator, "refit") and hasattr(
-        estimator, "estimator"
-    ):  # a search hands its fit arguments on
-        return _weight_arguments(estimator.estimator, weights)
-    return {"sample_weight": weights} if has_fit_parameter(estimator, "sample_weight") else {}
-
-
-class ScikitLearner:
-    """A seeded clone of a scikit-learn estimator, cloned again for each fit."""
-
-    def __init__(self, role: str, spec: Any, names: list[str], weighted: bool, seed: int) -> None:
-        from sklearn.base import clone, is_classifier
-        from sklearn.compose import ColumnTransformer
-
-        if isinstance(spec, str):
-            spec = paper_forest(role != "outcome")
-        self.estimator = clone(spec)
-        params = self.estimator.get_params(deep=True)
-        unseeded = [k for k, v in params.items() if k.endswith("random_state") and v is None]
-        self.estimator.set_params(**dict.fromkeys(unseeded, seed % 2**31))
-        by_name = any(isinstance(value, ColumnTransformer) for value in params.values())
-        self.names = names[1:] if by_name else None
-        self.role = role
-        self.classifier = is_classifier(self.estimator)
-        kind = type(spec).__name__
-        if (self.classifier or role != "outcome") and not hasattr(spec, "predict_proba"):
-            raise ValueError(
-                f"The {role} learner {kind} has no predict_proba. Use a classifier that gives "
-                "probabilities."
-            )
-        if weighted:
-            self._weights(np.ones(1), "weights=")
-
-    def _weights(self, weights: Array, reason: str) -> dict[str, Array]:
-        arguments = _weight_arguments(self.estimator, weights / weights.mean())
-        if not arguments:
-            raise ValueError(
-                f"The {self.role} learner {type(self.estimator).__name__} takes no "
-                f"sample_weight, so it cannot honour {reason}. Use one that does."
-            )
-        return arguments
-
-    def fit(
-        self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
-    ) -> Predictor:
-        from sklearn.base import clone
-
-        if np.ptp(target) == 0:  # classifiers refuse a single class
-            return Constant(float(target[0]))
-        estimator = clone(self.estimator)
-        arguments = (
-            self._weights(weights, "the weights for missing outcomes") if np.ptp(weights) else {}
-        )
-        try:
-            estimator.fit(_table(features, self.names), target, **arguments)
-        except ValueError as error:
-            given = "" if self.names is None else f" Its columns are {listing(self.names, 20)}."
-            raise DataError(
-                f"The learner {type(estimator).__name__} could not be fitted: {error} Its target "
-                f"ran from {target.min():.3g} to {target.max():.3g}.{given} Change the learner."
-            ) from error
-        return with_smoother(_Fitted(estimator, self.names, self.classifier), estimator)
+        if not self.probability:
+            return values.reshape(len(features))
+        classes = np.asarray(getattr(self.estimator, "classes_", (0, 1)))
+        return np.array(values[:, classes.argmax() if values.shape[1] > 1 else 0])
