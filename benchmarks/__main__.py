@@ -7,13 +7,14 @@ from threadpoolctl import threadpool_limits
 
 import drifttransport as dt
 
-from . import pipeline, solver
+from . import forests, pipeline, solver
 
 PARTS = {
     "solver": solver.main,
     "nuisances": pipeline.nuisances,
     "path": pipeline.path,
     "single": pipeline.single,
+    "forests": forests.main,
     "growth": pipeline.growth,
 }
 

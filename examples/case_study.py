@@ -1,18 +1,20 @@
 """Section 6 of Mao, Cui and Yang: the homogeneity test, then linear and forest paths.
 
-It runs on simulated data unless given ACTG 175 and a WIHS extract.
+It runs on simulated data unless given ACTG 175 and a WIHS extract. Its forest needs the
+lightgbm extra; ``--learners linear forest`` uses scikit-learn's, which is slower.
 """
 
 import argparse
 import warnings
 from collections.abc import Sequence
+from importlib.util import find_spec
 
 import pandas as pd
 
 import drifttransport as dt
 
 GAMMAS = [1, 1.2, 1.5, 2, 3, 5]
-PENALTIES = {"linear": 0.2, "forest": 0.5}
+PENALTIES = {"linear": 0.2, "lightgbm-forest": 0.5, "forest": 0.5}
 
 
 def load(options: argparse.Namespace, sample: str) -> tuple[pd.DataFrame, str, str]:
@@ -32,12 +34,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--actg", help="ACTG 175, as UCI's CSV or speff2trial's text")
     parser.add_argument("--wihs", help="a WIHS extract, as the manual describes")
-    parser.add_argument("--learners", nargs="+", choices=PENALTIES, default=PENALTIES)
+    parser.add_argument(
+        "--learners", nargs="+", choices=PENALTIES, default=["linear", "lightgbm-forest"]
+    )
     parser.add_argument("--n-boot", type=int, default=1000)
     parser.add_argument("--n-jobs", type=int, default=-1)
     options = parser.parse_args(arguments)
     if (options.actg is None) != (options.wihs is None):
         parser.error("give both --actg and --wihs, or neither")
+    if "lightgbm-forest" in options.learners and find_spec("lightgbm") is None:
+        parser.error("install drifttransport[lightgbm], or pass --learners linear forest")
 
     data, formula, description = load(options, "women")
     print(description)

@@ -119,7 +119,7 @@ def test_common_learners_run_through_every_method(name, weights):
 
 
 def test_benchmarks_leave_a_named_factor_out(data):
-    exact = LogisticRegression(C=1e9, solver="newton-cholesky", tol=1e-8)
+    exact = LogisticRegression(C=1e9, solver="newton-cg", tol=1e-8)
     spec = picking((OneHotEncoder(drop="first"), ["site"]), remainder="passthrough", last=exact)
     ours = build(data, learner=dt.Learners(propensity=spec), split="none").sensitivity()
     assert_allclose(ours.benchmarks, build(data).sensitivity().benchmarks, rtol=1e-4)

@@ -88,8 +88,9 @@ def _strings(value: Any) -> Iterator[str]:
 def accept_any_names(estimator: Any) -> None:
     """Have the parts that refuse some column names rename them first, in place."""
     for part in parts(estimator):
-        if is_estimator(part) and type(part).__module__.partition(".")[0] in _PARTICULAR:
-            part.__class__ = _renaming(type(part))
+        kind: Any = type(part)
+        if is_estimator(part) and kind.__module__.partition(".")[0] in _PARTICULAR:
+            part.__class__ = _renaming(kind)
 
 
 def _plainly_named(table: Any) -> Any:
