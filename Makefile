@@ -1,11 +1,12 @@
 # Every target sets up the virtual environment it needs. VENV and PYTHON can be overridden.
 PYTHON ?= python3
 VENV ?= .venv
+DRIFTTRANSPORT_DATA ?= ../shared/data
 BIN = $(VENV)/bin
 OLDEST = $(VENV)-oldest
 SPHINX = $(BIN)/python -m sphinx -q -W --keep-going -d docs/_build/doctrees
 
-.PHONY: example test test-oldest test-install lint docs benchmarks validation simulation
+.PHONY: example test test-oldest test-install lint docs benchmarks validation scoreboard simulation
 
 example: $(VENV)/.core
 	$(BIN)/python -m drifttransport.example
@@ -38,6 +39,9 @@ benchmarks: $(VENV)/.test
 
 validation: $(VENV)/.core
 	$(BIN)/python -m validation
+
+scoreboard: $(VENV)/.core
+	$(BIN)/python -m validation.scoreboard --data $(DRIFTTRANSPORT_DATA)
 
 simulation: $(VENV)/.core
 	$(BIN)/python -m drifttransport.simulation

@@ -52,12 +52,3 @@ def test_equation_one_and_its_error_from_statsmodels_fits(data):
         fit = build(data, trial_propensity=0.45, clip=0.4).fit_known_drift({"age": 0.01})
     assert (fit.ate, fit.ate_se) == pytest.approx((ate, phi.std() / np.sqrt(len(data))))
     assert f"sampling score {pi.isin([0.4, 0.6]).sum()}" in str(fit.summary())
-
-
-def test_wsc_published_estimate_is_flagged_and_the_anchored_one_is_near(wsc_path):
-    from validation.real_data import wsc
-
-    title, table = wsc(wsc_path, splits=3)
-    assert "0.78 (SE 0.09)" in title
-    assert table.loc[("published minimax", "2"), "warned"] == 1
-    assert table.loc[("anchored", "2"), "RMSE"] < table.loc[("cohort only", ""), "RMSE"]

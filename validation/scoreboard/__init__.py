@@ -1,0 +1,1 @@
+"""Every estimator against experimental benchmarks, on six real randomised studies."""
