@@ -86,7 +86,7 @@ def _draw_intervals(ax: Axes, measures: pd.DataFrame) -> None:
     ax.margins(x=0.16, y=0.02)
     ax.invert_yaxis()
     ax.set_xlabel("Mean length, in SDs")
-    ax.set_title("95% intervals, and how often they miss", loc="left")
+    ax.set_title("95% intervals and miss rates", loc="left")
 
 
 def figure(squares: pd.DataFrame, measures: pd.DataFrame) -> Figure:
