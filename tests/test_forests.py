@@ -88,6 +88,17 @@ def test_lightgbm_forest_gives_a_rare_class_its_share(data):
     assert found[high].mean() == pytest.approx(truth[high].mean(), rel=0.25)
 
 
+@pytest.mark.parametrize("width", [4, 6, 12])
+def test_lightgbm_forest_offers_every_column_equally_often(data, width):
+    rng, roots = np.random.default_rng(0), []
+    x, forest = rng.normal(size=(100, width + 1)), learner(data, "lightgbm-forest", "sampling")
+    for j in range(width):  # a column that decides the target is the root whenever it is offered
+        fit = forest.fit(x, 1.0 * (x[:, j + 1] > 0), np.ones(100), True, None)
+        trees = fit.booster.dump_model()["tree_info"]
+        roots.append(np.mean([tree["tree_structure"]["split_feature"] == j for tree in trees]))
+    assert np.ptp(roots) < 0.15 and max(roots) < 0.9
+
+
 def test_lightgbm_forest_honours_weights(data):
     x, y, _ = rows(1000)
     y = 1.0 * (y > np.median(y))

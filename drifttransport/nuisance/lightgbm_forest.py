@@ -51,9 +51,17 @@ class _Forest:
         return np.asarray(leaves).reshape(len(features), -1).T
 
 
+def _columns_tried(width: int) -> int:
+    """The fewest columns that LightGBM draws evenly, a little over scikit-learn's square root.
+
+    For fewer it uses a sampler that favours some positions, which adds much squared error.
+    """
+    return next((k for k in range(2, width) if k > width / math.log2(k)), width)
+
+
 @dataclass(frozen=True)
 class LightGBMForest:
-    """A forest that tries every column at a split or, as a ``classifier``, their square root."""
+    """A forest that tries every column at a split or, as a ``classifier``, a random few."""
 
     classifier: bool
     seed: int
@@ -80,7 +88,6 @@ class LightGBMForest:
         settings = {
             **_SETTINGS,
             "max_bin": min(max(len(target) // LEAF, 63), 255),  # few rows cannot use more
-            "feature_fraction_bynode": math.isqrt(width) / width if self.classifier else 1.0,
             "seed": self.seed % 2**31,
         }
         data = lightgbm.Dataset(
@@ -89,8 +96,11 @@ class LightGBMForest:
             weight=weights / weights.mean() if np.ptp(weights) else None,
             params=settings,
         )
-        if not any(map(data.construct().feature_num_bin, range(width))):  # no column varies
+        varying = sum(map(bool, map(data.construct().feature_num_bin, range(width))))
+        if not varying:
             return Constant(mean)
+        if self.classifier:
+            settings["feature_fraction_bynode"] = _columns_tried(varying) / varying
         booster = lightgbm.Booster(settings, data)
         for _ in range(TREES):
             booster.update()
