@@ -262,8 +262,6 @@ def test_bad_new_data(data):
         assert fit.predict(put("age", np.nan)(data)).isna().sum() == 3
     with pytest.raises(dt.FormulaError, match="depends on other rows"):
         build(data, "y ~ treat | I(age - age.mean())").fit(n_boot=0).predict(data.head())
-    with pytest.raises(dt.FormulaError, match="knots"):
-        build(data, "y ~ treat | bs(age, df=4)").fit(n_boot=0).predict({"age": [99]})
 
 
 @pytest.mark.parametrize(

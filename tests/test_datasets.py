@@ -150,3 +150,18 @@ def test_case_study_runs_on_simulated_data_or_on_the_users_files(tmp_path, capsy
     own = capsys.readouterr().out
     assert simulated.startswith("Simulated") and own.startswith("ACTG 175")
     assert own.split("Do the conditional")[1] == simulated.split("Do the conditional")[1]
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["700", "1,292"], [700, 1292]),
+        (["1.000", "700"], [1000, 700]),
+        (["700.5", "1,292"], [700.5, 1292]),
+    ],
+)
+def test_thousands_in_a_wihs_count(tmp_path, cells, expected):
+    rows = [f"400;1;40;1;60;350;{cell}" for cell in cells]
+    path = tmp_path / "wihs.csv"
+    path.write_text("\n".join(["cd4;treat;age;race;weight;cd4base;cd8base", *rows]))
+    assert list(dt.datasets.load_wihs(path).data["cd8base"]) == expected

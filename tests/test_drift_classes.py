@@ -1,3 +1,5 @@
+import json
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -107,3 +109,36 @@ def test_a_factor_is_one_axis_of_a_sieve(data, terms):
     lines = build(data, "y ~ treat | age + site | site * age").fit(**options)
     assert len(fit.drift_params) == 6
     assert_allclose(fit.predict(data), lines.predict(data))
+
+
+@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
+def test_a_sieves_coefficients_stay_on_their_own_knots(data):
+    formula, options = "y ~ treat | age + flag | age", {"penalty": 0, "bound": None, "n_boot": 0}
+    model = build(data, formula, sieve=dt.Sieve(pieces=4))
+    others = [
+        build(data, formula, sieve=dt.Sieve(pieces=2)),
+        build(data.query("age < 50"), formula, sieve=dt.Sieve(pieces=4)),
+        build(data, formula, sieve=dt.Sieve(pieces="cv")),
+    ]
+    for other in others:
+        fit = other.fit(**options)
+        params = fit.drift_params
+        for given in (params, dict(params), params.to_dict(), pickle.loads(pickle.dumps(params))):
+            found = model.fit_known_drift(given).predict(data, "drift")
+            assert_allclose(found, fit.predict(data, "drift"))
+    assert len(params) != len(other.drift_names)
+    with pytest.raises(dt.DataError, match=r"not a column.*fit.predict"):
+        other.fit_known_drift(json.loads(params.to_json()))
+    tent = np.maximum(1 - (data["age"] - 20) / (49 / 4), 0)
+    assert_allclose(model.fit_known_drift({"B0(age)": 1}).predict(data, "drift"), tent, atol=1e-12)
+
+
+@pytest.mark.parametrize("term", ["bs(age, df=4)", "center(age)"])
+def test_coefficients_on_other_knots_or_centres_are_refused(data, term):
+    formula = f"y ~ treat | age + flag | {term}"
+    fit = build(data, formula).fit(n_boot=0)
+    assert build(data[::-1], formula).fit_known_drift(fit.drift_params).ate == pytest.approx(
+        fit.ate
+    )
+    with pytest.raises(dt.DataError, match="other knots"):
+        build(data.query("age < 50"), formula).fit_known_drift(dict(fit.drift_params))

@@ -17,13 +17,13 @@ WIHS_CD4_LIMIT = 800
 
 _FLAG = Field(0, 1, whole=True)
 _FIELDS = {
-    "cd4": Field(0, 5_000),
+    "cd4": Field(0, 5_000, count=True),
     "treat": _FLAG,
     "age": Field(1, 110),
     "race": _FLAG,
     "weight": Field(20, 300),
-    "cd4base": Field(0, 5_000),
-    "cd8base": Field(0, 20_000),
+    "cd4base": Field(0, 5_000, count=True),
+    "cd8base": Field(0, 20_000, count=True),
 }
 _ACTG_NAMES = {"cd4": "cd420", "weight": "wtkg", "cd4base": "cd40", "cd8base": "cd80"}
 

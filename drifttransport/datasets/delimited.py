@@ -30,11 +30,15 @@ Line = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class Field:
-    """The values that a column can take; they settle what ``1,234`` means."""
+    """The values that a column can take; they settle what ``1,234`` means.
+
+    A ``count`` may have decimals, but ``1,234`` among whole numbers is one of them.
+    """
 
     low: float
     high: float
     whole: bool = False
+    count: bool = False
 
     def read(self, cell: str, decimal: str) -> float | None:
         """The cell's value with this decimal mark, or None if that is not a possible one."""
@@ -110,6 +114,10 @@ def _align(rows: list[Line], header: list[str], path: Path) -> list[Line]:
 
 def _read_column(name: str, field: Field, cells: dict[int, str], path: Path) -> list[float | None]:
     point, comma = ([field.read(cell, mark) for cell in cells.values()] for mark in ".,")
+    if field.count and any(cell.isdigit() for cell in cells.values()):
+        for mark, values in zip(".,", (point, comma), strict=True):
+            if None not in values and not any(mark in c for c in cells.values() if c != "."):
+                return values
     best = min(point, comma, key=lambda values: values.count(None))
     for (number, cell), value, first, second in zip(cells.items(), best, point, comma, strict=True):
         where = f"Line {number} of {path} has {cell!r} in column {name!r}"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError
+from .exact import as_series
 from .formula import Formula
 from .frames import as_frame
 
@@ -14,13 +15,13 @@ from .frames import as_frame
 def _as_table(values: Any, argument: str, prefix: str) -> pd.DataFrame:
     if isinstance(values, pd.Series):
         return values.to_frame(f"{prefix}1" if values.name is None else str(values.name))
-    if isinstance(values, pd.DataFrame | dict) or hasattr(values, "schema"):
+    if isinstance(values, pd.DataFrame | dict) or hasattr(type(values), "schema"):
         table = as_frame(values, argument)
         table.columns = [f"{prefix}{c + 1}" if isinstance(c, int) else str(c) for c in table]
         return table
     if np.ndim(values) not in (1, 2):
         raise DataError(f"{argument} must have one or two dimensions; got {np.ndim(values)}.")
-    table = pd.DataFrame(values.to_list() if hasattr(values, "to_arrow") else values, copy=True)
+    table = pd.DataFrame(as_series(values) if np.ndim(values) == 1 else values, copy=True)
     table.columns = [f"{prefix}{j + 1}" for j in range(table.shape[1])]
     return table
 

@@ -32,15 +32,24 @@ class Scaling:
 
 @dataclass(frozen=True, eq=False)
 class DriftBasis:
-    """The drift terms as they stand, or a spline basis over them."""
+    """The drift terms as they stand, or a spline basis over them.
+
+    ``default`` holds the model's own splines, those of ``drift_names``. Other splines have other
+    names, since the same name would be another function.
+    """
 
     features: Features
     splines: SplineBasis | None = None
     sup_norm: float | None = None
+    default: SplineBasis | None = None
 
     @property
     def names(self) -> list[str]:
-        return self.features.names if self.splines is None else self.splines.names
+        if self.splines is None:
+            return self.features.names
+        if self.default is None or self.splines.axes == self.default.axes:
+            return self.splines.names
+        return [f"{name}/{self.splines.pieces}" for name in self.splines.names]
 
     @property
     def description(self) -> str:
@@ -73,8 +82,13 @@ class DriftBasis:
         return Scaling(shift, spread)
 
 
-def drift_bases(design: Design, sieve: Sieve | None) -> list[DriftBasis]:
-    """The candidate bases, the default first: several only for a cross-validated sieve."""
+def drift_bases(
+    design: Design, sieve: Sieve | None, default: DriftBasis | None = None
+) -> list[DriftBasis]:
+    """The candidate bases, the default first: several only for a cross-validated sieve.
+
+    Give the model's own ``default`` when ``design`` has only some of its rows.
+    """
     features = design.features["drift"]
     if sieve is None:
         return [DriftBasis(features)]
@@ -82,4 +96,5 @@ def drift_bases(design: Design, sieve: Sieve | None) -> list[DriftBasis]:
         raise ValueError(f"sieve must be None or dt.Sieve(...); got {sieve!r}.")
     n_cohort = len(design.sample) - design.sample.n_trial
     levels = spline_bases(sieve, design.columns["drift"], features, n_cohort)
-    return [DriftBasis(features, level, sieve.bound) for level in levels]
+    own = levels[0] if default is None else default.splines
+    return [DriftBasis(features, level, sieve.bound, own) for level in levels]

@@ -21,6 +21,7 @@ from .roles import Columns, check_roles, column_name, covariate_terms
 from .rows import Needs, choose_rows
 from .scope import Scope
 from .survival import Horizon, check_horizon
+from .suspects import suspect_notes
 from .terms import Terms
 from .vectors import read_clusters, read_propensity, read_source, read_weights
 
@@ -96,6 +97,10 @@ def build_design(
     labels = outcome.labels | labels
     labels |= {k: str(v) for k, v in (("weights", weights), ("groups", groups)) if v is not None}
     notes = (*(arms.notes if arms else ()), *rows.notes, *alias_notes(features))
+    notes += tuple(dict.fromkeys(note for part in terms.values() for note in part.notes))
+    notes += tuple(
+        suspect_notes(scope, [*responses, *terms.values()], rows.used, positions, n_trial)
+    )
     design = Design(sample, features, columns, scope.frame, positions, labels, rows.dropped, notes)
     check_horizon(design)
     check_trial_outcome(outcome, a[:n_trial])

@@ -28,7 +28,7 @@ def check_not_text_numbers(name: str, levels: Sequence[Any], declared: bool = Fa
     """
     text = [level for level in levels if isinstance(level, str)]
     pattern = _NUMBER if len(levels) <= _FEW_LEVELS else _MEASUREMENT
-    numeric = sum(bool(pattern.fullmatch(level)) for level in text)
+    numeric = sum(bool(pattern.fullmatch(str(level))) for level in levels) if text else 0
     if numeric > len(levels) / 2 and len(levels) > (_FEW_LEVELS if declared else 2):
         raise _text_error(name, text, f"If the values really are labels, write C({name}).")
 
@@ -50,6 +50,12 @@ def check_labels(name: str, levels: Sequence[Any]) -> None:
     for level in levels:
         if isinstance(level, str):
             spellings["".join(unicodedata.normalize("NFKC", level).casefold().split())] += [level]
+    numbers = [v for v in levels if isinstance(v, int | float)] if spellings else []
+    if twins := [v for v in numbers if str(v).removesuffix(".0").casefold() in spellings]:
+        raise DataError(
+            f"Column {name!r} has {listing(twins)} both as a number and as text. Give the whole "
+            "column one type, in both sources, or rename them if they really differ."
+        )
     for key, variants in spellings.items():
         if key == ".":
             raise DataError(
@@ -84,6 +90,12 @@ def check_finite(name: str, values: Array) -> None:
         )
 
 
+def _floats(column: pd.Series) -> Array:
+    plain = isinstance(column.dtype, np.dtype)
+    values: Array = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
+    return values
+
+
 def as_numbers(name: str, column: pd.Series, alternative: str = "") -> Array:
     """A normalised column as floats, NaN where missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -93,7 +105,7 @@ def as_numbers(name: str, column: pd.Series, alternative: str = "") -> Array:
         column = column.astype(object)
     elif column.dtype.kind in "mM":
         raise date_error(name)
-    values: Array = column.to_numpy(float, na_value=np.nan)
+    values = _floats(column)
     if np.isinf(values).any():
         check_finite(name, values[~np.isnan(values)])
     return values
@@ -107,7 +119,7 @@ def date_error(name: str) -> DataError:
 
 
 def _levels(name: str, column: pd.Series) -> list[Any]:
-    levels = level_codes(column.drop_duplicates().dropna())[1]
+    levels = level_codes(column)[1]
     levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
     check_labels(name, levels)
     return levels
@@ -115,13 +127,16 @@ def _levels(name: str, column: pd.Series) -> list[Any]:
 
 def equals(name: str, column: pd.Series, marker: Any, option: str) -> tuple[Mask, Any]:
     """The rows that hold the value that ``option`` gives, which must occur; and that value."""
-    levels, value = _levels(name, column), as_label(marker)
+    (codes, levels), value = level_codes(column), as_label(marker)
+    check_labels(name, levels)
+    if column.dtype.kind == "f" and isinstance(value, float):
+        value = as_label(column.dtype.type(value))  # to the column's precision, as == would
     if not pd.api.types.is_scalar(value) or pd.isna(value) or value not in levels:
         raise DataError(
             f"{option}={marker!r} does not occur in column {name!r}. "
-            f"Choose from its values, {listing(levels)}."
+            f"Choose from its values, {listing(_levels(name, column))}."
         )
-    return (column == levels[levels.index(value)]).to_numpy(bool, na_value=False), value
+    return codes == levels.index(value), value
 
 
 def as_indicator(name: str, column: pd.Series, marker: Any, option: str) -> tuple[Array, str]:
@@ -130,7 +145,7 @@ def as_indicator(name: str, column: pd.Series, marker: Any, option: str) -> tupl
     Also returns the marker as text. ``option`` is the argument that supplies it.
     """
     if marker is None and column.dtype.kind in "fiub":
-        coded: Array = column.to_numpy(float, na_value=np.nan)
+        coded = _floats(column)
         if ((coded == 0) | (coded == 1) | np.isnan(coded)).all():
             return coded, "True" if column.dtype.kind == "b" else "1"
     levels = _levels(name, column)

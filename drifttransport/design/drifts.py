@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_number, suggestion
+from .._checks import check_number
 from .._typing import Array
-from ..exceptions import DataError
 from .basis import DriftBasis, Scaling
+from .coefficients import basis_for, coefficient_index, position
 from .columns import as_numbers, check_finite
 from .design import Design
 from .frames import as_vector, normalise
@@ -29,7 +29,7 @@ class LinearDrift:
 
     @property
     def params(self) -> pd.Series:
-        params = pd.Series(self.scaling.restore(self.coefficients), self.basis.names)
+        params = pd.Series(self.scaling.restore(self.coefficients), coefficient_index(self.basis))
         if self.offset:
             params["Intercept"] = params.get("Intercept", 0) + self.offset
         return params
@@ -81,16 +81,12 @@ def known_drift(value: Any, basis: DriftBasis, name: str) -> Drift:
     """Read none, a number, a mapping from basis column to coefficient, or a function."""
     if callable(value):
         return FunctionDrift(Portable(value), name)
-    names = basis.names
-    coefficients, offset = np.zeros(len(names)), 0.0
-    if isinstance(value, Mapping | pd.Series):
+    named = isinstance(value, Mapping | pd.Series)
+    basis = basis_for(value.keys() if named else (), basis, name)
+    coefficients, offset = np.zeros(len(basis.names)), 0.0
+    if named:
         for key, coefficient in value.items():
-            if key not in names:
-                raise DataError(
-                    f"{name} names {key!r}, which is not a column of the drift basis. "
-                    + suggestion(str(key), names)
-                )
-            coefficients[names.index(key)] = check_number(f"{name}[{key!r}]", coefficient)
+            coefficients[position(key, basis, name)] = check_number(f"{name}[{key!r}]", coefficient)
     elif isinstance(value, numbers.Real):
         offset = check_number(name, value)
     elif value is not None:

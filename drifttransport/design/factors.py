@@ -1,21 +1,28 @@
-"""Evaluate and check patsy factors one at a time, before any matrix is built."""
+"""One patsy factor: evaluated on the user's own values, with what it learned kept."""
 
-from collections.abc import Collection, Iterator
+import ast
+import re
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.splines import BS
 
-from .._checks import listing, plural
-from .._typing import Array, Mask
+from .._typing import Array
 from ..exceptions import DataError, FormulaError
-from . import columns
-from .frames import normalise
-from .limits import check_size
+from . import dialect, overflow
+from .columns import check_not_text_numbers
+from .frames import COPY_ON_WRITE, normalise
+from .limits import FEWER, check_size
+from .scope import Portable, Scope
+from .transforms import WithinKnots
 
-FEWER = "Use fewer terms, levels or spline degrees of freedom."
+_COLUMN = r"(\w+|Q\((?P<quote>['\"])[^'\"]*(?P=quote)\))"
+_BARE = re.compile(rf"(?P<call>C\()?{_COLUMN}(?(call)\))")
+_CODED = re.compile(rf"(C|factor|as\.factor)\({_COLUMN}[,)]")
 
 
 @contextmanager
@@ -24,96 +31,139 @@ def explained(what: str, data: pd.DataFrame) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):  # non-finite results are reported by name
             yield
-    except (DataError, FormulaError, MemoryError):
-        raise
     except Exception as error:
+        cause = error.__cause__ or error  # patsy wraps what the code raised
+        if isinstance(cause, DataError | FormulaError | MemoryError):
+            raise cause from None
         for name, column in data.items():
-            if column.dtype.kind == "O" and name in what:
-                columns.check_not_text_numbers(name, list(column.unique()))
-        cause = error.__cause__ or error
+            if column.dtype.kind == "O" and str(name) in what:
+                check_not_text_numbers(name, list(column.unique()))
         raise FormulaError(
             f"Cannot evaluate {what!r}: {getattr(cause, 'message', None) or cause}. "
             "Check the expression, and the type and range of its columns."
         ) from None
 
 
-def evaluate(factor: Any, data: pd.DataFrame, env: patsy.EvalEnvironment) -> tuple[Any, bool]:
-    """A factor's values, and whether ``C()`` marked them as categorical."""
-    with explained(factor.name(), data):
-        state: dict[str, Any] = {}
-        for stage in range(factor.memorize_passes_needed(state, env)):
-            factor.memorize_chunk(state, stage, data)
-            factor.memorize_finish(state, stage)
-        if state.get("transforms"):  # a spline's width shows on two rows
-            shape = np.shape(factor.eval(state, data.iloc[:2]))
-            check_size(repr(factor.name()), len(data), shape[1] if len(shape) > 1 else 1, FEWER)
-        value = factor.eval(state, data)
-        boxed = hasattr(value, "contrast") and hasattr(value, "levels")
-        value = value.data if boxed else value
+class Value(NamedTuple):
+    """A normalised column or a matrix; what ``C()`` said of it; and its transforms' states."""
+
+    values: Any
+    boxed: bool = False
+    contrast: Any = None
+    levels: Any = None
+    states: Any = None
+
+
+class Factor:
+    """A column or expression, bound to the names it uses.
+
+    Attributes
+    ----------
+    columns : list
+        The columns that it reads.
+    bare : bool
+        Whether it only names a column, perhaps inside ``C()``.
+    coded : bool
+        Whether it marks a column as categorical.
+    """
+
+    def __init__(self, factor: Any, scope: Scope, arithmetic: bool = False) -> None:
+        self.name: str = factor.name()
+        self.columns: list[Any] = [self.name]
+        self.bare, self.coded = True, False
+        self._code: str | None = None
+        self._states = Portable({})
+        if isinstance(factor, patsy.EvalFactor):
+            tree = dialect.syntax(factor.code)
+            _check_spline_size(self.name, tree, scope)
+            self.columns, objects = scope.resolve(tree)
+            self.bare, self.coded = bool(_BARE.fullmatch(self.name)), bool(_CODED.match(self.name))
+            self._may_overflow = dialect.may_overflow(tree)
+            self._objects = Portable(objects)
+            self._code = dialect.rewrite(tree, objects, arithmetic)
+        for name in self.columns:
+            scope.column(name)  # finds out whether it was declared categorical
+        self._text = [] if self.bare else [n for n in self.columns if n not in scope.declared]
+
+    @property
+    def learned(self) -> Array:
+        """The numbers that its transforms took from the data: knots, means and the like."""
+        values = [v for _, state in self._states.value.values() for v in state.values()]
+        numeric = (v for v in values if isinstance(v, np.ndarray | np.number | int | float))
+        return np.concatenate([[], *(np.ravel(v) for v in numeric)]).astype(float)
+
+    @property
+    def has_range(self) -> bool:
+        """Whether it is NaN outside the range that it learned."""
+        return any(issubclass(kind, BS) for kind, _ in self._states.value.values())
+
+    def evaluate(self, data: pd.DataFrame, learn: bool = False) -> Value:
+        if self._code is None:
+            return Value(data[self.name].reset_index(drop=True))
+        table = {name: data[name] for name in self.columns}
+        for name in self._text:  # text is text, so that x.map(scores) gives numbers
+            if isinstance(table[name].dtype, pd.CategoricalDtype):
+                table[name] = table[name].astype(object)
+        with explained(self.name, data):
+            value = overflow.evaluate(
+                lambda table: self._run(table, data.index, learn), table, self._may_overflow
+            )
+        if learn:
+            self._states = Portable(value.states)
+        return value
+
+    def _run(self, table: overflow.Table, index: pd.Index, learn: bool) -> Value:
+        def copy(rows: slice = slice(None)) -> overflow.Table:  # code may change its arguments
+            deep = not (COPY_ON_WRITE or self.bare)
+            return {name: column.iloc[rows].copy(deep=deep) for name, column in table.items()}
+
+        factor, state = patsy.EvalFactor(self._code), dict[str, Any]()
+        names = patsy.EvalEnvironment([self._objects.value, dialect.HELPERS])
+        passes = factor.memorize_passes_needed(state, names)
+        if learn:
+            for stage in range(passes):
+                factor.memorize_chunk(state, stage, copy())
+                factor.memorize_finish(state, stage)
+            if passes:  # a spline's width shows on two rows
+                shape = np.shape(_unboxed(factor.eval(state, copy(slice(2)))).values)
+                check_size(repr(self.name), len(index), shape[1] if len(shape) > 1 else 1, FEWER)
+            # Patsy's transforms refuse to be pickled, but their attributes do not.
+            states = {key: (type(t), vars(t)) for key, t in state["transforms"].items()}
+        else:
+            states = self._states.value
+            for key, (kind, attributes) in states.items():
+                transform = kind.__new__(kind)
+                vars(transform).update(attributes)
+                state["transforms"][key] = WithinKnots(transform) if kind is BS else transform
+        value = _unboxed(factor.eval(state, copy()))
+        return value._replace(values=self._per_row(value.values, index), states=states)
+
+    def _per_row(self, value: Any, index: pd.Index) -> Any:
         shape = np.shape(value)
-    if shape[:1] != (len(data),) or len(shape) > 2:
-        raise FormulaError(
-            f"{factor.name()!r} has shape {shape}, not one value for each of the {len(data):,} "
-            "rows in use. Make it a column of the data."
-        )
-    if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(data.index):
-        raise FormulaError(
-            f"The index of {factor.name()!r} does not match the data's. Make it a column of "
-            "the data, or have it give an array in the data's row order."
-        )
-    return value, boxed
+        if shape[:1] != (len(index),) or len(shape) > 2:
+            raise FormulaError(
+                f"{self.name!r} has shape {shape}, not one value for each of the {len(index):,} "
+                "rows in use. Make it a column of the data."
+            )
+        if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(index):
+            raise FormulaError(
+                f"The index of {self.name!r} does not match the data's. Make it a column of "
+                "the data, or have it give an array in the data's row order."
+            )
+        if len(shape) == 2:
+            return np.asarray(value, dtype=float)
+        return normalise(value if isinstance(value, pd.Series) else pd.Series(value), self.name)
 
 
-def as_column(name: str, value: Any) -> pd.Series:
-    return normalise(value if isinstance(value, pd.Series) else pd.Series(value), name)
+def _unboxed(value: Any) -> Value:
+    if hasattr(value, "contrast") and hasattr(value, "levels"):
+        return Value(value.data, True, value.contrast, value.levels)
+    return Value(value)
 
 
-class Checked(NamedTuple):
-    """A factor's columns or levels, and its values if it is one numeric column."""
-
-    width: int
-    categorical: bool
-    column: Array | None = None
-
-
-def check(
-    factor: Any,
-    data: pd.DataFrame,
-    env: patsy.EvalEnvironment,
-    declared: Collection[str],
-    in_trial: Mask,
-) -> Checked:
-    """Evaluate a covariate factor, and refuse one that is ambiguous or unusable."""
-    name = factor.name()
-    value, boxed = evaluate(factor, data, env)
-    if np.ndim(value) == 2:
-        with explained(name, data):
-            matrix = np.asarray(value, dtype=float)
-        columns.check_finite(name, matrix)
-        return Checked(matrix.shape[1], False)
-    column = as_column(name, value)
-    if column.dtype.kind in "mM" and not boxed:
-        raise columns.date_error(name)
-    if column.dtype.kind == "f" and not boxed:
-        columns.check_finite(name, column.to_numpy())
-        return Checked(1, False, column.to_numpy())
-    codes, uniques = pd.factorize(column)
-    levels = list(uniques)
-    if (codes < 0).any():
-        raise DataError(
-            f"{name!r} gives no level for {plural(int((codes < 0).sum()), 'row')}. "
-            "Extend its levels or bins to cover every value."
-        )
-    if not boxed:
-        columns.check_not_text_numbers(name, levels, getattr(value, "name", None) in declared)
-    columns.check_level_count(name, levels, len(column))
-    columns.check_labels(name, levels)
-    lacking = np.bincount(codes[in_trial], minlength=len(levels)) == 0
-    if lacking.any():
-        raise DataError(
-            f"{name!r} has levels in the cohort that the trial lacks: "
-            f"{listing(uniques[lacking])} ({plural(int(lacking[codes].sum()), 'row')}). The "
-            "trial says nothing about them. Merge them with other levels, leave those rows "
-            "out with subset=, or remove the term."
-        )
-    return Checked(len(levels), True)
+def _check_spline_size(name: str, tree: ast.AST, scope: Scope) -> None:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.keyword) and node.arg == "df":
+            size = scope.constant(node.value)
+            if isinstance(size, int):
+                check_size(repr(name), len(scope.frame), size, FEWER)

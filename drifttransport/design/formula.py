@@ -3,14 +3,17 @@
 import ast
 import math
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import patsy
 from patsy.parse_formula import parse_formula
 
-from ..exceptions import FormulaError
+from ..exceptions import FormulaError, Note
+from .dialect import CLUSTERS, POWERS
 from .limits import MAX_COLUMNS
+from .operators import check_operators, ratio_notes
 
 SHAPE = "outcome ~ treatment | covariates [| drift terms]"
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
@@ -133,6 +136,33 @@ def _most_terms(node: Any) -> int:
     )
 
 
+def _hint(code: str) -> str:
+    if quoted := re.search("`(.+?)`", code):
+        return f"Write {quoted[0]} as Q({quoted[1]!r})."
+    if "|" in code:
+        return f"Random effects are not supported. {CLUSTERS}"
+    return POWERS if "^" in code else "Arithmetic goes inside I(), as in I(age - 50)."
+
+
+def _check_r_habits(code: str) -> None:
+    if code == ".":
+        raise FormulaError(
+            "'.' for all other columns is not supported, since it would take in identifiers and "
+            "variables measured after treatment. Name the covariates, or join a list of them "
+            "with ' + '.join(names)."
+        )
+    if any(code[cut] == "|" for cut in _separators(code)):
+        raise FormulaError(
+            f"Random effects such as ({code}) are not supported. {CLUSTERS} For a logical or, "
+            "write I(a | b)."
+        )
+
+
+def suspect_operators(part: Part, categorical: Collection[str]) -> list[Note]:
+    divides = isinstance(part, str) and "/" in part
+    return ratio_notes(parse_formula(part), categorical) if divides else []
+
+
 def parse_terms(part: Part) -> list[Any]:
     """Patsy's terms for one part, with the intercept unless the code removes it."""
     if isinstance(part, tuple):
@@ -147,8 +177,12 @@ def parse_terms(part: Part) -> list[Any]:
                 "Ask for fewer interactions."
             )
         description = patsy.ModelDesc.from_formula(tree)
+        for term in description.rhs_termlist:
+            for factor in term.factors:
+                _check_r_habits(factor.code)
+        check_operators(tree)
     except patsy.PatsyError as error:
-        raise FormulaError(f"Cannot parse {part!r}: {error}") from None
+        raise FormulaError(f"Cannot parse {part!r}: {error}\n{_hint(part)}") from None
     except RecursionError:
         raise FormulaError(
             "The formula has more terms than patsy can parse. Pass the columns to the "

@@ -1,4 +1,4 @@
-"""Bring any table to one pandas frame, and any column to one of three dtypes."""
+"""Bring any table to one pandas frame, and any column to one of a few dtypes."""
 
 import decimal
 import numbers
@@ -12,36 +12,35 @@ import pandas as pd
 from .._checks import listing, suggestion
 from .._typing import IntArray, Mask
 from ..exceptions import DataError
+from .exact import EXACT, as_series, for_stacking, integers, is_long, widen
 
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _XPORT_ZERO = 2.0**-260  # what read_sas makes of a zero in a transport file
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
 
 
-def _from_polars(data: Any) -> pd.DataFrame:
-    data = data.collect() if hasattr(type(data), "collect") else data
-    columns = {}
-    for column in data.get_columns():
-        if column.dtype.is_numeric() or column.dtype.is_temporal():
-            columns[column.name] = column.to_numpy()
-        elif type(column.dtype).__name__ == "Enum":
-            columns[column.name] = pd.Categorical(column.to_list(), list(column.dtype.categories))
-        else:
-            columns[column.name] = pd.Series(column.to_list(), dtype=object)
-    return pd.DataFrame(columns)
+def _restore_integers(frame: pd.DataFrame, data: Any) -> pd.DataFrame:
+    """Read again any column of long integers that pandas rounded to make room for a gap."""
+    for name, column in list(frame.items()):
+        if column.dtype.kind == "f" and is_long(column) and np.ndim(data[name]) == 1:
+            values = as_series(data[name])
+            frame[name] = values if isinstance(data[name], pd.Series) else values.array
+    return frame
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A pandas frame that shares no changes with the user's table, in either direction."""
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=not _COPY_ON_WRITE)
-    if type(data).__module__.startswith("polars") and hasattr(data, "schema"):
-        return _from_polars(data)
+        return data.copy(deep=not COPY_ON_WRITE)
+    if type(data).__module__.startswith("polars") and hasattr(type(data), "schema"):
+        data = data.collect() if hasattr(type(data), "collect") else data
+        return pd.DataFrame({c.name: as_series(c) for c in data.get_columns()}, copy=False)
     if hasattr(data, "to_pandas") and hasattr(data, "schema"):
-        return data.to_pandas()
+        return _restore_integers(data.to_pandas(), data)
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         try:
-            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data, copy=True)
+            frame = pd.DataFrame(dict(data) if isinstance(data, Mapping) else data, copy=True)
+            return _restore_integers(frame, data)
         except ValueError:
             sizes = {key: np.shape(data[key]) for key in data} if isinstance(data, Mapping) else {}
             raise DataError(
@@ -61,9 +60,14 @@ def mark_sources(trial: pd.DataFrame, cohort: pd.DataFrame) -> tuple[pd.DataFram
         if frame.columns.has_duplicates:
             repeated = listing(frame.columns[frame.columns.duplicated()])
             raise DataError(f"{name} has several columns named {repeated}. Rename them.")
+    parts = [trial.copy(deep=False), cohort.copy(deep=False)]
+    for part, frame, other in zip(parts, (trial, cohort), (cohort, trial), strict=True):
+        for name, column in frame.items():
+            if (kept := for_stacking(column, other.get(name))) is not column:
+                part[name] = kept
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # about the dtype of all-missing columns
-        both = pd.concat([trial, cohort])
+        both = pd.concat(parts)
     for name in both.columns:
         dtypes = [frame[name].dtype for frame in (trial, cohort) if name in frame]
         declared = [v for d in dtypes if isinstance(d, pd.CategoricalDtype) for v in d.categories]
@@ -85,37 +89,62 @@ def get_column(frame: pd.DataFrame, name: Any, where: str = "the data") -> pd.Se
     return column
 
 
+def decode(value: Any) -> Any:
+    """Bytes, as ``read_sas`` returns them, as text."""
+    if not isinstance(value, bytes):
+        return value
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")  # keeps distinct labels distinct
+
+
 def as_label(value: Any) -> Any:
-    """Decode bytes, as ``read_sas`` returns them; blank text is missing."""
-    if isinstance(value, bytes):
-        try:
-            value = value.decode()
-        except UnicodeDecodeError:
-            value = value.decode("latin-1")  # keeps distinct labels distinct
+    """A plain Python value; blank text is missing."""
+    if isinstance(value, np.floating):
+        return widen(np.array([value])).item()
+    value = decode(value.item() if isinstance(value, np.integer | np.bool_ | np.str_) else value)
     return None if isinstance(value, str) and not value.strip() else value
+
+
+def _numbers(codes: Any, labels: list[Any]) -> Any:
+    """Python's numbers as a numeric column; None if that would merge long identifiers."""
+    present = [label for label in labels if label is not None]
+    floats = np.array([*labels, None], dtype=float)
+    long = bool((np.abs(floats) >= EXACT).any()) and bool(np.isfinite(floats[:-1]).all())
+    if present and all(isinstance(v, int) or (long and v == int(v)) for v in present):
+        for dtype in (np.int64, np.uint64):
+            if np.iinfo(dtype).min <= min(present) and max(present) <= np.iinfo(dtype).max:
+                values = np.array([*(int(label or 0) for label in labels), 0], dtype)
+                return integers(values[codes], np.isnan(floats)[codes])
+        if len(np.unique(floats[~np.isnan(floats)])) < len(present):
+            return None
+    return floats[codes]
 
 
 def _categorical(codes: Any, values: Any, declared: bool, ordered: bool = False) -> Any:
     """Build a factor from codes; undeclared numbers become a numeric column instead."""
-    labels = [as_label(value) for value in values]
+    labels = [
+        as_label(value) for value in (values.to_numpy() if values.dtype.kind == "f" else values)
+    ]
     present = [label for label in labels if label is not None]
-    if all(isinstance(label, _NUMBERS) for label in present):
-        if not declared:
-            return np.array([*labels, None], dtype=float)[codes]
-    elif not all(isinstance(label, type(present[0])) for label in present):
-        labels = [None if label is None else str(label) for label in labels]
+    numeric = all(isinstance(label, _NUMBERS) for label in present)
+    if numeric and not declared and (column := _numbers(codes, labels)) is not None:
+        return column
     levels = list(dict.fromkeys(label for label in labels if label is not None))
     if not declared:
-        levels.sort()
+        alike = numeric or all(isinstance(label, type(present[0])) for label in present)
+        levels.sort(key=None if alike else str)
     position = {level: i for i, level in enumerate(levels)}
     recode = np.array([position.get(label, -1) for label in labels] + [-1])
     return pd.Categorical.from_codes(recode[codes], pd.Index(levels, dtype=object), ordered)
 
 
 def normalise(column: pd.Series, name: Any) -> pd.Series:
-    """Convert to float64, bool or categorical, on a fresh range index.
+    """Convert to floats, 64-bit integers, bool or categorical, on a fresh range index.
 
-    Missing values become NaN; a boolean column with some becomes pandas' nullable boolean.
+    No value changes, and floats keep their width, which decides how they compare with a cut-off.
+    Missing values become NaN; integers and booleans with some become pandas' nullable kinds.
     Dates and durations pass through, for use inside expressions.
     """
     dtype = column.dtype
@@ -129,10 +158,18 @@ def normalise(column: pd.Series, name: Any) -> pd.Series:
         dtype.kind == "O" and pd.api.types.infer_dtype(column, skipna=True) == "boolean"
     ):
         values = column.astype("boolean").array if column.hasnans else column.to_numpy(bool)
-    elif dtype.kind in "iuf":
-        plain = isinstance(dtype, np.dtype)
-        values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
-        if dtype.kind == "f" and (values == _XPORT_ZERO).any():
+    elif dtype.kind in "iu":
+        unsigned = dtype.kind == "u" and is_long(column)
+        missing = column.isna().to_numpy()
+        filled = column.fillna(0) if missing.any() else column
+        values = integers(filled.to_numpy(np.uint64 if unsigned else np.int64), missing)
+    elif dtype.kind == "f":
+        if isinstance(dtype, np.dtype):
+            values = column.to_numpy(f"f{min(dtype.itemsize, 8)}")
+        else:  # Arrow compares its floats as doubles
+            size = 8 if isinstance(dtype, pd.ArrowDtype) else np.dtype(dtype.type).itemsize
+            values = column.to_numpy(f"f{size}", na_value=np.nan)
+        if values.itemsize == 8 and (values == _XPORT_ZERO).any():
             values = np.where(values == _XPORT_ZERO, 0, values)
     else:
         try:
@@ -147,16 +184,18 @@ def normalise(column: pd.Series, name: Any) -> pd.Series:
 
 
 def keep_rows(column: pd.Series, rows: Mask) -> pd.Series:
-    """Select rows of a normalised column, and forget levels that no longer occur."""
+    """Select rows of a normalised column; one that no longer has gaps stops being nullable."""
     if not rows.all():
         column = column[rows].reset_index(drop=True)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    return column.astype(bool) if column.dtype == "boolean" and not column.hasnans else column
+    plain = getattr(column.dtype, "numpy_dtype", None)
+    return column if plain is None or column.hasnans else column.astype(plain)
 
 
 def level_codes(column: pd.Series) -> tuple[IntArray, list[Any]]:
     """Codes for a normalised column, and the levels that occur: in its own order, or sorted."""
+    if column.dtype.kind == "f":
+        codes, levels = pd.factorize(column.to_numpy(float), sort=True)
+        return codes, widen(levels.astype(column.dtype)).tolist()
     codes, levels = pd.factorize(column, sort=True)
     return codes, levels.tolist()
 
@@ -174,7 +213,8 @@ def subset_mask(frame: pd.DataFrame, subset: Any) -> Mask:
     if unknown or len(set(labels)) < len(labels):
         problem = f"labels not in the index: {listing(unknown)}" if unknown else "repeated labels"
         raise DataError(f"subset has {problem}. Pass a boolean per row instead.")
-    return np.asarray(frame.index.isin(labels))
+    exact = frame.index.dtype.kind in "iu"  # isin may compare integers of two dtypes as floats
+    return np.asarray(frame.index.isin(pd.Index(labels, frame.index.dtype) if exact else labels))
 
 
 def as_vector(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
@@ -192,6 +232,4 @@ def as_vector(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
             f"{name} must have one value for each of the {len(frame):,} rows; "
             f"its shape is {np.shape(values)}."
         )
-    if isinstance(values, pd.Series):
-        return values.copy()
-    return pd.Series(values.to_list() if hasattr(values, "to_arrow") else values, copy=True)
+    return as_series(values)

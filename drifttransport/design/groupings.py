@@ -89,7 +89,7 @@ def _follows_from(groups: IntArray, covariate: pd.Series) -> bool:
 
     Any grouping is some function of a covariate without ties, so that alone shows nothing.
     """
-    values, distinct = pd.factorize(covariate, sort=True)
+    values, distinct = level_codes(covariate)
     image = np.empty(len(distinct), dtype=groups.dtype)
     image[values] = groups
     if (image[values] != groups).any():

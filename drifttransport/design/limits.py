@@ -9,6 +9,7 @@ from ..exceptions import DataError
 MAX_LEVELS = 1_000
 MAX_COLUMNS = 2_000
 MAX_CELLS = 500_000_000
+FEWER = "Use fewer terms, levels or spline degrees of freedom."
 _COPIES = 2  # of a design, at the least, while it is built
 _SURELY_FREE = 10**8
 

@@ -6,6 +6,7 @@ from .._checks import listing
 from .._typing import Array, IntArray
 from ..exceptions import AliasedColumnWarning, DataError, FormulaError, Note
 from .features import Features, Whitening, keep_columns
+from .limits import within_memory
 from .rows import Rows
 from .scope import Scope
 from .terms import Terms
@@ -22,13 +23,15 @@ def build_matrices(
     built: dict[Terms, tuple[Features, Array]] = {}
     for part in dict.fromkeys(terms.values()):
         matrix = part.learn(scope, rows.used, rows.in_trial, order)
-        whitening = Whitening.of(matrix, part.intercept) if matrix.shape[1] else None
+        with within_memory(*matrix.shape):
+            whitening = Whitening.of(matrix, part.intercept) if matrix.shape[1] else None
+            matrix = matrix if whitening is None else keep_columns(matrix, whitening.kept)
         if whitening is None or not len(whitening.kept):
             raise FormulaError(
                 f"The drift terms {part.label!r} give no column. Use '| 1' for a constant "
                 "drift, or fit_known_drift() for none."
             )
-        built[part] = Features(part, whitening), keep_columns(matrix, whitening.kept)
+        built[part] = Features(part, whitening), matrix
     features = {role: built[part][0] for role, part in terms.items()}
     columns = {role: built[part][1] for role, part in terms.items()}
     whitened: dict[Terms, Array] = {}
@@ -38,7 +41,8 @@ def build_matrices(
         _check_trial_varies(features[role].names, columns[role][: int(rows.in_trial.sum())])
         if is_linear:
             if part not in whitened:
-                whitened[part] = features[role].whitening(columns[role])
+                with within_memory(*columns[role].shape):
+                    whitened[part] = features[role].whitening(columns[role])
             features[role], matrices[role] = features[role].as_whitened(), whitened[part]
     return features, columns, matrices
 

@@ -14,7 +14,8 @@ import patsy.builtins
 from .._checks import suggestion
 from .._typing import Mask
 from ..exceptions import FormulaError
-from .frames import as_vector, get_column, keep_rows, normalise
+from . import dialect
+from .frames import COPY_ON_WRITE, as_vector, get_column, keep_rows, normalise
 
 
 class Portable:
@@ -45,13 +46,14 @@ def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
         ) from None
 
 
-def syntax(code: str) -> ast.AST:
+def _snapshot(value: Any) -> Any:
+    """A copy that the caller's later changes do not reach, where one can be made."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.copy(deep=not COPY_ON_WRITE)
     try:
-        return ast.parse(code.strip(), mode="eval")
-    except SyntaxError:
-        raise FormulaError(
-            f"{code!r} is not a valid expression. If it is a column's name, write Q({code!r})."
-        ) from None
+        return cloudpickle.loads(cloudpickle.dumps(value))
+    except Exception:
+        return value
 
 
 class Scope:
@@ -90,13 +92,17 @@ class Scope:
         table.index = self.frame.index if rows.all() else self.frame.index[rows]
         return table
 
-    def resolve(self, factor: Any) -> tuple[list[str], dict[str, Any]]:
-        """The columns that a patsy factor reads, and the caller's objects that it uses."""
-        if isinstance(factor, patsy.LookupFactor):
-            return [factor.name()], {}
+    def resolve(self, tree: ast.AST) -> tuple[list[str], dict[str, Any]]:
+        """The columns that a factor's code reads, and the other objects that it uses."""
         columns, objects = [], {}
-        for name, role in self._names(syntax(factor.code)):
-            if name in self.frame.columns and role != "called":
+        for name, role in self._names(tree):
+            if role == "called":
+                function = dialect.function(name, self.namespace)
+                if function is None:
+                    raise self._unknown(name)
+                theirs = function is self.namespace.get(name, None)
+                objects[dialect.called(name)] = _snapshot(function) if theirs else function
+            elif name in self.frame.columns:
                 columns.append(name)
             elif name in self.namespace:
                 value = self.namespace[name]
@@ -106,10 +112,12 @@ class Scope:
                 elif role == "alone" and getattr(value, "ndim", 0) == 0:
                     raise self._unknown(name)
                 else:
-                    objects[name] = value
+                    objects[name] = _snapshot(value)
+            elif role != "alone" and name in dialect.CONSTANTS:
+                objects[name] = dialect.CONSTANTS[name]
             elif role == "alone" or not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
                 raise self._unknown(name)
-        return columns, objects
+        return list(dict.fromkeys(columns)), objects
 
     def _is_vector(self, value: Any) -> bool:
         vector = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)

@@ -1,8 +1,6 @@
 """One part of a formula: its columns, its matrix, and the same matrix on new data."""
 
-import ast
 import math
-import re
 from typing import Any
 
 import numpy as np
@@ -13,24 +11,23 @@ from .._checks import listing
 from .._linalg import take_rows
 from .._typing import Array, IntArray, Mask
 from ..exceptions import DataError, FormulaError
-from . import factors
+from . import coding
 from .columns import as_numbers, check_finite, check_labels
-from .formula import Part, parse_terms
-from .frames import get_column, keep_rows, normalise
-from .limits import MAX_COLUMNS, check_size
-from .scope import Portable, Scope, syntax
+from .exact import for_stacking, is_long, is_whole
+from .factors import Factor, explained
+from .formula import Expression, Part, parse_terms, suspect_operators
+from .frames import get_column, keep_rows, level_codes, normalise
+from .limits import FEWER, MAX_COLUMNS, check_size, within_memory
+from .scope import Scope
 
 _KEEP_ALL = patsy.NAAction(NA_types=[])
-_BARE = re.compile(r"(C\()?(\w+|Q\((['\"])[^'\"]*\3\))(?(1)\))")  # x, Q("x") or C() of either
-_WANTS_INTEGERS = re.compile(r"^C\(|[&|]")
 _CONTEXT_ROWS = 2000
 
 
 class Terms:
     """Patsy terms bound to the names they use.
 
-    Patsy's design information does not pickle, so it is rebuilt from the training
-    columns when next needed.
+    Each factor is evaluated here, once; patsy then codes the values and multiplies them out.
 
     Parameters
     ----------
@@ -45,175 +42,170 @@ class Terms:
     def __init__(self, part: Part, scope: Scope, intercept: bool | None = None) -> None:
         self.part = part
         self.label = part if isinstance(part, str) else " + ".join(map(str, part))
-        self.intercept = patsy.INTERCEPT in parse_terms(part) if intercept is None else intercept
-        self.columns: list[str] = []
-        self._coded: set[str] = set()
-        self._computed: set[str] = set()
-        self._objects = Portable({})
+        parsed = parse_terms(part)
+        self.intercept = patsy.INTERCEPT in parsed if intercept is None else intercept
+        distinct = dict.fromkeys(factor for term in parsed for factor in term.factors)
+        self.factors = [Factor(f, scope, isinstance(part, Expression)) for f in distinct]
+        self.columns: list[str] = list(dict.fromkeys(n for f in self.factors for n in f.columns))
+        self._terms = [[f.name() for f in term.factors] for term in parsed if term.factors]
         self._info: Any = None
-        for factor in self._factors():
-            names, objects = scope.resolve(factor)
-            self.columns += [name for name in names if name not in self.columns]
-            self._objects.value.update(objects)
-            if isinstance(part, str):
-                self._coded.update(names if _WANTS_INTEGERS.search(factor.code) else ())
-                self._computed.update(() if _BARE.fullmatch(factor.code) else names)
-                self._check_spline_size(factor.code, scope)
-        for name in self._computed:
-            scope.column(name)  # finds out whether it was declared categorical
-        self._undeclared = self._computed - scope.declared
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_info": None}
-
-    def _terms(self) -> list[Any]:
-        terms = [term for term in parse_terms(self.part) if term != patsy.INTERCEPT]
-        return [patsy.INTERCEPT] * self.intercept + terms
-
-    def _factors(self) -> list[Any]:
-        return list(dict.fromkeys(f for term in self._terms() for f in term.factors))
-
-    def _env(self) -> patsy.EvalEnvironment:
-        return patsy.EvalEnvironment([self._objects.value])
+        return {**self.__dict__, "_info": None}  # patsy's design information does not pickle
 
     @staticmethod
-    def _check_spline_size(code: str, scope: Scope) -> None:
-        for node in ast.walk(syntax(code)):
-            if isinstance(node, ast.keyword) and node.arg == "df":
-                size = scope.constant(node.value)
-                if isinstance(size, int):
-                    check_size(repr(code), len(scope.frame), size, factors.FEWER)
+    def _labels(data: pd.DataFrame) -> dict[str, list[Any]]:
+        """The levels that occur in each categorical column, checked.
 
-    def _for_patsy(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Give expressions the dtypes that their author expects.
-
-        Whole numbers are integers inside ``C()`` and beside ``&`` or ``|``; elsewhere they stay
-        floats, which cannot overflow. Text is text, so that ``x.map(scores)`` gives numbers.
+        That includes columns that only an expression reads, such as ``I(status == "dead")``.
         """
-        data = data.copy(deep=False)
-        for name, column in list(data.items()):
-            if name in self._undeclared and isinstance(column.dtype, pd.CategoricalDtype):
-                data[name] = column.astype(object)
-            elif name in self._coded and column.dtype.kind == "f":
-                whole = ((column % 1 == 0) & (column.abs() < 2**53)).all()
-                data[name] = column.astype("int64") if whole else column
-        return data
-
-    @staticmethod
-    def _check_labels(data: pd.DataFrame) -> None:
-        """Also for columns that only an expression reads, such as ``I(status == "dead")``."""
+        found = {}
         for name, column in data.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
-                check_labels(name, list(column.cat.categories))
+                found[name] = level_codes(column.drop_duplicates())[1]
+                check_labels(name, found[name])
+        return found
 
     def single(self, scope: Scope, rows: Mask, role: str) -> pd.Series:
         """Evaluate an outcome or treatment on ``rows``; NaN where its columns are missing."""
-        found = self._factors()
-        if len(found) != 1 or not self.columns:
+        if len(self.factors) != 1 or not self.columns:
+            remedy = ", and put covariates after the '|'" if role == "treatment" else ""
             raise FormulaError(
                 f"The {role} must be one column or expression; got {self.label!r}. Wrap "
-                "arithmetic in I(), and put covariates after the '|'."
+                f"arithmetic in I(){remedy}."
             )
         known = rows & scope.observed(self.columns)
         if not known.any():
             raise DataError(f"The {role} {self.label!r} is missing in every row in use.")
         data = scope.table(self.columns, known)
-        self._check_labels(data)
-        value, _ = factors.evaluate(found[0], self._for_patsy(data), self._env())
-        if np.ndim(value) != 1:
+        self._labels(data)
+        value = self.factors[0].evaluate(data, learn=True)
+        column = value.values
+        if column.ndim != 1:
             raise FormulaError(f"The {role} {self.label!r} has several columns; it must have one.")
-        column = factors.as_column(self.label, value)
         if column.dtype.kind == "f":
             check_finite(self.label, column.to_numpy())
+        if value.boxed:
+            levels = level_codes(column)[1] if value.levels is None else list(value.levels)
+            column = pd.Series(coding.as_levels(self.label, column, levels))
         if len(column) < rows.sum():
+            column = column.convert_dtypes() if column.dtype.kind in "iub" else column
             column.index = np.flatnonzero(known[rows])
             column = normalise(column.reindex(range(int(rows.sum()))), self.label)
         return column
 
     def learn(self, scope: Scope, rows: Mask, in_trial: Mask, order: IntArray) -> Array:
         """Check each factor on ``rows``, fix levels and knots, and build the rows in ``order``."""
-        self._data = scope.table(self.columns, rows)
-        data = self._for_patsy(self._data)
-        checked = {
-            factor: factors.check(factor, data, self._env(), scope.declared, in_trial)
-            for factor in self._factors()
-        }
-        self._check_labels(self._data)
-        self.categorical = [factor.name() for factor in checked if checked[factor].categorical]
-        terms = [[checked[factor] for factor in term.factors] for term in self._terms()]
-        widths = [math.prod(factor.width for factor in term) for term in terms]
+        data = scope.table(self.columns, rows)
+        self._context = data.iloc[:: 1 + len(data) // _CONTEXT_ROWS].copy()
+        self._levels, values = {}, {}
+        for factor in self.factors:
+            value = factor.evaluate(data, learn=True)
+            declared = factor.bare and set(factor.columns) <= scope.declared
+            levels = self._levels[factor.name] = coding.learn_levels(
+                factor, value, declared, in_trial
+            )
+            values[factor.name] = coding.encode(factor, value, levels)
+        self._seen = self._labels(data)
+        self.categorical = [name for name, levels in self._levels.items() if levels is not None]
+        self.notes = suspect_operators(self.part, self.categorical)
+        width = {n: len(self._levels[n] or ()) or v.size // len(data) for n, v in values.items()}
+        widths = [math.prod(width[name] for name in term) for term in self._terms]
         what = f"The design for {self.label[:200]!r}"
         if max(widths, default=0) > 2 * MAX_COLUMNS:  # even its contrasts would be too large
-            check_size(what, len(data), sum(widths), factors.FEWER)
-        info = self._design_info()
-        check_size(what, len(data), len(info.column_names), factors.FEWER)
+            check_size(what, len(data), sum(widths), FEWER)
+        info = self._design_info(values, data)
+        check_size(what, len(data), len(info.column_names), FEWER)
         self.names: list[str] = list(info.column_names)
         self.slices: dict[str, slice] = dict(info.term_name_slices)
-        plain = [term[0].column for term in terms if len(term) == 1 and term[0].column is not None]
-        if len(plain) == len(terms) - self.intercept:  # patsy would only copy these, three times
-            matrix: Array = np.empty((len(order), len(terms)), order="F")
+        plain = all(len(term) == 1 and values[term[0]].ndim == 1 for term in self._terms)
+        with within_memory(len(data), len(self.names)):
+            if self.categorical or not plain:
+                return take_rows(self._build(values, data), order)
+            # Patsy would only copy these, three times.
+            matrix: Array = np.empty((len(order), len(self.names)), order="F")
             matrix[:, : self.intercept] = 1
-            for j, column in enumerate(plain, self.intercept):
-                column.take(order, out=matrix[:, j], mode="clip")
-        else:
-            matrix = take_rows(self._build(self._data), order)
-        return matrix
+            for j, (name,) in enumerate(self._terms, self.intercept):
+                values[name].take(order, out=matrix[:, j], mode="clip")
+            return matrix
 
-    def _design_info(self) -> Any:
+    def _design_info(self, values: dict[str, Any], data: pd.DataFrame) -> Any:
         if self._info is None:
-            data = self._for_patsy(self._data)
-            with factors.explained(self.label, data):
+            terms = [patsy.Term([patsy.LookupFactor(n) for n in term]) for term in self._terms]
+            terms = [patsy.INTERCEPT] * self.intercept + terms
+            with explained(self.label, data):
                 (self._info,) = patsy.design_matrix_builders(
-                    [self._terms()], lambda: iter([data]), self._env(), _KEEP_ALL
+                    [terms], lambda: iter([values]), patsy.EvalEnvironment([]), _KEEP_ALL
                 )
         return self._info
 
-    def _build(self, data: pd.DataFrame) -> Array:
-        info, data = self._design_info(), self._for_patsy(data)
-        with factors.explained(self.label, data):
-            return np.asarray(patsy.build_design_matrices([info], data, NA_action=_KEEP_ALL)[0])
+    def _build(self, values: dict[str, Any], data: pd.DataFrame) -> Array:
+        if not values:
+            return np.ones((len(data), self.intercept))
+        info = self._design_info(values, data)
+        return np.asarray(patsy.build_design_matrices([info], values, NA_action=_KEEP_ALL)[0])
+
+    def _rebuild(self, data: pd.DataFrame) -> Array:
+        values = {
+            factor.name: coding.encode(factor, factor.evaluate(data), self._levels[factor.name])
+            for factor in self.factors
+        }
+        return self._build(values, data)
 
     def transform(self, frame: pd.DataFrame) -> Array:
-        """The matrix for new data, with NaN in rows that lack a column's value."""
-        found = {name: self._conform(name, frame) for name in self.columns}
+        """The matrix for new data; NaN in rows that lack a value, or are outside a spline."""
+        found = {name: normalise(get_column(frame, name, "newdata"), name) for name in self.columns}
         rows = np.ones(len(frame), dtype=bool)
         for column in found.values():
             rows &= column.notna().to_numpy()
-        data = pd.DataFrame(index=pd.RangeIndex(int(rows.sum())))
-        for name, column in found.items():
-            kept, dtype = keep_rows(column, rows), self._data[name].dtype
-            data[name] = kept.astype(object).astype(dtype) if dtype.kind in "Ob" else kept
         matrix = np.full((len(frame), len(self.names)), np.nan)
         if rows.any():
+            columns = {n: self._conform(n, keep_rows(column, rows)) for n, column in found.items()}
+            data = pd.DataFrame(columns, index=pd.RangeIndex(int(rows.sum())))
             matrix[rows] = self._build_alone(data)
+            matrix[np.isnan(matrix).any(axis=1)] = np.nan
         return matrix
 
     def _build_alone(self, data: pd.DataFrame) -> Array:
         """Build new rows, and check that they would be the same beside the training rows."""
-        alone = self._build(data)
-        if self._computed:
-            context = self._data.iloc[:: 1 + len(self._data) // _CONTEXT_ROWS]
-            beside = self._build(pd.concat([context, data], ignore_index=True))[len(context) :]
-            if not np.allclose(alone, beside, 1e-9, 1e-12, equal_nan=True):
-                raise FormulaError(
-                    f"A term in {self.label!r} depends on other rows, as x - x.mean() does, so "
-                    "it would mean something else on new data. Use center() or standardize(), "
-                    "or compute the column beforehand."
-                )
-        check_finite(self.label, alone)
-        return alone
+        matrix = self._rebuild(data)
+        if all(factor.bare for factor in self.factors):
+            return matrix
+        pairs = {name: (self._context[name], data[name]) for name in self.columns}
+        columns = {
+            name: pd.concat([for_stacking(a, b), for_stacking(b, a)], ignore_index=True)
+            for name, (a, b) in pairs.items()
+        }
+        start = len(self._context)
+        both = pd.DataFrame(columns, index=pd.RangeIndex(start + len(data)))
+        alone = matrix if both.dtypes.equals(data.dtypes) else self._rebuild(both.iloc[start:])
+        if not np.allclose(alone, self._rebuild(both)[start:], 1e-9, 1e-12, equal_nan=True):
+            raise FormulaError(
+                f"A term in {self.label!r} depends on other rows, as x - x.mean() does, so "
+                "it would mean something else on new data. Use center() or standardize(), "
+                "or compute the column beforehand."
+            )
+        return matrix
 
-    def _conform(self, name: str, frame: pd.DataFrame) -> pd.Series:
-        """A column of new data, checked against the kind and levels it was fitted with."""
-        column, fitted = normalise(get_column(frame, name, "newdata"), name), self._data[name]
-        if fitted.dtype.kind == "f":
-            return pd.Series(as_numbers(name, column))
-        if fitted.dtype.kind in "Ob":
-            levels = [False, True] if fitted.dtype.kind == "b" else list(fitted.cat.categories)
-            unseen = [value for value in column.dropna().unique() if value not in levels]
-            if unseen:
-                raise DataError(
-                    f"Column {name!r} of newdata has levels that the model never saw: "
-                    f"{listing(unseen)}. Recode them to {listing(levels)}."
-                )
-        return column
+    def _conform(self, name: str, column: pd.Series) -> pd.Series:
+        """A column of new data as the kind that was fitted, where that changes no value."""
+        fitted = self._context[name].dtype
+        if fitted.kind in "fiu":
+            if column.dtype.kind not in "fiu":
+                column = pd.Series(as_numbers(name, column))
+            if fitted.kind != "f":
+                return column.astype("int64") if is_whole(column) else column
+            return column if column.dtype.kind == "f" or is_long(column) else column.astype(float)
+        if fitted.kind not in "Ob":
+            return column
+        levels = self._seen.get(name, [False, True])
+        unseen = [value for value in level_codes(column)[1] if value not in levels]
+        if unseen:
+            raise DataError(
+                f"Column {name!r} of newdata has levels that the model never saw: "
+                f"{listing(unseen)}. Recode them to {listing(levels)}."
+            )
+        if fitted.kind == "b":
+            return column.astype(bool)
+        codes = coding.as_levels(name, column, list(fitted.categories)).codes
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted))

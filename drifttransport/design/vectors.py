@@ -41,9 +41,7 @@ def read_weights(scope: Scope, name: Any, chosen: Mask) -> Array:
 
 def read_clusters(scope: Scope, name: Any, positions: IntArray, n_trial: int) -> IntArray:
     column = scope.column(name).iloc[positions]
-    if name in scope.frame.columns and scope.frame[name].dtype.kind in "iu":
-        column = scope.frame[name].iloc[positions]  # long identifiers do not survive as floats
-    codes, labels = pd.factorize(column)
+    codes, labels = pd.factorize(column.astype(float) if column.dtype.kind == "f" else column)
     check_labels(name, list(labels))
     for source, part in (("trial", codes[:n_trial]), ("cohort", codes[n_trial:])):
         if np.ptp(part) == 0:

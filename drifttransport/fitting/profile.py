@@ -25,13 +25,13 @@ def drift_profile(
     column = normalise(get_column(design.frame, covariate).iloc[positions], covariate).dropna()
     grid = list(column.drop_duplicates().sort_values())
     coded = any(covariate in name for name in design.features["drift"].terms.categorical)
-    if column.dtype.kind == "f" and len(grid) > _POINTS and not coded:
+    if column.dtype.kind in "fiu" and len(grid) > _POINTS and not coded:
         grid = list(np.linspace(grid[0], grid[-1], _POINTS))
     thin = np.unique(np.linspace(0, len(positions) - 1, _MOST_ROWS).astype(int))
     frame, weights = design.frame.iloc[positions[thin]].copy(), weights[thin] / weights[thin].sum()
     rows = []
     for value in grid:
-        frame[covariate] = value
+        frame[covariate] = column.dtype.type(value) if column.dtype.kind == "f" else value
         se = np.nan
         if draws is not None and isinstance(drift, LinearDrift):
             se = (draws @ (weights @ drift.basis.transform(frame))).std(ddof=1)

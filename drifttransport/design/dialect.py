@@ -1,0 +1,143 @@
+"""What a factor's code means: patsy's names, R's names, and R's habits that need a remedy."""
+
+import ast
+import builtins
+import inspect
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import patsy
+import patsy.builtins
+
+from ..exceptions import FormulaError
+from .frames import decode
+from .transforms import NaturalSpline, Polynomial
+
+POWERS = "Write I(x ** 2) for a power, and (a + b) ** 2 for interactions."
+CLUSTERS = "Pass clusters as groups=, or adjust for them with C()."
+CONSTANTS = {"TRUE": True, "FALSE": False}
+_DOTTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\b(as\.factor|Boundary\.knots)\b""")
+_REMEDIES = {
+    "offset": "Offsets are not supported. Enter the variable as a covariate, or put it in the "
+    "outcome, as in 'y - baseline ~' or 'events / years ~'.",
+    "cbind": "The outcome is one value for each person. Give each person a row.",
+    "cluster": CLUSTERS,
+    "strata": CLUSTERS,
+    "s": "For a smooth term write ns(x, df=4).",
+    "rcs": "For a restricted cubic spline write ns(x, df=4).",
+    "Surv": "Surv(time, event) must be the whole outcome.",
+}
+
+
+def _log(x: Any, base: float | None = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _factor(x: Any, levels: Any = None) -> Any:
+    return patsy.builtins.C(x, levels=levels)
+
+
+def _relevel(x: Any, ref: Any) -> Any:
+    return patsy.builtins.C(x, patsy.builtins.Treatment(ref))
+
+
+def _combine(*values: Any) -> list[Any]:
+    return list(values)
+
+
+def _exclusive_or(left: Any, right: Any) -> Any:
+    if not all(np.ndim(side) and np.isin(side, (0, 1)).all() for side in (left, right)):
+        raise ValueError(f"'^' is not a power in Python. {POWERS.rstrip('.')}")
+    return left ^ right
+
+
+def _count(x: Any) -> Any:
+    return x.astype("int64") if getattr(getattr(x, "dtype", None), "kind", "") == "b" else x
+
+
+_R_FUNCTIONS = {
+    **{name: getattr(np, name) for name in ("exp", "sqrt", "log2", "log10", "log1p")},
+    "log": _log,
+    "factor": _factor,
+    "as_factor": _factor,
+    "relevel": _relevel,
+    "ifelse": np.where,
+    "c": _combine,
+    "poly": patsy.stateful_transform(Polynomial),
+    "ns": patsy.stateful_transform(NaturalSpline),
+}
+#: What `rewrite` may call.
+HELPERS = {"_exclusive_or": _exclusive_or, "_count": _count}
+
+
+def syntax(code: str) -> ast.Expression:
+    plain = _DOTTED.sub(lambda found: found[1] or found[2].replace(".", "_"), code)
+    try:
+        return ast.parse(plain.strip(), mode="eval")
+    except SyntaxError:
+        name = code.strip("` ")
+        raise FormulaError(
+            f"{code!r} is not a valid expression. If it is a column's name, write Q({name!r})."
+        ) from None
+
+
+def function(name: str, namespace: Mapping[str, Any]) -> Any:
+    """What a called name means: the caller's, or else patsy's, R's or Python's; None if none."""
+    ours = _R_FUNCTIONS.get(name) or getattr(patsy.builtins, name, getattr(builtins, name, None))
+    theirs = namespace.get(name, None)
+    if name in ("C", "I", "Q"):  # also a kernel's, a unit's or a query's usual name
+        usable = inspect.isfunction(theirs)
+    else:  # math's functions take no columns
+        usable = callable(theirs) and not (ours and theirs is getattr(math, name, None))
+    if not usable and ours is None and name in _REMEDIES:
+        raise FormulaError(f"The formula cannot use {name}() here. {_REMEDIES[name]}")
+    return theirs if usable else ours
+
+
+def called(name: str) -> str:
+    """A function's name in rewritten code, where no column or variable can hide it."""
+    return f"_call_{name}"
+
+
+def _call(name: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+
+class _Rewriter(ast.NodeTransformer):
+    def __init__(self, objects: Mapping[str, Any], arithmetic: bool) -> None:
+        self.objects, self.arithmetic = objects, arithmetic
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if isinstance(node.func, ast.Name) and called(node.func.id) in self.objects:
+            node.func.id = called(node.func.id)
+        return self.generic_visit(node)
+
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        return ast.Constant(decode(node.value))  # as the columns' bytes are
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitXor):
+            return _call("_exclusive_or", node.left, node.right)
+        if self.arithmetic and isinstance(node.op, ast.Add | ast.Sub):
+            node.left, node.right = _call("_count", node.left), _call("_count", node.right)
+        return node
+
+
+def rewrite(tree: ast.Expression, objects: Mapping[str, Any], arithmetic: bool) -> str:
+    """The code to run. With ``arithmetic``, booleans add up as in R, not as a logical or."""
+    in_patsys_terms = isinstance(tree.body, ast.Call) and getattr(tree.body.func, "id", "") == "I"
+    return ast.unparse(_Rewriter(objects, arithmetic and not in_patsys_terms).visit(tree))
+
+
+def may_overflow(tree: ast.AST) -> bool:
+    """Whether code does anything that could make an integer larger."""
+    harmless = {*patsy.builtins.__all__, *_R_FUNCTIONS, "np.log", "np.sqrt", "pd.cut"}
+    return any(
+        isinstance(node, ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.LShift)
+        or (isinstance(node, ast.Call) and ast.unparse(node.func) not in harmless)
+        for node in ast.walk(tree)
+    )
