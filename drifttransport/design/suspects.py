@@ -11,6 +11,7 @@ from .._checks import listing, plural
 from .._typing import Array, IntArray, Mask
 from ..exceptions import DataWarning, Note
 from .columns import as_numbers
+from .exact import widen
 from .frames import as_label, level_codes
 from .scope import Scope
 from .terms import Terms
@@ -62,16 +63,18 @@ def _missing_code(name: str, column: pd.Series, expressions: str) -> str | None:
         if re.search(rf"(?<![\w.]){re.escape(shown.lstrip('-'))}(?!\d)", expressions):
             continue  # the formula deals with it
         # Codes come in families, such as 998 and 999, or -9, -99 and -999.
-        distinct = sign * np.unique(values)[::sign]
+        distinct, counts = np.unique(values, return_counts=True)
+        distinct = sign * (widen(distinct) if values.dtype.kind == "f" else 1.0 * distinct)[::sign]
         for count in range(1, min(6, len(distinct) - 1)):
             if not _is_code(sign * distinct[-count]):
                 break
-            codes, rest = distinct[-count:], distinct[:-count].astype(float)
-            rows = int((sign * values >= codes[0]).sum())
+            codes, rest = distinct[-count:], distinct[:-count]
+            rows = int(counts[::sign][-count:].sum())
             if _stands_apart(float(codes[0]), rest, rows, sign):
                 low, high = sorted(sign * rest[[0, -1]] + 0)
+                found = ", ".join(f"{value:.15g}" for value in sign * codes)
                 return (
-                    f"Column {name!r} has {listing(map(as_label, sign * codes))} in "
+                    f"Column {name!r} has {found} in "
                     f"{plural(rows, 'row')}, and otherwise runs from {low:g} to {high:g}. If that "
                     "is a code for missing, replace it with NaN: it is being used as a number."
                 )
@@ -120,10 +123,11 @@ def _other_units(name: str, trial: Array, cohort: Array) -> str | None:
         return None
     levels = [0.1, 0.25, 0.5, 0.75, 0.9]
     small, large = sorted((np.quantile(size, levels) for size in sizes), key=lambda q: q[2])
-    ratio, apart = large[2] / small[2], small[4] < large[0]
+    ratios = large / small
     wider = large[4] - large[0] > 1.5 * (small[4] - small[0]) > 0
-    scaled = (large >= 8 * small).all() and small[3] < large[1]
-    if not (scaled or (apart and wider and ratio > 1.5)):
+    same_shape = ratios.min() > max(1.5, ratios.max() / 2)
+    slightly = small[4] < large[0] and wider and same_shape
+    if not (slightly or (small[3] < large[1] and ratios.min() >= 8)):
         return None
     ranges = ["{:.4g} to {:.4g}".format(*np.quantile(v, [0.1, 0.9])) for v in (trial, cohort)]
     return (
