@@ -12,6 +12,7 @@ import drifttransport as dt
 from validation import designs
 
 CLASSES = [
+    ("1", None),
     ("age + I(age ** 2)", None),
     ("age * site", None),
     ("bs(age, df=4)", None),

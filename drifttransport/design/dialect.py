@@ -50,7 +50,7 @@ def _combine(*values: Any) -> list[Any]:
 
 def _exclusive_or(left: Any, right: Any) -> Any:
     if not all(np.ndim(side) and np.isin(side, (0, 1)).all() for side in (left, right)):
-        raise ValueError(f"'^' is not a power in Python. {POWERS.rstrip('.')}")
+        raise ValueError(f"'^' is not a power in Python. {POWERS}")
     return left ^ right
 
 

@@ -38,8 +38,11 @@ def explained(what: str, data: pd.DataFrame) -> Iterator[None]:
         for name, column in data.items():
             if column.dtype.kind == "O" and str(name) in what:
                 check_not_text_numbers(name, list(column.unique()))
+        reason = str(getattr(cause, "message", None) or cause).rstrip(".")
+        if "outermost knots" in reason:
+            reason = "some values lie outside lower_bound and upper_bound"
         raise FormulaError(
-            f"Cannot evaluate {what!r}: {getattr(cause, 'message', None) or cause}. "
+            f"Cannot evaluate {what!r}: {reason}. "
             "Check the expression, and the type and range of its columns."
         ) from None
 

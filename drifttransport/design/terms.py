@@ -141,7 +141,7 @@ class Terms:
 
     def _build(self, values: dict[str, Any], data: pd.DataFrame) -> Array:
         if not values:
-            return np.ones((len(data), self.intercept))
+            return np.ones((len(data), int(self.intercept)))
         info = self._design_info(values, data)
         return np.asarray(patsy.build_design_matrices([info], values, NA_action=_KEEP_ALL)[0])
 
