@@ -18,7 +18,7 @@ from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV, Shu
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
 from sklearn.svm import SVC, SVR
 from sklearn.tree import DecisionTreeRegressor
 from support import build, simulated
@@ -226,6 +226,7 @@ def test_weights_that_appear_at_fit_time_are_not_dropped(data):
         ensemble.StackingRegressor([("a", Ridge())], cv=KFold(2, shuffle=True)),
         GridSearchCV(Pipeline([("m", Ridge())]), {"m": [ensemble.ExtraTreesRegressor(1, **TREES)]}),
         make_pipeline(SelectKBest(mutual_info_regression, k=2), Ridge()),
+        picking((TargetEncoder(), ["site"])),
     ],
 )
 def test_the_seed_reaches_every_source_of_chance(data, spec):

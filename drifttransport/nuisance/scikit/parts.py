@@ -5,6 +5,9 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
+from sklearn.model_selection import KFold
+from sklearn.preprocessing import TargetEncoder
+
 
 def is_estimator(value: Any) -> bool:
     return hasattr(value, "get_params") and not isinstance(value, type)
@@ -41,6 +44,16 @@ def seed_parts(estimator: Any, seed: int) -> None:
                 part.set_params(**{name: partial(value, random_state=seed)})
         if hasattr(part, "get_n_splits") and getattr(part, "random_state", 0) is None:
             part.random_state = seed
+        if _shuffles_without_a_seed(part):
+            part.cv = KFold(part.cv, shuffle=True, random_state=seed)
+
+
+def _shuffles_without_a_seed(part: Any) -> bool:
+    """Newer target encoders take a seed only through their splitter."""
+    if not (isinstance(part, TargetEncoder) and isinstance(part.cv, int)):
+        return False
+    retired = getattr(part, "random_state", "deprecated") == "deprecated"
+    return retired and bool(getattr(part, "shuffle", True))
 
 
 def _is_unseeded_function(value: Any) -> bool:
