@@ -6,6 +6,8 @@ from .exceptions import (
     AliasedColumnWarning,
     BootstrapError,
     BootstrapWarning,
+    CalibrationWarning,
+    ConflictWarning,
     DataError,
     DataWarning,
     DriftTransportWarning,
@@ -23,13 +25,17 @@ from .exceptions import (
 )
 from .model import DriftTransport
 from .nuisance.learners import Learners
+from .results.base import Results
 from .results.bounds import BoundsResults
+from .results.compare import Comparison, compare
 from .results.diagnostics import DiagnosticsResults
 from .results.effect import EffectResults
+from .results.groups import GroupResults
 from .results.homogeneity import HomogeneityResults
 from .results.known import KnownDriftResults
 from .results.minimax import MinimaxResults
 from .results.path import PathResults
+from .results.prediction import PredictionResults
 from .results.sensitivity import SensitivityResults
 from .results.unconfounded import UnconfoundedResults
 
@@ -40,6 +46,9 @@ __all__ = [
     "BootstrapError",
     "BootstrapWarning",
     "BoundsResults",
+    "CalibrationWarning",
+    "Comparison",
+    "ConflictWarning",
     "DataError",
     "DataWarning",
     "DiagnosticsResults",
@@ -48,6 +57,7 @@ __all__ = [
     "EffectResults",
     "FormulaError",
     "FormulaWarning",
+    "GroupResults",
     "HomogeneityResults",
     "KnownDriftResults",
     "Learners",
@@ -57,7 +67,9 @@ __all__ = [
     "OutsideBoundsWarning",
     "OverlapWarning",
     "PathResults",
+    "PredictionResults",
     "RefutedWarning",
+    "Results",
     "SensitivityResults",
     "SeparationWarning",
     "Sieve",
@@ -65,6 +77,7 @@ __all__ = [
     "SmallSampleWarning",
     "SolverError",
     "UnconfoundedResults",
+    "compare",
     "datasets",
     "simulation",
 ]

@@ -68,6 +68,10 @@ def check_gamma(gamma: Any) -> float:
     return check_number("gamma", gamma, 1, 1e6)
 
 
+def check_max_drift(max_drift: Any) -> float | None:
+    return None if max_drift is None else check_number("max_drift", max_drift, 0)
+
+
 def check_gammas(gammas: Any) -> list[float]:
     if isinstance(gammas, str) or not np.iterable(gammas):
         raise ValueError(f"gammas must be a sequence, such as [1, 1.5, 2]; got {gammas!r}.")

@@ -1,8 +1,10 @@
 """Linear algebra on tall matrices, in blocks that stay in cache."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ._typing import Array, IntArray, Mask
 
@@ -23,7 +25,7 @@ def take_rows(matrix: Array, rows: IntArray) -> Array:
     return matrix.T.take(rows, axis=1).T
 
 
-def select_rows(mask: Mask, *arrays: Array) -> list[Array]:
+def select_rows(mask: Mask, *arrays: NDArray[Any]) -> list[Array]:
     """Select rows by a mask, without copies when they are adjacent."""
     first, count = int(mask.argmax()), np.count_nonzero(mask)
     if mask[first : first + count].all():
@@ -32,11 +34,12 @@ def select_rows(mask: Mask, *arrays: Array) -> list[Array]:
     return [array[rows] if array.ndim == 1 else take_rows(array, rows) for array in arrays]
 
 
-def gram(matrix: Array, weights: Array) -> Array:
-    """X'WX."""
-    total = np.zeros((matrix.shape[1],) * 2)
+def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
+    """X'WX, or X'W times another matrix."""
+    other = matrix if other is None else other
+    total = np.zeros((matrix.shape[1], other.shape[1]))
     for block in blocks(len(matrix)):
-        total += (matrix[block].T * weights[block]) @ matrix[block]
+        total += (matrix[block].T * weights[block]) @ other[block]
     return total
 
 
@@ -73,3 +76,36 @@ def weighted_quantile(values: Array, weights: Array, level: Array | float) -> Ar
     order = np.argsort(values)
     mass = np.cumsum(weights[order])
     return values[order[np.searchsorted(mass, np.asarray(level) * mass[-1] * (1 - 1e-12))]]
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's (Σw)² / Σw²."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def inverse_root(matrix: Array, floor: float) -> Array:
+    """R with RR' the inverse of a Gram matrix, in the directions where it exceeds ``floor``."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > floor
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def standardised(features: Array) -> Array:
+    """A design whose columns after the intercept have mean zero and SD one."""
+    scaled = features - features.mean(axis=0)
+    spread = scaled.std(axis=0)
+    scaled /= np.where(np.ptp(scaled, axis=0) > 0, spread, np.inf)
+    scaled[:, 0] = 1
+    return scaled
+
+
+def totals(values: Array, groups: IntArray | None, count: int = 0) -> Array:
+    """Sum a vector, or a matrix's rows, within groups; None leaves each row alone."""
+    if groups is None:
+        return values
+    if values.ndim == 1:
+        return np.bincount(groups, values, count).astype(float, copy=False)
+    sums = np.empty((max(count, groups.max() + 1), values.shape[1]))
+    for j in range(values.shape[1]):
+        sums[:, j] = np.bincount(groups, values[:, j], count)
+    return sums

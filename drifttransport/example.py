@@ -1,11 +1,16 @@
 """The STAR analysis from the README: ``python -m drifttransport.example``."""
 
 import argparse
+import math
 import textwrap
-import warnings
 from collections.abc import Sequence
 
-from . import DriftTransport, OutsideBoundsWarning, datasets
+from . import DriftTransport, datasets
+from .exceptions import quietly
+
+
+def _rounded_up(value: float) -> float:
+    return math.ceil(10 * value) / 10
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -18,11 +23,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     model = DriftTransport.from_formula(
         star.formula, star.data, source=star.source, groups=star.groups, random_state=0
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", OutsideBoundsWarning)  # the summaries print it
-        print(model.fit(gamma=2).summary(), end="\n\n")
-        path = model.fit_path([1, 1.2, 1.5, 2, 3, 5])
-        print(path.summary(), end="\n\n")
+    found = model.sensitivity()
+    gamma = _rounded_up(found.benchmarks["95%"].max())
+    drift = _rounded_up(found.drift_benchmarks.query("kind == 'term left out'")["max_drift"].max())
+    rule = (
+        "Something hidden may do as much as the strongest measured covariate, rounded up: "
+        f"Gamma = {gamma:g} and max_drift = {drift:g}."
+    )
+    print(textwrap.fill(rule, 78), end="\n\n")
+    with quietly():  # the summaries print the warnings
+        print(model.fit(gamma, max_drift=drift).summary(digits=2), end="\n\n")
+        path = model.fit_path([1, 1.2, 1.5, 2, 3, 5], max_drift=drift)
+        print(path.summary(digits=2), end="\n\n")
         if plot:
             path.plot().savefig(plot, dpi=110)
     print(

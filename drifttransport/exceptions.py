@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import NamedTuple
 
+from ._symbols import spelled
+
 
 class DataError(ValueError):
     """The data are ambiguous, or cannot support the analysis asked for."""
@@ -46,8 +48,16 @@ class RefutedWarning(DriftTransportWarning):
     """The data refute the assumed pair of Γ and largest drift."""
 
 
+class ConflictWarning(DriftTransportWarning):
+    """The sources disagree by more than Γ, the largest drift and chance readily explain."""
+
+
+class CalibrationWarning(DriftTransportWarning):
+    """Weights do not add up to the population that they stand for."""
+
+
 class OverlapWarning(DriftTransportWarning):
-    """The sources, or the cohort's arms, overlap poorly."""
+    """The sources, or the cohort's arms, overlap poorly, or few outcomes stand for many."""
 
 
 class SeparationWarning(DriftTransportWarning):
@@ -59,7 +69,7 @@ class AliasedColumnWarning(DriftTransportWarning):
 
 
 class SmallSampleWarning(DriftTransportWarning):
-    """An arm has too few rows, or a source too few clusters, for reliable errors."""
+    """An estimate rests on too few rows, events or clusters for its interval to be trusted."""
 
 
 class OutOfRangeWarning(DriftTransportWarning):
@@ -107,7 +117,7 @@ def warn(text: str, category: type[DriftTransportWarning]) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(text, category, stacklevel=level)
+    warnings.warn(spelled(text), category, stacklevel=level)
 
 
 def announce(notes: Iterable[Note]) -> None:

@@ -1,7 +1,8 @@
 """The model class, which wires a design to the estimators."""
 
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import pandas as pd
 
@@ -11,42 +12,60 @@ from ._checks import (
     check_flag,
     check_gamma,
     check_gammas,
+    check_max_drift,
     check_number,
-    resolve_seed,
 )
-from .design.arrays import ArrayNames, name_arrays
-from .design.basis import drift_bases
-from .design.build import Columns, build_design
+from .design.arrays import name_arrays
+from .design.build import Columns
 from .design.drifts import known_drift
-from .design.formula import Formula, split_formula
+from .design.formula import split_formula
 from .design.frames import as_frame, mark_sources
-from .design.scope import Scope, capture
+from .design.groupings import subgroup_codes, trial_codes
+from .design.limits import within_memory
+from .design.scope import capture
 from .design.sieve import Sieve
-from .exceptions import announce
+from .exceptions import Note, announce
+from .fitting import groups as grouped
 from .fitting import unconfounded
-from .fitting.diagnostics import Diagnostics
+from .fitting.bounds import fit_bounds
+from .fitting.diagnostics import diagnose
+from .fitting.errors import NONE, ErrorOptions
+from .fitting.findings import conflict_notes
 from .fitting.homogeneity import run_test
 from .fitting.known import fit_known_drift
 from .fitting.nuisances import nuisance_frame
 from .fitting.path import MinimaxOptions, fit_path
-from .fitting.population import check_arms, complete, has_cohort_responses
-from .fitting.sensitivity import Sensitivity
+from .fitting.population import complete
+from .fitting.sensitivity import sensitivity
+from .fitting.setup import ModelOptions, set_up
 from .fitting.study import Study
-from .inference.bootstrap import check_n_boot
+from .inference.effects import Effect
 from .inference.parallel import Execution
-from .nuisance.learners import LearnerChoice, Learners
-from .nuisance.splitting import resolve_split
+from .nuisance.learners import Learners
 from .results.bounds import BoundsResults
 from .results.diagnostics import DiagnosticsResults
+from .results.groups import GroupResults
 from .results.homogeneity import HomogeneityResults
 from .results.known import KnownDriftResults
-from .results.minimax import MinimaxResults, check_against_bounds
+from .results.minimax import MinimaxResults
+from .results.minimax_notes import bounds_notes, check_notes
 from .results.path import PathResults
-from .results.report import Results
 from .results.sensitivity import SensitivityResults
 from .results.unconfounded import UnconfoundedResults
 
-R = TypeVar("R", bound=Results)
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _sized(method: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[Any, P], R]:
+    """Have a method that runs out of memory give the design's size, and a remedy."""
+
+    @wraps(method)
+    def guarded(model: Any, /, *arguments: P.args, **options: P.kwargs) -> R:
+        with within_memory(model.nobs, model._study.width):
+            return method(model, *arguments, **options)
+
+    return guarded
 
 
 class DriftTransport:
@@ -68,9 +87,9 @@ class DriftTransport:
         Whether to add an intercept to the drift.
     event : array_like, optional
         Makes ``endog`` a time to event: 1 where the event ended it, 0 where it was censored.
-    trial, treated, control, horizon, survival, learner, trial_propensity, split, clip, sieve
+    trial, treated, control, horizon, survival, censoring, learner, split, clip, sieve
         As in `from_formula`.
-    weights, groups, missing, random_state
+    trial_propensity, weights, groups, missing, random_state
         As in `from_formula`, with arrays in place of column names.
 
     Attributes
@@ -85,7 +104,6 @@ class DriftTransport:
     """
 
     formula: str | None = None
-    _array_names: ArrayNames | None = None
 
     def __init__(
         self,
@@ -102,7 +120,7 @@ class DriftTransport:
         learner: str | Learners = "linear",
         trial_propensity: Any = None,
         split: str | int = "auto",
-        clip: float = 0.01,
+        clip: float | str = "auto",
         sieve: Sieve | None = None,
         weights: Any = None,
         groups: Any = None,
@@ -110,10 +128,11 @@ class DriftTransport:
         event: Any = None,
         horizon: float | None = None,
         survival: str = "risk",
+        censoring: str = "km",
         random_state: Any = None,
     ) -> None:
         intercept = check_flag("drift_intercept", drift_intercept)
-        parts, frame, name, self._array_names = name_arrays(
+        parts, frame, name, array_names = name_arrays(
             endog,
             treatment,
             exog,
@@ -136,7 +155,9 @@ class DriftTransport:
             horizon,
             survival,
         )
-        self._set_up(parts, frame, {}, columns, learner, split, clip, sieve, random_state)
+        options = ModelOptions(learner, split, clip, censoring, sieve, random_state)
+        self._study = set_up(parts, frame, {}, columns, options, array_names)
+        announce(self._study.design.notes)
 
     @classmethod
     def from_formula(
@@ -152,13 +173,14 @@ class DriftTransport:
         learner: str | Learners = "linear",
         trial_propensity: Any = None,
         split: str | int = "auto",
-        clip: float = 0.01,
+        clip: float | str = "auto",
         sieve: Sieve | None = None,
         weights: Any = None,
         groups: Any = None,
         missing: str = "drop",
         horizon: float | None = None,
         survival: str = "risk",
+        censoring: str = "km",
         subset: Any = None,
         eval_env: Any = None,
         random_state: Any = None,
@@ -188,12 +210,13 @@ class DriftTransport:
             LightGBM's is much faster, and needs the ``lightgbm`` extra.
         trial_propensity : float or str, optional
             The trial's known probability of treatment, or its column; otherwise estimated.
+            One that the analysed rows contradict is replaced, with a warning.
         split : {"auto", "none", "holdout"} or int, default "auto"
             No splitting, the paper's holdout, or a number of cross-fitting folds. Auto is
             none for linear learners and 5 otherwise.
-        clip : float, default 0.01
-            Estimated probabilities are clipped to [clip, 1 - clip]. Lower it when a source
-            is under about a tenth of the (weighted) rows.
+        clip : "auto" or float, default "auto"
+            Estimated probabilities are clipped to [clip, 1 - clip]. Auto is 0.01, and less on
+            a side whose share is under a tenth: a small trial, or a rare treatment.
         sieve : Sieve, optional
             A spline drift over the drift terms.
         weights : str, optional
@@ -207,6 +230,8 @@ class DriftTransport:
             The time at which a ``Surv`` outcome is read, in the units of its times.
         survival : {"risk", "rmst"}, default "risk"
             The risk of the event by the horizon, or the mean time free of it up to then.
+        censoring : {"km", "cox"}, default "km"
+            Censoring depends on the source and arm alone, or also on the outcome's covariates.
         subset : array_like, optional
             The rows of stacked data to use: a boolean per row, or index labels.
         eval_env : int, dict or patsy.EvalEnvironment, optional
@@ -222,6 +247,12 @@ class DriftTransport:
         ------
         FormulaError, DataError
             Both are ``ValueError``, and name the term or column and the remedy.
+
+        Examples
+        --------
+        >>> data = dt.datasets.load_hiv().data  # simulated
+        >>> dt.DriftTransport.from_formula("cd4 ~ treat | age + cd4base", data, "in_trial")
+        <DriftTransport: cd4 ~ treat | age + cd4base; 367 trial and 429 cohort rows>
         """
         parts, frame = split_formula(formula), as_frame(data)
         if (source is None) == (target is None):
@@ -251,45 +282,29 @@ class DriftTransport:
         )
         model = cls.__new__(cls)
         model.formula = formula
-        names = capture(eval_env, depth=1)
-        model._set_up(parts, frame, names, columns, learner, split, clip, sieve, random_state)
+        options = ModelOptions(learner, split, clip, censoring, sieve, random_state)
+        model._study = set_up(parts, frame, capture(eval_env, depth=1), columns, options)
+        announce(model._study.design.notes)
         return model
 
-    def _set_up(
-        self,
-        formula: Formula,
-        frame: pd.DataFrame,
-        namespace: Mapping[str, Any],
-        columns: Columns,
-        learner: Any,
-        split: Any,
-        clip: float,
-        sieve: Sieve | None,
-        random_state: Any,
-    ) -> None:
-        choice = LearnerChoice.of(learner, dropout=columns.missing == "weight")
-        seed = resolve_seed(random_state)
-        split = resolve_split(split, choice.label == "linear")
-        clip = check_number("clip", clip, 0, 0.5)
-        design = build_design(
-            formula, Scope(frame, namespace), columns, choice.terms, choice.linear
+    def __repr__(self) -> str:
+        design, sample = self._study.design, self._study.design.sample
+        covariates = design.features["covariates"].terms.label
+        formula = (
+            self.formula or f"{self.endog_names} ~ {design.labels['treatment']} | {covariates}"
         )
-        learners = choice.build(design, columns.weights is not None, seed)
-        bases = drift_bases(design, sieve)
-        self._study = Study(design, bases, learners, choice.label, split, clip, seed)
-        check_arms(self._study, trial=True)
-        self._observed: Study | None = None
-        announce(design.notes)
+        sizes = f"{sample.n_trial:,} trial and {len(sample) - sample.n_trial:,} cohort rows"
+        return f"<DriftTransport: {formula}; {sizes}>"
 
-    def _complete(self, method: str) -> Study:
-        if self._observed is None:
-            self._observed = complete(self._study, method)
-        return self._observed
+    def _announce(self, study: Study, notes: Iterable[Note]) -> None:
+        """Issue a fit's warnings, but for those issued when the model was built."""
+        told = self._study.design.notes
+        announce(note for note in dict.fromkeys([*study.design.notes, *notes]) if note not in told)
 
-    def _announced(self, results: R) -> R:
-        """Issue a result's warnings, but for those issued when the model was built."""
-        announce(note for note in results._notes if note not in self._study.design.notes)
-        return results
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._study.design.labels["outcome"]
 
     @property
     def nobs(self) -> int:
@@ -308,31 +323,35 @@ class DriftTransport:
         -------
         pandas.DataFrame
             On the data's index, in its order. Probabilities are clipped. The cohort's models
-            are present if it has outcomes, and are NaN in its rows that lack one.
+            are present if it has outcomes, and are NaN in its rows that lack one. With dropout
+            or censoring, ``completeness_weight`` is the weight of each row's outcome.
         """
-        observed = self._complete("nuisance_frame") if has_cohort_responses(self._study) else None
-        return nuisance_frame(self._study, observed)
+        return nuisance_frame(self._study)
 
     def fit(
         self,
         gamma: float = 1.0,
         *,
+        max_drift: float | None = None,
         penalty: float | str = 0.2,
         penalty_type: str = "l2",
         bound: float | None = 1.0,
         scale: bool = True,
         pseudo_outcome: str = "ipw",
         solver: str = "auto",
-        n_boot: int = 500,
+        cov_type: str = "auto",
+        n_boot: int | None = None,
         n_jobs: int | None = 1,
         progress: bool | str = "auto",
     ) -> MinimaxResults:
-        """Estimate the drift by the paper's minimax rule, and transport with it.
+        """Fit the paper's minimax estimate, beside the bounds and any combined estimate.
 
         Parameters
         ----------
         gamma : float, default 1
             Γ ≥ 1: the most that hidden confounding multiplies the cohort's odds of treatment.
+        max_drift : float, optional
+            δ, as in `bounds`. It adds the combined estimate, and changes nothing else.
         penalty : float or "cv", default 0.2
             λ, or ``"cv"`` for the least cross-validated worst-case risk.
         penalty_type : {"l2", "l1"}, default "l2"
@@ -344,14 +363,20 @@ class DriftTransport:
             apply on that scale. Results are in the user's units either way.
         pseudo_outcome : {"ipw", "augmented"}, default "ipw"
             The paper's, or an augmented one that ignores the outcome's origin.
-        solver : {"auto", "cvxpy"}, default "auto"
-            A working-set reduction, or the whole program in cvxpy; both are exact.
-        n_boot : int, default 500
-            Bootstrap draws, each refitting the nuisances; 0 skips them.
+        solver : {"auto", "pivot", "cvxpy"}, default "auto"
+            Pivoting finds the rows that matter and cvxpy solves for them; or pivoting alone,
+            where it certifies its answer; or cvxpy on the whole program. All are exact.
+        cov_type : {"auto", "bootstrap", "sandwich"}, default "auto"
+            The minimax errors. The sandwich needs linear learners and no holdout. Auto takes
+            it if ``n_boot`` is not given and the rows times the columns exceed 100,000.
+        n_boot : int, optional
+            Bootstrap draws, each refitting the nuisances; by default 500. With 0 there are no
+            minimax errors, unless the sandwich is asked for.
         n_jobs : int, default 1
-            joblib's processes; -1 for all. The numbers do not depend on it.
+            joblib's processes, for draws and flexible learners; -1 for all.
+            The numbers do not depend on it.
         progress : bool or "auto", default "auto"
-            Show a progress bar; auto does once the bootstrap has run for three seconds.
+            Show a progress bar; auto does once the work has run for three seconds.
 
         Returns
         -------
@@ -371,23 +396,33 @@ class DriftTransport:
         Notes
         -----
         The paper proves that the fitted drift has near-optimal worst-case risk, not that the
-        estimate is near the true effect.
+        estimate is near the true effect. ``ate`` and ``params`` are that estimate's.
+
+        Examples
+        --------
+        >>> hiv = dt.datasets.load_hiv()  # simulated
+        >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
+        >>> model.fit(gamma=1.5, max_drift=20).estimates()["estimator"].tolist()[:3]
+        ['combined', 'lower bound', 'upper bound']
         """
         options = MinimaxOptions(penalty, penalty_type, bound, scale, pseudo_outcome, solver)
-        (fit,) = self._path("fit", [check_gamma(gamma)], options, n_boot, n_jobs, progress)
+        errors = ErrorOptions(cov_type, n_boot, Execution(n_jobs, progress))
+        (fit,) = self._path("fit", [check_gamma(gamma)], max_drift, options, errors)
         return fit
 
     def fit_path(
         self,
         gammas: Any,
         *,
+        max_drift: float | None = None,
         penalty: float | str = 0.2,
         penalty_type: str = "l2",
         bound: float | None = 1.0,
         scale: bool = True,
         pseudo_outcome: str = "ipw",
         solver: str = "auto",
-        n_boot: int = 500,
+        cov_type: str = "auto",
+        n_boot: int | None = None,
         n_jobs: int | None = 1,
         progress: bool | str = "auto",
     ) -> PathResults:
@@ -397,33 +432,45 @@ class DriftTransport:
         ----------
         gammas : sequence of float
             The grid.
-        penalty, penalty_type, bound, scale, pseudo_outcome, solver, n_boot, n_jobs, progress
+        max_drift, penalty, penalty_type, bound, scale, pseudo_outcome, solver
             As in `fit`. Cross-validation tunes each Γ separately.
+        cov_type, n_boot, n_jobs, progress
+            As in `fit`.
 
         Returns
         -------
         PathResults
         """
         options = MinimaxOptions(penalty, penalty_type, bound, scale, pseudo_outcome, solver)
-        return self._path("fit_path", check_gammas(gammas), options, n_boot, n_jobs, progress)
+        errors = ErrorOptions(cov_type, n_boot, Execution(n_jobs, progress))
+        return self._path("fit_path", check_gammas(gammas), max_drift, options, errors)
 
+    @_sized
     def _path(
         self,
         method: str,
         gammas: list[float],
+        max_drift: Any,
         options: MinimaxOptions,
-        n_boot: int,
-        n_jobs: int | None,
-        progress: bool | str,
+        errors: ErrorOptions,
     ) -> PathResults:
-        n_boot, execution = check_n_boot(n_boot), Execution(n_jobs, progress)
-        path = fit_path(self._complete(method), gammas, options, n_boot, execution)
-        results = self._announced(PathResults(self, path))
-        if n_boot:
-            check_against_bounds(path, path.points, 0.05)
-        return results
+        max_drift = check_max_drift(max_drift)
+        path = fit_path(complete(self._study, method), gammas, max_drift, options, errors)
+        notes = path.notes
+        if path.points[0].fit.errors.kind != NONE or max_drift is not None:
+            notes = notes + bounds_notes(path) + check_notes(path, 0.05)
+        self._announce(path.study, notes)
+        return PathResults(self, path)
 
-    def fit_known_drift(self, drift: Any = None) -> KnownDriftResults:
+    @_sized
+    def fit_known_drift(
+        self,
+        drift: Any = None,
+        *,
+        effect: str = "difference",
+        n_jobs: int | None = 1,
+        progress: bool | str = "auto",
+    ) -> KnownDriftResults:
         """Transport the trial's effect with a known drift: equation 1 of the paper.
 
         It needs no treatment or outcome from the cohort.
@@ -434,20 +481,38 @@ class DriftTransport:
             The cohort's conditional effect minus the trial's, in the outcome's units: none, a
             constant, coefficients by name from `drift_names` (others are 0), or a function
             that takes a pandas frame and returns a value per row.
+        effect : {"difference", "ratio", "odds_ratio"}, default "difference"
+            How the arms are compared. A ratio needs positive means, and no ``drift``.
+        n_jobs, progress
+            As in `fit`.
 
         Returns
         -------
         KnownDriftResults
-        """
-        given = known_drift(drift, self._study.bases[0], "drift")
-        return self._announced(KnownDriftResults(self, fit_known_drift(self._study, given)))
 
+        Examples
+        --------
+        >>> hiv = dt.datasets.load_hiv()  # simulated
+        >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
+        >>> round(model.fit_known_drift().ate, 1), round(model.fit_known_drift(-10).ate, 1)
+        (34.9, 24.9)
+        """
+        given, execution = (
+            known_drift(drift, self._study.bases[0], "drift"),
+            Execution(n_jobs, progress),
+        )
+        found = fit_known_drift(self._study, given, Effect.named(effect), execution)
+        self._announce(self._study, found.notes)
+        return KnownDriftResults(self, found)
+
+    @_sized
     def fit_unconfounded(
         self,
         arm_drifts: Any = None,
         *,
         variance_ratio: str | tuple[float, float] = "constant",
-        n_boot: int = 500,
+        cov_type: str = "auto",
+        n_boot: int | None = None,
         n_jobs: int | None = 1,
         progress: bool | str = "auto",
     ) -> UnconfoundedResults:
@@ -461,36 +526,50 @@ class DriftTransport:
         variance_ratio : {"constant", "learner"} or pair of float, default "constant"
             The trial's residual variance over the cohort's: one estimate per arm, a function
             of x from the outcome learner, or known values for (control, treated).
-        n_boot, n_jobs, progress
-            As in `fit`. Only estimated drifts need the bootstrap.
+        cov_type, n_boot, n_jobs, progress
+            As in `fit`. Only estimated drifts need a bootstrap or sandwich.
 
         Returns
         -------
         UnconfoundedResults
         """
         ratio = unconfounded.check_ratio(variance_ratio)
-        n_boot, execution = check_n_boot(n_boot), Execution(n_jobs, progress)
-        study = self._complete("fit_unconfounded")
+        errors = ErrorOptions(cov_type, n_boot, Execution(n_jobs, progress))
+        study = complete(self._study, "fit_unconfounded")
         if arm_drifts is None:
-            fit = unconfounded.fit_estimated(study, ratio, n_boot, execution)
+            found = unconfounded.fit_estimated(study, ratio, errors)
         else:
-            fit = unconfounded.fit_known(study, arm_drifts, ratio)
-        return self._announced(UnconfoundedResults(self, fit))
+            found = unconfounded.fit_known(study, arm_drifts, ratio, errors.execution)
+        self._announce(study, found.notes)
+        return UnconfoundedResults(self, found)
 
+    @_sized
     def bounds(
-        self, gamma: float, max_drift: float | None = None, *, quantile: str = "residual"
+        self,
+        gamma: float,
+        max_drift: float | None = None,
+        *,
+        effect: str = "difference",
+        quantile: str = "residual",
+        n_jobs: int | None = 1,
+        progress: bool | str = "auto",
     ) -> BoundsResults:
-        """Bound the cohort's effect sharply, and anchor the trial's answer within the bounds.
+        """Bound the cohort's effect sharply and, given δ, combine the bounds with the trial.
 
         Parameters
         ----------
         gamma : float
             Γ ≥ 1, as in `fit`.
         max_drift : float, optional
-            δ ≥ 0: the most that the cohort's mean drift can be, in the outcome's units.
+            δ ≥ 0: the most that the cohort's mean drift can be, in the outcome's units; for a
+            ratio, on the log scale. `sensitivity` gives benchmarks.
+        effect : {"difference", "ratio", "odds_ratio"}, default "difference"
+            How the arms are compared.
         quantile : {"residual", "regression"}, default "residual"
             The outcome's conditional quantile: its regression plus the residuals' quantile,
             or plus a linear quantile regression, which is sharper when the spread varies.
+        n_jobs, progress
+            As in `fit`.
 
         Returns
         -------
@@ -498,41 +577,61 @@ class DriftTransport:
 
         Warns
         -----
+        ConflictWarning
+            If the sources conflict under (Γ, δ) at the 5% level.
         RefutedWarning
-            If the data refute the pair (Γ, δ) at the 5% level.
+            In its place, if they are so far apart that there is no interval.
 
         References
         ----------
         Jacob Dorn, Kevin Guo and Nathan Kallus (2025), "Doubly-Valid/Doubly-Sharp Sensitivity
         Analysis for Causal Inference with Unmeasured Confounding".
-        """
-        gamma = check_gamma(gamma)
-        max_drift = None if max_drift is None else check_number("max_drift", max_drift, 0)
-        check_choice("quantile", quantile, ("residual", "regression"))
-        study = self._complete("bounds")
-        results = BoundsResults(self, study, study.bounds(gamma, quantile), max_drift, quantile)
-        announce(results._refutation(0.05))
-        return self._announced(results)
 
+        Examples
+        --------
+        >>> hiv = dt.datasets.load_hiv()  # simulated
+        >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
+        >>> both = model.bounds(gamma=1.5, max_drift=20)
+        >>> print("%.0f (%.0f to %.0f)" % (both.estimate, *both.conf_int()))
+        35 (-7 to 77)
+        """
+        gamma, max_drift, scale = (
+            check_gamma(gamma),
+            check_max_drift(max_drift),
+            Effect.named(effect),
+        )
+        check_choice("quantile", quantile, ("residual", "regression"))
+        study, execution = complete(self._study, "bounds"), Execution(n_jobs, progress)
+        found = fit_bounds(study, gamma, max_drift, scale, quantile, execution)
+        self._announce(study, conflict_notes([found.answer], 0.05) + found.notes)
+        return BoundsResults(self, found)
+
+    @_sized
     def sensitivity(
         self,
         *,
+        effect: str = "difference",
         alpha: float = 0.05,
         max_gamma: float = 10.0,
         max_drift: float | None = None,
+        n_jobs: int | None = 1,
         progress: bool | str = "auto",
     ) -> SensitivityResults:
-        """Find the values of Γ at which conclusions change, and benchmarks to judge them by.
+        """Find the values of Γ and δ at which conclusions change, and benchmarks for both.
+
+        With a cohort that has covariates only, it gives the parts that concern δ.
 
         Parameters
         ----------
+        effect : {"difference", "ratio", "odds_ratio"}, default "difference"
+            How the arms are compared.
         alpha : float, default 0.05
             One minus the confidence level.
         max_gamma : float, default 10
             How far to search.
         max_drift : float, optional
             The frontier's largest δ; by default a little past where it matters.
-        progress : bool or "auto", default "auto"
+        n_jobs, progress
             As in `fit`.
 
         Returns
@@ -541,20 +640,105 @@ class DriftTransport:
 
         Notes
         -----
-        With linear learners the thresholds are solved for; with others, which are refitted at
-        every Γ, they are interpolated between 16 values.
+        With linear learners and the named forests the thresholds are solved for; with others
+        they are interpolated between 16 values of Γ.
+
+        Examples
+        --------
+        >>> hiv = dt.datasets.load_hiv()  # simulated
+        >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
+        >>> found = model.sensitivity()
+        >>> round(found.tipping_gamma, 2), round(found.tipping_drift, 1)
+        (1.54, 34.9)
         """
-        alpha, execution = check_alpha(alpha), Execution(1, progress)
+        alpha, execution = check_alpha(alpha), Execution(n_jobs, progress)
         max_gamma = check_number("max_gamma", max_gamma, 1, 1e6, strict=True)
         if max_drift is not None:
             check_number("max_drift", max_drift, 0, strict=True)
-        study = self._complete("sensitivity")
-        return self._announced(
-            SensitivityResults(
-                self, study, Sensitivity(study, alpha, max_gamma, max_drift, execution)
-            )
+        found = sensitivity(
+            self._study, Effect.named(effect), alpha, max_gamma, max_drift, execution
+        )
+        self._announce(found.study, found.notes)
+        return SensitivityResults(self, found)
+
+    def subgroups(
+        self,
+        by: Any,
+        gamma: float | None = None,
+        max_drift: float | None = None,
+        *,
+        effect: str = "difference",
+        eval_env: Any = None,
+        n_jobs: int | None = 1,
+        progress: bool | str = "auto",
+    ) -> GroupResults:
+        """Estimate the effect in each subgroup of the cohort, and test that they are equal.
+
+        Parameters
+        ----------
+        by : str
+            A column, or a patsy factor such as ``"I(age > 50)"``. It must be a function of the
+            covariates.
+        gamma, max_drift : float, optional
+            As in `bounds`, and assumed within each subgroup. Without them, the trial alone.
+        effect, eval_env, n_jobs, progress
+            As in `bounds`, `from_formula` and `fit`.
+
+        Returns
+        -------
+        GroupResults
+
+        Examples
+        --------
+        >>> hiv = dt.datasets.load_hiv()  # simulated
+        >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
+        >>> model.subgroups("I(age > 35)").estimates()["subgroup"].tolist()
+        [False, True]
+        """
+        assumed = grouped.Assumed.of(effect, gamma, max_drift)
+        study = self._study if gamma is None else complete(self._study, "subgroups")
+        grouping = subgroup_codes(study.design, by, capture(eval_env, depth=1))
+        return self._by_group(
+            grouped.subgroups, study, grouping, assumed, Execution(n_jobs, progress)
         )
 
+    def by_trial(
+        self,
+        column: Any,
+        gamma: float | None = None,
+        max_drift: float | None = None,
+        *,
+        effect: str = "difference",
+        n_jobs: int | None = 1,
+        progress: bool | str = "auto",
+    ) -> GroupResults:
+        """Carry each of several trials to the cohort alone, test that they agree, and pool them.
+
+        Parameters
+        ----------
+        column : str
+            The column that tells the trials apart. The cohort needs no values in it.
+        gamma, max_drift, effect, n_jobs, progress
+            As in `subgroups`.
+
+        Returns
+        -------
+        GroupResults
+        """
+        assumed = grouped.Assumed.of(effect, gamma, max_drift)
+        study = self._study if gamma is None else complete(self._study, "by_trial")
+        grouping = trial_codes(study.design, column)
+        return self._by_group(
+            grouped.by_trial, study, grouping, assumed, Execution(n_jobs, progress)
+        )
+
+    @_sized
+    def _by_group(self, fit: Callable[..., grouped.Groups], *arguments: Any) -> GroupResults:
+        found = fit(*arguments)
+        self._announce(found.study, found.conflicts(0.05) + found.notes)
+        return GroupResults(self, found)
+
+    @_sized
     def test_homogeneity(self, method: str = "wald", *, trim: float = 0.01) -> HomogeneityResults:
         """Test that the cohort's observed conditional effect equals the trial's.
 
@@ -577,13 +761,14 @@ class DriftTransport:
         """
         check_choice("method", method, ("wald", "score"))
         trim = check_number("trim", trim, 0, 0.25)
-        study = self._complete("test_homogeneity")
-        return self._announced(
-            HomogeneityResults(self, study, method, trim, *run_test(study, method, trim))
-        )
+        study = complete(self._study, "test_homogeneity")
+        test, notes = run_test(study, method, trim)
+        self._announce(study, notes)
+        return HomogeneityResults(self, study, method, trim, test, notes)
 
+    @_sized
     def diagnostics(self) -> DiagnosticsResults:
-        """Check overlap, balance and effective sample sizes; no cohort outcome is needed.
+        """Check overlap, balance and the arms' means, and make a Table 1; covariates suffice.
 
         Returns
         -------
@@ -594,4 +779,11 @@ class DriftTransport:
         OverlapWarning
             If overlap, or balance after weighting, is poor.
         """
-        return self._announced(DiagnosticsResults(self, self._study, Diagnostics(self._study)))
+        found = diagnose(self._study)
+        self._announce(self._study, found.notes)
+        return DiagnosticsResults(self, found)
+
+
+def complete_study(model: DriftTransport, method: str) -> Study:
+    """For the simulations: the study behind a model's methods that use the cohort's outcomes."""
+    return complete(model._study, method)

@@ -66,10 +66,28 @@ class Sample:
         mask[self.trial] = True
         return mask
 
+    @cached_property
+    def known(self) -> Mask:
+        """The rows that have an outcome."""
+        return ~np.isnan(self.outcome)
+
+    @property
+    def missing(self) -> Mask:
+        """The rows that have no outcome, other than by censoring."""
+        return ~self.known if self.follow_up is None else np.isnan(self.follow_up)
+
+    @property
+    def reweighted(self) -> bool:
+        """Whether rows with an outcome stand in for those without."""
+        return self.dropout or self.follow_up is not None
+
+    def source(self, trial: bool) -> slice:
+        return self.trial if trial else self.cohort
+
     def cell(self, trial: bool, arm: int) -> Mask:
         """The rows of one arm of one source."""
         mask: Mask = self.treatment == arm
-        mask[self.cohort if trial else self.trial] = False
+        mask[self.source(not trial)] = False
         return mask
 
     def clusters_in(self, trial: bool, arm: int) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import patsy
 from scipy.special import expit
 
 import drifttransport as dt
@@ -50,3 +51,26 @@ def answers(model):
 def text(results, **options):
     """A summary on one line, so that wrapping does not matter."""
     return " ".join(str(results.summary(**options)).split())
+
+
+def contributions(fit, weights, imbalance):
+    """Each row's l × HC2 residual, for a statsmodels OLS fit whose residuals have those weights.
+
+    ``imbalance`` is the cohort's mean row of the design, less the weighted sum of the fit's rows.
+    """
+    loading = weights + fit.model.exog @ fit.normalized_cov_params.to_numpy() @ imbalance
+    return loading * fit.resid / np.sqrt(1 - fit.get_influence().hat_matrix_diag)
+
+
+def aipw_error(data, terms, arms, effect):
+    """The error of weighted residuals plus the mean ``effect``, from (fit, weights) by arm."""
+    cohort = data["in_trial"] == 0
+    centre = patsy.dmatrix(terms, data)[cohort].mean(axis=0)
+    influence = ((effect - effect[cohort].mean()) * cohort) / np.sqrt(
+        cohort.sum() * (cohort.sum() - 1)
+    )
+    for sign, (fit, weights) in zip((-1, 1), arms, strict=True):
+        weights = weights[fit.resid.index] / cohort.sum()
+        terms = contributions(fit, weights, centre - weights.to_numpy() @ fit.model.exog)
+        influence = influence.add(sign * terms, fill_value=0)
+    return np.sqrt(influence @ influence)

@@ -3,10 +3,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy import stats
 from scipy.optimize import linprog
 from sklearn.tree import DecisionTreeRegressor
-from support import build, simulated, text
+from support import aipw_error, build, simulated, text
 
 import drifttransport as dt
 from drifttransport.inference.intervals import imbens_manski
@@ -23,7 +24,14 @@ def test_gamma_one_is_aipw(data, learner, gamma):
     score = m1 - m0 + a * (r["y"] - m1) / e - (1 - a) * (r["y"] - m0) / (1 - e)
     bounds = model.bounds(gamma)
     assert (bounds.lower, bounds.upper, bounds.anchored) == pytest.approx((score.mean(),) * 3)
-    assert bounds.conf_int() == pytest.approx(stats.norm.interval(0.95, score.mean(), score.sem()))
+    assert bounds.lower_se == pytest.approx(score.sem(), rel=0.03)
+    if learner == "linear":
+        fits = [smf.ols("y ~ age + flag + site", arm).fit() for _, arm in r.groupby("treat")]
+        arms = zip(fits, (1 / (1 - e), 1 / e), strict=True)
+        error = aipw_error(
+            data, "age + flag + site", arms, (m1 - m0).reindex(data.index, fill_value=0)
+        )
+        assert bounds.lower_se == pytest.approx(error)
 
 
 @pytest.mark.parametrize("gamma", [1.5, 2, 5])
@@ -97,12 +105,14 @@ def test_anchored_moves_from_the_cohort_to_the_trial(data):
     assert (loose.anchored, loose.least_drift) == pytest.approx((trial, 0))
 
 
-def test_max_drift_cuts_the_bounds_and_splits_alpha(data):
+def test_max_drift_cuts_the_bounds(data):
     model = build(data)
     trial, bounds = model.fit_known_drift(), model.bounds(20, max_drift=0.3)
     assert (bounds.lower, bounds.upper) == pytest.approx((trial.ate - 0.3, trial.ate + 0.3))
-    assert model.bounds(20, 0).conf_int() == pytest.approx(trial.conf_int(0.025).loc["ATE"])
-    assert not bounds.refuted and "mean drift is at most 0.3" in text(bounds)
+    assert model.bounds(20, 0).conf_int() == pytest.approx(
+        tuple(trial.conf_int().loc["ATE"]), rel=0.01
+    )
+    assert not bounds.refuted and "mean drift at most delta = 0.3" in text(bounds)
 
 
 def test_a_refuted_pair_is_stated_plainly(data):

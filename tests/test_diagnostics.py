@@ -47,4 +47,4 @@ def test_poor_overlap_of_the_cohorts_arms_warns(data):
     data["age"] += 45 * data["treat"] * (1 - data["in_trial"])
     with pytest.warns(dt.OverlapWarning) as caught:
         build(data).bounds(2)
-    assert any("between the cohort's arms" in str(w.message) for w in caught)
+    assert any("treated arm can hardly speak for" in str(w.message) for w in caught)

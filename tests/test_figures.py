@@ -90,8 +90,8 @@ FIGURES = {
     "limits": lambda ax: plots.draw_drift_limits(
         as_ratios(frontier().tail(31)), DRIFT_MARKS, "Risk ratio", 0.05, True, ax
     ),
-    "curve": lambda ax: plots.draw_drift(profile(np.linspace(0, 1, 9)), "score", 0.05, ax),
-    "levels": lambda ax: plots.draw_drift(profile(["inner city"] * 7), "score", 0.05, ax),
+    "curve": lambda ax: plots.draw_drift(profile(np.linspace(0, 1, 9)), "score", 0.05, ax=ax),
+    "levels": lambda ax: plots.draw_drift(profile(["inner city"] * 7), "score", 0.05, ax=ax),
     "overlap": lambda ax: checks("overlap", ax),
     "balance": lambda ax: checks("balance", ax),
 }

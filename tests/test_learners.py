@@ -24,7 +24,8 @@ from sklearn.tree import DecisionTreeRegressor
 from support import build, simulated
 
 import drifttransport as dt
-from drifttransport.fitting.benchmarks import benchmark_frame
+from drifttransport.fitting.benchmarks import gamma_benchmarks
+from drifttransport.inference.parallel import Execution
 from drifttransport.nuisance.learners import LearnerChoice
 
 pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
@@ -50,7 +51,7 @@ def fitted(data, spec, formula="y ~ treat | age + flag + site", role="outcome", 
     study = build(data, formula, learner=dt.Learners(**{role: spec}), **options)._study
     sample, features = study.design.sample, study.design.sample.features[role]
     target = sample.outcome if role == "outcome" else sample.treatment
-    fit = study.learners[role].fit(features, target, sample.weights, role != "outcome", None)
+    fit = study.recipe.learners[role].fit(features, target, sample.weights, role != "outcome", None)
     return fit.predict(features)[study.design.positions.argsort()]
 
 
@@ -113,7 +114,7 @@ def test_common_learners_run_through_every_method(name, weights):
     assert ours.diagnostics().summary().tables
     if weights:  # these refit many times
         assert ours.fit_path([1, 2], n_boot=2)[2].n_boot_failed == 0
-        assert len(benchmark_frame(ours._study)) == 3
+        assert len(gamma_benchmarks(ours._study, Execution())) == 3
     else:
         assert 0 < ours.test_homogeneity().pvalue < 1
 
@@ -216,7 +217,7 @@ def test_weights_that_appear_at_fit_time_are_not_dropped(data):
     study = build(data, learner=dt.Learners(outcome=KNeighborsRegressor()))._study
     x, y = study.design.sample.features["outcome"], study.design.sample.outcome
     with pytest.raises(ValueError, match="takes no sample_weight"):
-        study.learners["outcome"].fit(x, y, x[:, 3], False, None)
+        study.recipe.learners["outcome"].fit(x, y, x[:, 3], False, None)
 
 
 @pytest.mark.parametrize(
@@ -267,7 +268,7 @@ def test_a_named_variable_arrives_with_its_own_values(data, terms, name):
     data["ill"], data["a b"] = data["flag"] == 1, np.sqrt(data["age"])
     spec = picking((OneHotEncoder(), [name]))
     study = build(data, f"y ~ treat | {terms}", learner=dt.Learners(outcome=spec))._study
-    table = study.learners["outcome"].layout.table(study.design.sample.features["outcome"])
+    table = study.recipe.learners["outcome"].layout.table(study.design.sample.features["outcome"])
     expected = data[name].iloc[study.design.positions]
     assert list(table[name]) == (pytest.approx(list(expected)) if name == "age" else list(expected))
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import build, simulated, text
 
 import drifttransport as dt
-from drifttransport.fitting import study
+from drifttransport.fitting import path as path_fitting
 
 
 def pseudo_outcomes(rows, weights, kind, origin):
@@ -119,7 +119,7 @@ def test_an_estimate_outside_its_bounds_warns_and_says_what_to_use(data):
         with pytest.warns(dt.OutsideBoundsWarning, match="origin.*anchored estimate instead"):
             read()
     with pytest.warns(dt.OutsideBoundsWarning):
-        assert "WARNING: At Gamma = 8" in text(fit) and " 8 ! " in text(path)
+        assert "WARNING: At Gamma = 8" in text(fit) and "WARNING: At Gamma = 8" in text(path)
 
 
 def test_an_estimate_inside_its_bounds_is_silent(data):
@@ -129,8 +129,8 @@ def test_an_estimate_inside_its_bounds_is_silent(data):
 
 
 def test_bounds_wait_until_they_are_read(data, monkeypatch):
-    calls, original = [], study.sharp_bounds
-    monkeypatch.setattr(study, "sharp_bounds", lambda *a: calls.append(a) or original(*a))
+    calls, original = [], path_fitting.fit_bounds
+    monkeypatch.setattr(path_fitting, "fit_bounds", lambda *a: calls.append(a) or original(*a))
     fit = build(data).fit(1.1, n_boot=0)
     assert np.isfinite(fit.ate) and not calls
     fit.summary()

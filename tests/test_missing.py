@@ -54,6 +54,6 @@ def test_a_cohort_with_covariates_only(data, split):
     assert list(model.diagnostics().balance) == ["before", "after"]
     assert "cohort_propensity" not in model.nuisance_frame()
     calls = {"fit": (), "fit_path": ([1],), "bounds": (2,)}
-    for name in (*calls, "fit_unconfounded", "sensitivity", "test_homogeneity"):
+    for name in (*calls, "fit_unconfounded", "test_homogeneity"):
         with pytest.raises(dt.DataError, match=rf"{name}\(\) needs the cohort's outcome 'y' and"):
             getattr(model, name)(*calls.get(name, ()))

@@ -85,7 +85,7 @@ def test_pipelines_can_pick_columns_by_name_and_searches_take_weights(data):
 
 def test_forest_is_the_papers_and_is_cross_fitted(data):
     model = build(data, learner="forest")
-    for learner in model._study.learners.values():
+    for learner in model._study.recipe.learners.values():
         params = learner.estimator.get_params()
         assert [params[k] for k in ("n_estimators", "max_depth", "min_samples_leaf")] == [
             350,
@@ -107,7 +107,7 @@ def test_each_nuisance_can_have_its_own_terms(data):
 
 
 def test_known_propensity_as_a_column_needs_no_cohort_values(data):
-    design = (0.4 + 0.2 * data["flag"]).where(data["in_trial"] == 1)
+    design = (0.6 - 0.1 * data["flag"]).where(data["in_trial"] == 1)
     model = build(data.assign(p=design), trial_propensity="p")
     found = model.nuisance_frame()["trial_propensity"]
     assert_allclose(found[design.notna()], design.dropna())
@@ -200,5 +200,6 @@ def test_less_plain_learners_run_through_the_bounds_and_benchmarks(data):
     model = build(data, learner=learner, split="none", weights=np.ones(len(data)))
     assert model.bounds(2).upper == pytest.approx(build(data).bounds(2).upper, abs=0.05)
     assert model.sensitivity().benchmarks.index[0] == "age"
-    with pytest.raises(dt.DataError, match=r"could not be fitted.*target ran from -"):
-        model.fit_unconfounded((100, 100))
+    # Less these drifts the counts are negative, so the two sources' own fits are pooled.
+    expected = build(data).fit_unconfounded((100, 100)).ate
+    assert model.fit_unconfounded((100, 100)).ate == pytest.approx(expected, abs=1)

@@ -16,7 +16,8 @@ README = (ROOT / "README.md").read_text(encoding="utf-8")
 def test_heavy_libraries_are_imported_only_when_used():
     script = (
         "import sys, drifttransport as dt; d = dt.datasets.load_hiv();"
-        "dt.DriftTransport.from_formula(d.formula, d.data, d.source).fit(1.5, n_boot=3).summary();"
+        "dt.DriftTransport.from_formula(d.formula, d.data, d.source)"
+        ".fit(1.5, n_boot=3, solver='pivot').summary();"
         "print(*{'cvxpy', 'sklearn', 'matplotlib', 'distributed'} & set(sys.modules))"
     )
     found = subprocess.run(

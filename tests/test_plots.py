@@ -40,7 +40,7 @@ def test_the_path_plot_shows_the_paths_numbers(data):
     ax, frame = path.plot().axes[0], path.to_frame().sort_values("gamma")
     anchored = next(line for line in ax.lines if line.get_label() == "Anchored")
     assert_allclose(anchored.get_xydata(), frame[["gamma", "anchored"]])
-    assert "as strong as age" in [label.get_text() for label in ax.texts]
+    assert "age" in [label.get_text() for label in ax.texts]
 
 
 def test_the_drift_plot_has_the_fitted_slope(data):

@@ -1,10 +1,9 @@
 """Against numbers from other software."""
 
-import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import build
+from support import aipw_error, build, text
 
 import drifttransport as dt
 from benchmarks.peers import aipsw
@@ -40,15 +39,13 @@ def test_baseline_equals_zepid(data, binary):
 def test_equation_one_and_its_error_from_statsmodels_fits(data):
     trial, terms = data[data["in_trial"] == 1], "age + flag + site"
     pi = smf.logit(f"in_trial ~ {terms}", data).fit(disp=0).predict(data).clip(0.4, 0.6)
-    mu0, mu1 = (
-        smf.ols(f"y ~ {terms}", arm).fit().predict(data) for _, arm in trial.groupby("treat")
-    )
-    g, a, y = data["in_trial"], data["treat"], data["y"]
-    score = g * (1 - pi) / pi * (a * (y - mu1) / 0.45 - (1 - a) * (y - mu0) / 0.55)
-    score += (1 - g) * (mu1 - mu0 + 0.01 * data["age"])
-    ate = score.sum() / (1 - g).sum()
-    phi = (score - (1 - g) * ate) / (1 - g).mean()
-    with pytest.warns(dt.OverlapWarning):
-        fit = build(data, trial_propensity=0.45, clip=0.4).fit_known_drift({"age": 0.01})
-    assert (fit.ate, fit.ate_se) == pytest.approx((ate, phi.std() / np.sqrt(len(data))))
-    assert f"sampling score {pi.isin([0.4, 0.6]).sum()}" in str(fit.summary())
+    fits = [smf.ols(f"y ~ {terms}", arm).fit() for _, arm in trial.groupby("treat")]
+    mu0, mu1 = (fit.predict(data) for fit in fits)
+    g, a, y, odds = data["in_trial"], data["treat"], data["y"], (1 - pi) / pi
+    effect = mu1 - mu0 + 0.01 * data["age"]
+    score = g * odds * (a * (y - mu1) / 0.55 - (1 - a) * (y - mu0) / 0.45) + (1 - g) * effect
+    error = aipw_error(data, terms, zip(fits, (odds / 0.45, odds / 0.55), strict=True), effect)
+    with pytest.warns(dt.OverlapWarning, match="clip=0.4 cuts the sampling score"):
+        fit = build(data, trial_propensity=0.55, clip=0.4).fit_known_drift({"age": 0.01})
+    assert (fit.ate, fit.ate_se) == pytest.approx((score.sum() / (1 - g).sum(), error))
+    assert f"sampling score {pi[g == 1].isin([0.4, 0.6]).sum()} " in text(fit)

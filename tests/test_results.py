@@ -55,8 +55,8 @@ def test_one_view_shows_every_estimate(data):
         f"Cohort only (Gamma = 1) {model.bounds(1).lower:.4f}",
         f"Minimax (Gamma = 1.5) {fit.ate:.4f} {fit.ate_se:.4f}",
         f"Anchored (Gamma = 1.5) {bounds.anchored:.4f}",
-        f"Upper bound (Gamma = 1.5) {bounds.upper:.4f} {bounds.upper_se:.4f} "
-        f"{bounds.conf_int()[1]:.4f}",
+        f"Upper bound (Gamma = 1.5) {bounds.upper:.4f} {bounds.upper_se:.4f}",
+        "Imbens-Manski interval (Gamma = 1.5) {:.4f} {:.4f}".format(*bounds.conf_int()),
         "not intervals for the true effect",
         "treated / control: {} / {}".format(
             *data.query("in_trial == 1")["treat"].value_counts()[[1, 0]]
@@ -67,9 +67,8 @@ def test_one_view_shows_every_estimate(data):
         f"Linear {path.baseline:.3f} ({path.baseline_se:.3f}) {fit.ate:.3f} ({fit.ate_se:.3f})"
         in text(path)
     )
-    assert f"{fit.ate:.3f} {bounds.anchored:.3f} {bounds.lower:.3f} {bounds.upper:.3f}" in text(
-        path
-    )
+    shown = (bounds.lower, bounds.upper, *bounds.conf_int(), bounds.anchored)
+    assert " ".join(f"{value:.3f}" for value in shown) in text(path)
     assert "[0.05 0.95]" in text(fit, alpha=0.1)
 
 

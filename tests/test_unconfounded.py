@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import build, text
+from support import aipw_error, build, text
 
 import drifttransport as dt
 from validation import designs
@@ -12,18 +12,21 @@ def test_equation_two_from_statsmodels_fits(data):
     model = build(data)
     rows, drifts, ratios = data.join(model.nuisance_frame()), (0.3, 0.02 * data["age"]), (0.7, 1.4)
     g, pi, score, cate = rows["in_trial"], rows["sampling_score"], 0, 0
+    arms = []
     for arm, drift, r in zip((0, 1), drifts, ratios, strict=True):
         tied = rows.assign(y=rows["y"] - (1 - g) * drift)
-        mu = smf.ols("y ~ age + flag + site", tied[tied["treat"] == arm]).fit().predict(rows)
+        regression = smf.ols("y ~ age + flag + site", tied[tied["treat"] == arm]).fit()
+        mu = regression.predict(rows)
         e1, e0 = (
             rows[e] if arm else 1 - rows[e] for e in ("trial_propensity", "cohort_propensity")
         )
         omega = pi * e1 + (1 - pi) * e0 * r
         weight = (1 - pi) * (g + (1 - g) * r) * (rows["treat"] == arm) / omega
+        arms.append((regression, weight))
         score += (2 * arm - 1) * (weight * (tied["y"] - mu) + (1 - g) * (mu + drift))
         cate += (2 * arm - 1) * (mu + drift)
     ate = score.sum() / (1 - g).sum()
-    se = ((score - (1 - g) * ate) / (1 - g).mean()).std() / np.sqrt(len(rows))
+    se = aipw_error(data, "age + flag + site", arms, cate)
     fit = model.fit_unconfounded((0.3, lambda f: 0.02 * f["age"]), variance_ratio=ratios)
     assert (fit.ate, fit.ate_se) == pytest.approx((ate, se))
     assert_allclose(fit.predict(data), cate)

@@ -41,14 +41,14 @@ def test_rescaling_weights_changes_nothing(weighted, factor):
     assert_allclose(everything(scaled), everything(build(weighted, weights="w")), rtol=1e-5)
 
 
-def test_population_weights_in_one_source_warn_that_clipping_shrinks_the_error(data):
-    weights = np.where(data["in_trial"], 1, 5000)
-    with pytest.warns(dt.OverlapWarning, match="standard error is too small.*set clip=") as caught:
-        clipped = build(data, weights=weights).fit_known_drift()
-    advised = float(str(caught[0].message).split("clip=")[1].rstrip("."))
-    fit = build(data, weights=weights, clip=advised).fit_known_drift()
-    assert fit.ate_se == pytest.approx(build(data).fit_known_drift().ate_se, rel=0.05)
-    assert clipped.ate_se < fit.ate_se / 2
+@pytest.mark.parametrize(("weight", "small"), [(5000, "trial"), (1 / 300, "cohort")])
+def test_population_weights_in_one_source_are_not_clipped_away(data, weight, small):
+    weights, plain = np.where(data["in_trial"], 1, weight), build(data).fit_known_drift()
+    fit = build(data, weights=weights).fit_known_drift()
+    assert "clipped" not in text(fit) and "WARNING" not in text(fit)
+    assert (fit.ate, fit.ate_se) == pytest.approx((plain.ate, plain.ate_se), rel=0.02)
+    with pytest.warns(dt.OverlapWarning, match=f"small share: the {small} is only.*clip='auto'"):
+        build(data, weights=weights, clip=0.01).fit_known_drift()
 
 
 def test_clusters_of_one_row_change_no_error(data):
@@ -73,12 +73,6 @@ def test_few_clusters_warn_and_one_is_refused(data):
         build(data, groups="site", split=5).fit_known_drift()
     with pytest.raises(dt.DataError, match="'in_trial' has one cluster"):
         build(data, groups="in_trial")
-
-
-def test_cohort_weights_that_sum_to_one_warn_too(data):
-    weights = np.where(data["in_trial"], 1, 1 / 300)
-    with pytest.warns(dt.OverlapWarning, match="clipped down to 0.99.*The cohort is only"):
-        build(data, weights=weights).fit_known_drift()
 
 
 def test_clusters_are_counted_by_arm(data):

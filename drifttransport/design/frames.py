@@ -2,7 +2,6 @@
 
 import decimal
 import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listing, suggestion
+from .._state import ignoring
 from .._typing import IntArray, Mask
 from ..exceptions import DataError
 from .exact import EXACT, as_series, for_stacking, integers, is_long, widen
@@ -65,8 +65,7 @@ def mark_sources(trial: pd.DataFrame, cohort: pd.DataFrame) -> tuple[pd.DataFram
         for name, column in frame.items():
             if (kept := for_stacking(column, other.get(name))) is not column:
                 part[name] = kept
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # about the dtype of all-missing columns
+    with ignoring("The behavior of (DataFrame|array) concatenation"):  # of all-missing columns
         both = pd.concat(parts)
     for name in both.columns:
         dtypes = [frame[name].dtype for frame in (trial, cohort) if name in frame]

@@ -80,13 +80,13 @@ def read_events(name: str, column: pd.Series) -> Array:
     return as_numbers(name, column)
 
 
-def check_horizon(design: Design) -> None:
-    """Refuse a horizon that some arm with outcomes was not followed to."""
+def check_horizon(design: Design, sources: tuple[bool, ...] = (True, False)) -> None:
+    """Refuse a horizon that some arm with outcomes was not followed to; True is the trial."""
     sample = design.sample
     if sample.follow_up is None:
         return
     longest = {}
-    for source in ("trial", "cohort"):
+    for source in ("trial" if trial else "cohort" for trial in sources):
         for arm, name in enumerate(("control", "treated")):
             times = sample.follow_up[sample.cell(source == "trial", arm)]
             if not np.isnan(times).all():

@@ -1,103 +1,114 @@
-"""Sharp bounds under the marginal sensitivity model, after Dorn, Guo and Kallus (2025)."""
+"""Sharp bounds on a cohort arm's mean, after Dorn, Guo and Kallus (2025).
 
-from dataclasses import dataclass
+The upper bound's R is Y plus an excess, (Γ - 1)(Y - Q)₊ + (1 - 1/Γ)(Q - Y)₊. So a bound is the
+AIPW mean plus a reach, the excess's mean among the rows of the other arm. Written so, Γ = 1
+is exactly AIPW whatever the learner.
+"""
+
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from .._linalg import weighted_quantile
 from .._typing import Array
-from ..inference.estimate import cohort_mean
-from ..inference.intervals import imbens_manski
-from ..nuisance.fitted import ARMS, Nuisances
+from ..inference.estimate import Estimate, Population
+from ..nuisance.fitted import Nuisances
 from ..nuisance.quantile import QuantileLearner
-from .transport import cohort_arms, trial_arms
+from ..nuisance.regression import regress
+from ..nuisance.smoothing import smoother
+from .score import residual_influence
+from .transport import arm_score, residual_weights
 
 
-@dataclass(frozen=True)
-class Bounds:
-    """The cohort's bounds L and U at one Γ, and the trial's answer T, with their errors.
+class Reach:
+    """How far one arm's mean can lie from its AIPW estimate, at any Γ.
 
-    ``lower_gap_se`` and ``upper_gap_se`` are the errors of L - T and U - T, which share the
-    cohort's rows.
+    With ``quantile_features``, Q is a quantile regression; otherwise m plus the residuals'
+    quantile.
     """
 
-    gamma: float
-    lower: float
-    upper: float
-    lower_se: float
-    upper_se: float
-    trial: float
-    trial_se: float
-    lower_gap_se: float
-    upper_gap_se: float
+    def __init__(
+        self,
+        nuisances: Nuisances,
+        arm: int,
+        population: Population,
+        quantile_features: Array | None,
+    ) -> None:
+        sample, self._fit = nuisances.sample, nuisances.outcome(False, arm)
+        self._nuisances, self._population, self._features = nuisances, population, quantile_features
+        self._leverage = leverage = nuisances.leverage(self._fit)
+        score = arm_score(nuisances, False, arm, residual_weights(nuisances, trial=False))
+        own_arm = np.abs(nuisances.cohort_propensity + arm - 1)
+        self._others = 1.0 * (sample.treatment[sample.cohort] != arm)
+        self._score = replace(score, inverse=score.inverse * (1 - own_arm), slope=self._others)
+        self._residual = score.residual[leverage.rows]
+        self._weights = (population.weights * self._score.inverse)[leverage.rows]
 
-    @property
-    def anchored(self) -> float:
-        return min(max(self.trial, self.lower), self.upper)
+    @cached_property
+    def understatement(self) -> float:
+        """The share by which the reach falls short, as in-sample residuals understate the noise."""
+        if not self._weights.any():
+            return 0.0
+        absorbed = float(np.average(self._leverage.optimism, weights=self._weights))
+        return float(1 / np.sqrt(max(1 - absorbed, 0.1)) - 1)
 
-    def limits(self, max_drift: float | None = None) -> tuple[float, float]:
-        """[L, U], cut down to T ± δ. The ends cross if nothing is left."""
-        reach = np.inf if max_drift is None else max_drift
-        return max(self.lower, self.trial - reach), min(self.upper, self.trial + reach)
-
-    def interval(self, alpha: float, max_drift: float | None = None) -> tuple[float, float]:
-        """The confidence interval for τ. The ends cross if the data refute (Γ, δ)."""
-        if max_drift is None:
-            return imbens_manski(self.lower, self.upper, self.lower_se, self.upper_se, alpha)
-        cohort = self.interval(alpha / 2)
-        ends = self.trial - max_drift, self.trial + max_drift
-        trial = imbens_manski(*ends, self.trial_se, self.trial_se, alpha / 2)
-        return max(cohort[0], trial[0]), min(cohort[1], trial[1])
-
-
-def _excess(
-    nuisances: Nuisances, arm: int, sign: int, gamma: float, quantile_features: Array | None
-) -> Array:
-    """On the cohort's rows, the upper bound's score for E[sign × Y(arm)] less its AIPW score.
-
-    R - Y = (Γ - 1)(Y - Q)₊ + (1 - 1/Γ)(Q - Y)₊, so ρ is mₐ plus the regression of that
-    excess. Written so, Γ = 1 is exactly AIPW whatever the learner.
-    """
-    sample, cohort = nuisances.sample, nuisances.sample.cohort
-    rows, level = sample.cell(False, arm), gamma / (1 + gamma)
-    outcome, mean = sign * sample.outcome, sign * nuisances.outcome(False, arm).values
-    name = f"cohort {ARMS[arm]} bound"
-    if sample.levels is not None:
-        low, high = sorted(sign * value for value in sample.levels)
-        quantile = np.where(mean - low > (high - low) * (1 - level), high, low)
-    elif quantile_features is None:
-        training = nuisances.folds.training(rows)
-        residual = outcome[training] - mean[training]
-        quantile = mean + weighted_quantile(residual, sample.weights[training], level)
-    else:
-        learner, features = QuantileLearner(level), quantile_features
-        fit = nuisances.regress(name, "outcome", outcome - mean, rows, None, learner, features)
-        quantile = mean + fit.values
-    excess = (outcome - quantile) * np.where(outcome > quantile, gamma - 1, 1 / gamma - 1)
-    if sample.levels is not None:
-        expected = np.minimum((gamma - 1) * (mean - low), (1 - 1 / gamma) * (high - mean))
-    else:
-        lift = excess[rows].mean()  # some learners need a positive target
-        expected = nuisances.regress(name, "outcome", excess + lift, rows).values - lift
-    own_arm = np.abs(nuisances.cohort_propensity.values + arm - 1)
-    return np.where(rows, (1 / own_arm - 1) * (excess - expected), expected)[cohort]
-
-
-def sharp_bounds(
-    nuisances: Nuisances, gamma: float, quantile_features: Array | None = None
-) -> Bounds:
-    """Bound τ from the cohort alone. With ``quantile_features``, Q is a quantile regression."""
-    centre, trial = cohort_arms(nuisances).difference, trial_arms(nuisances).difference
-    ends = []
-    for side in (-1, 1):
+    def __call__(self, sign: int, gamma: float) -> Estimate | None:
+        """The reach upwards (1) or downwards (-1); None if there is none."""
         if gamma == 1:
-            ends.append(centre)
-            continue
-        scores = _excess(nuisances, 1, side, gamma, quantile_features)
-        scores += _excess(nuisances, 0, -side, gamma, quantile_features)
-        reach = cohort_mean(scores, nuisances.effect_weights, nuisances.sample)
-        # Noise can make a reach negative, which no Γ above 1 allows.
-        ends.append(centre.plus(reach, side) if reach.value > 0 else centre)
-    lower, upper = ends
-    gaps = lower.plus(trial, -1).se, upper.plus(trial, -1).se
-    return Bounds(gamma, lower.value, upper.value, lower.se, upper.se, trial.value, trial.se, *gaps)
+            return None
+        levels = self._nuisances.sample.levels
+        reach = (
+            self._continuous(sign, gamma) if levels is None else self._binary(sign, gamma, levels)
+        )
+        return reach if reach.value > 0 else None  # noise can make it negative; no Γ can
+
+    def _binary(self, sign: int, gamma: float, levels: tuple[float, float]) -> Estimate:
+        """Q is one of the two values, and the excess is linear in Y."""
+        cohort, score = self._nuisances.sample.cohort, self._score
+        mean, (low, high) = sign * self._fit.values, sorted(sign * level for level in levels)
+        above = mean - low > (high - low) / (1 + gamma)
+        slope = np.where(above, 1 / gamma - 1, gamma - 1)
+        expected = slope * (mean - np.where(above, high, low))
+        score = replace(
+            score,
+            prediction=self._others * expected[cohort],
+            slope=self._others * sign * slope[cohort],
+            inverse=score.inverse * sign * slope,
+        )
+        return replace(score.estimate(self._population), load=None)
+
+    @cached_property
+    def _distribution(self) -> dict[int, tuple[Array, Array]]:
+        """By sign, the training rows' signed residuals in order, and their cumulative weights."""
+        task, rows = self._fit.task, self._leverage.rows
+        training = self._nuisances.folds.training(task.rows)[rows]
+        residual, weights = self._residual[training], task.weights[rows][training]
+        order = residual.argsort()
+        return {s: (s * residual[order][::s], weights[order][::s].cumsum()) for s in (1, -1)}
+
+    def _quantile(self, sign: int, level: float) -> Array | float:
+        """Q - m for sign × Y, on the arm's rows."""
+        if self._features is None:
+            values, mass = self._distribution[sign]
+            return float(values[mass.searchsorted(level * mass[-1] * (1 - 1e-12))])
+        task = replace(self._fit.task, features=self._features, target=sign * self._score.residual)
+        fit = regress(task, QuantileLearner(level), self._nuisances.folds)
+        return fit.values[self._leverage.rows]
+
+    @cached_property
+    def _loading(self) -> Array:
+        return self._weights + self._leverage.response(self._score.pull(self._population.weights))
+
+    def _continuous(self, sign: int, gamma: float) -> Estimate:
+        """The excess is regressed on x by the outcome's learner."""
+        nuisances, leverage = self._nuisances, self._leverage
+        gap = sign * self._residual - self._quantile(sign, gamma / (1 + gamma))
+        excess = np.maximum((gamma - 1) * gap, (1 / gamma - 1) * gap)
+        expected = smoother(nuisances, self._fit)(excess)
+        residual = excess - expected[leverage.rows - nuisances.sample.n_trial]
+        predicted = self._population.mean(self._others * expected)
+        terms = self._loading * leverage.noise_of(excess, residual)
+        influence = residual_influence(nuisances, self._fit, terms)
+        influence += predicted.influence
+        value = predicted.value + float(self._weights @ residual)
+        return Estimate(value, influence, None, nuisances.sample)

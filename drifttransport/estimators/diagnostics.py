@@ -6,15 +6,10 @@ import numpy as np
 
 from .._typing import Array, Mask
 from ..nuisance.fitted import Nuisances
-from .transport import sampling_odds
+from ..nuisance.names import COHORT_PROPENSITY, SAMPLING
 
 
-def effective_size(weights: Array) -> float:
-    """Kish's (Σw)² / Σw²."""
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
-def _moments(columns: Array, weights: Array) -> tuple[Array, Array]:
+def moments(columns: Array, weights: Array) -> tuple[Array, Array]:
     mean = np.average(columns, axis=0, weights=weights)
     return mean, np.average((columns - mean) ** 2, axis=0, weights=weights)
 
@@ -27,12 +22,13 @@ class Comparison:
     second: Mask
     before: Array
     after: Array
+    unclipped: Array
 
     def differences(self, columns: Array) -> tuple[Array, Array]:
         """First minus second, before and after weighting, over the pooled SD before."""
         groups = self.first, self.second
         before, after = (
-            [_moments(columns[rows], weights[rows]) for rows in groups]
+            [moments(columns[rows], weights[rows]) for rows in groups]
             for weights in (self.before, self.after)
         )
         spread = np.sqrt((before[0][1] + before[1][1]) / 2)
@@ -43,17 +39,24 @@ class Comparison:
 
 def between_sources(nuisances: Nuisances) -> Comparison:
     """The trial, weighted by (1 - π)/π, against the cohort."""
-    sample = nuisances.sample
-    after = sample.weights.copy()
-    after[sample.trial] *= sampling_odds(nuisances)
-    return Comparison(sample.in_trial, ~sample.in_trial, sample.weights, after)
+    sample, score = nuisances.sample, nuisances.probability(SAMPLING)
+    after, unclipped = (
+        sample.weights * np.where(sample.in_trial, 1 / values.clip(1e-12) - 1, 1)
+        for values in (score.values, score.unclipped)
+    )
+    return Comparison(sample.in_trial, ~sample.in_trial, sample.weights, after, unclipped)
 
 
 def between_arms(nuisances: Nuisances) -> Comparison:
     """The cohort's treated against its controls, each weighted by its inverse propensity."""
-    sample, propensity = nuisances.sample, nuisances.cohort_propensity.values
-    after = sample.weights / np.where(sample.treatment == 1, propensity, 1 - propensity)
-    return Comparison(sample.cell(False, 1), sample.cell(False, 0), sample.weights, after)
+    sample, propensity = nuisances.sample, nuisances.probability(COHORT_PROPENSITY)
+    after, unclipped = (
+        sample.weights / np.where(sample.treatment == 1, values, 1 - values).clip(1e-12)
+        for values in (propensity.values, propensity.unclipped)
+    )
+    return Comparison(
+        sample.cell(False, 1), sample.cell(False, 0), sample.weights, after, unclipped
+    )
 
 
 def beyond_trial(columns: Array, n_trial: int) -> Mask:

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc, ndtr
+from scipy.special import chdtrc, fdtrc
 
+from .._linalg import totals
 from .._typing import Array, IntArray
 from ..exceptions import DataError
-from ..inference.estimate import Estimate
+from ..inference.intervals import upper_tail
+from ..nuisance.completeness import completeness, outcome_weights
 from ..nuisance.fitted import Nuisances
 from .transport import signed_inverse
 
@@ -28,17 +30,23 @@ class Homogeneity:
 def _signals(nuisances: Nuisances) -> tuple[Array, Array, Array]:
     """d(x) and S on the standardised outcome, and the least of the four P(A = a, G = g | x)."""
     sample = nuisances.sample
-    sampling = nuisances.sampling_score.values
-    in_trial, in_cohort = nuisances.trial_propensity(), nuisances.cohort_propensity.values
+    sampling = nuisances.sampling_score
+    in_trial, in_cohort = nuisances.trial_propensity(), nuisances.cohort_propensity
     rarest = np.minimum(
         sampling * np.minimum(in_trial, 1 - in_trial),
         (1 - sampling) * np.minimum(in_cohort, 1 - in_cohort),
     )
     inverse = signed_inverse(sample.treatment, np.where(sample.in_trial, in_trial, in_cohort))
-    residual = np.concatenate([nuisances.residuals(True), nuisances.residuals(False)])
+    residual = np.concatenate(
+        [nuisances.residuals(g) * completeness(nuisances, g) for g in (True, False)]
+    )
     noise = inverse * residual / np.where(sample.in_trial, -sampling, 1 - sampling)
-    centred = sample.outcome - np.average(sample.outcome, weights=sample.weights)
-    unit = np.sqrt(np.average(centred**2, weights=sample.weights))
+    outcome, weights = (
+        sample.outcome[sample.known],
+        outcome_weights(nuisances, True, False)[sample.known],
+    )
+    centred = outcome - np.average(outcome, weights=weights)
+    unit = np.sqrt(np.average(centred**2, weights=weights))
     return (nuisances.contrast(False) - nuisances.contrast(True)) / unit, noise / unit, rarest
 
 
@@ -92,10 +100,13 @@ def homogeneity(nuisances: Nuisances, basis: Array, method: str, trim: float) ->
     clusters = None if nuisances.sample.clusters is None else nuisances.sample.clusters[rows]
     score = gap**2 + gap + (2 * gap + 1) * noise
     theta = float(weights @ score)
-    theta_se = Estimate(theta, weights * (score - theta), clusters).se
+    influence = totals(weights * (score - theta), clusters)
+    units = int(np.count_nonzero(influence))
+    theta_se = float(np.sqrt(influence @ influence * units / max(units - 1, 1)))
     if method == "wald":
         root = np.sqrt(weights)
         test = _wald(root * (gap + noise), _span(root[:, None] * basis[rows]), clusters)
     else:
-        test = theta / theta_se, float(2 * ndtr(-abs(theta / theta_se))), 1
+        df = np.inf if clusters is None else units - 1
+        test = theta / theta_se, float(2 * upper_tail(abs(theta / theta_se), df)), 1
     return Homogeneity(*test, theta, theta_se, n, len(rows))

@@ -1,13 +1,14 @@
 """The minimax drift and the effect it gives: section 4 of the paper."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import blocks, select_rows, take_rows
-from .._typing import Array, IntArray
+from .._linalg import blocks, select_rows
+from .._typing import Array
 from ..exceptions import DataError
+from ..nuisance.completeness import outcome_weights
 from ..nuisance.fitted import Nuisances
 from .solver.convex import solve_whole
 from .solver.problem import Program
@@ -50,13 +51,14 @@ class PseudoOutcomes:
     @classmethod
     def of(cls, nuisances: Nuisances, settings: Settings) -> "PseudoOutcomes":
         sample, cohort = nuisances.sample, nuisances.sample.cohort
-        treatment, propensity = sample.treatment[cohort], nuisances.cohort_propensity.values[cohort]
+        treatment, propensity = sample.treatment[cohort], nuisances.cohort_propensity[cohort]
         centre = nuisances.contrast(True, cohort)
         if settings.pseudo_outcome == "augmented":
             centre -= nuisances.contrast(False, cohort)
             swing = nuisances.residuals(trial=False)
         else:
             swing = sample.outcome[cohort] - settings.origin
+            swing[~sample.known[cohort]] = 0
         for b in blocks(len(swing)):  # in place: fresh memory is the main cost at scale
             response = swing[b] * (2 * treatment[b] - 1) / settings.unit
             centre[b] = response - centre[b] / settings.unit
@@ -75,8 +77,9 @@ def worst_weights(nuisances: Nuisances, settings: Settings, gamma: float, drift:
     pseudo = PseudoOutcomes.of(nuisances, settings)
     larger = (pseudo.interval(gamma)[0] - drift) * pseudo.swing >= 0
     upper = larger == (nuisances.sample.treatment[cohort] == 1)
-    odds = 1 / nuisances.cohort_propensity.values[cohort] - 1
-    return 1 + odds * np.where(upper, gamma, 1 / gamma)
+    odds = 1 / nuisances.cohort_propensity[cohort] - 1
+    weights = 1 + odds * np.where(upper, gamma, 1 / gamma)
+    return np.where(nuisances.sample.known[cohort], weights, np.nan)
 
 
 def make_program(basis: Array, weights: Array, penalty: float, settings: Settings) -> Program:
@@ -95,16 +98,18 @@ def solve(
 
 
 class DriftFold:
-    """The cohort rows that fit the drift: all of them, or a holdout's second fold."""
+    """The cohort rows that fit the drift: those with an outcome, in a holdout's second fold."""
 
-    def __init__(self, nuisances: Nuisances, bases: Sequence[Array], settings: Settings) -> None:
-        sample = nuisances.sample
-        weights = nuisances.folds.drift_weights(sample.weights)[sample.cohort]
-        pseudo = PseudoOutcomes.of(nuisances, settings)
+    def __init__(
+        self, nuisances: Nuisances, bases: Mapping[int, Array], settings: Settings
+    ) -> None:
+        weights = nuisances.folds.drift_weights(outcome_weights(nuisances, False))
+        weights, pseudo = weights[nuisances.sample.cohort], PseudoOutcomes.of(nuisances, settings)
         self.rows = weights > 0
-        self.weights, centre, swing, *self.bases = select_rows(
-            self.rows, weights, pseudo.centre, pseudo.swing, *bases
+        self.weights, centre, swing, *kept = select_rows(
+            self.rows, weights, pseudo.centre, pseudo.swing, *bases.values()
         )
+        self.bases = dict(zip(bases, kept, strict=True))
         self.pseudo = PseudoOutcomes(centre, swing)
         self.settings = settings
         self._programs: dict[tuple[int, float], Program] = {}
@@ -120,45 +125,27 @@ class DriftFold:
         target, radius = self.pseudo.interval(step.gamma)
         return solve(self.program(step), target, radius, self.settings.solver, start)
 
+    def solve_to_report(self, step: Step) -> tuple[Array, str]:
+        """The full sample's solution, and the solver that gave it."""
+        target, radius = self.pseudo.interval(step.gamma)
+        if self.settings.solver == "cvxpy":
+            return solve_whole(self.program(step), target, radius), "cvxpy, whole"
+        check = self.settings.solver == "auto"
+        solution = solve_working_set(self.program(step), target, radius, confirm=check)
+        return solution.coefficients, solution.solver
+
     def risk(self, step: Step, coefficients: Array) -> float:
         return self.program(step).risk(*self.pseudo.interval(step.gamma), coefficients)
 
 
-def path_estimates(
+def path_effects(
     nuisances: Nuisances,
-    bases: Sequence[Array],
+    bases: Mapping[int, Array],
     steps: Sequence[Step],
     drifts: Sequence[Array],
     unit: float,
-    known: Nuisances | None = None,
-) -> Array:
-    """The baseline, each step's τ̂(η̂'b), then every step's η̂, as one vector.
-
-    In a holdout the baseline comes from ``known``, the two-way split's nuisances.
-    """
-    anchor = baseline(nuisances)
-    weights = nuisances.effect_weights[nuisances.sample.cohort]
-    means = [unit * (weights @ basis) for basis in bases]
-    effects = [anchor + means[s.level] @ drift for s, drift in zip(steps, drifts, strict=True)]
-    return np.concatenate([[anchor if known is None else baseline(known), *effects], *drifts])
-
-
-@dataclass(frozen=True, eq=False)
-class PathStatistic:
-    """Recomputes `path_estimates` on a bootstrap draw, starting from the full sample's η̂."""
-
-    nuisances: Nuisances
-    known: Nuisances | None
-    bases: Sequence[Array]
-    steps: Sequence[Step]
-    starts: Sequence[Array]
-    settings: Settings
-
-    def __call__(self, rows: IntArray) -> Array:
-        nuisances = self.nuisances.take(rows)
-        cohort = rows[nuisances.sample.cohort] - self.nuisances.sample.n_trial
-        bases = [take_rows(basis, cohort) for basis in self.bases]
-        fold = DriftFold(nuisances, bases, self.settings)
-        drifts = [fold.solve(*pair) for pair in zip(self.steps, self.starts, strict=True)]
-        known = None if self.known is None else self.known.take(rows)
-        return path_estimates(nuisances, bases, self.steps, drifts, self.settings.unit, known)
+) -> list[float]:
+    """Each step's τ̂(η̂'b)."""
+    anchor, weights = baseline(nuisances), nuisances.effect_weights[nuisances.sample.cohort]
+    means = {level: unit * (weights @ basis) for level, basis in bases.items()}
+    return [float(anchor + means[s.level] @ drift) for s, drift in zip(steps, drifts, strict=True)]

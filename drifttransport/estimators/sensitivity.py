@@ -1,17 +1,13 @@
-"""Values of Γ at which conclusions change, and observed yardsticks for Γ."""
+"""Values of Γ and δ at which conclusions change."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import weighted_quantile
-from .._typing import Array
-from ..inference.intervals import critical_value
-from ..nuisance.fitted import Nuisances
-from .bounds import Bounds
+from ..inference.bounds import Bounds, drift_interval
+from ..inference.estimate import Measure
 
-BENCHMARK_LEVELS = (0.5, 0.9, 0.95, 1.0)
 REFUTED, POSITIVE, NEGATIVE, UNKNOWN = "refuted", "positive", "negative", "sign unknown"
 
 
@@ -53,37 +49,33 @@ def thresholds(
 ) -> Thresholds:
     """Search a curve of bounds that starts at Γ = 1."""
 
-    def misses_trial(b: Bounds, z: float) -> float:
-        return max(b.lower - z * b.lower_gap_se - b.trial, b.trial - b.upper - z * b.upper_gap_se)
-
     def misses_zero(lower: float, upper: float) -> float:
         return max(lower, -upper)
 
     shortfalls: list[Callable[[Bounds], float]] = [
-        lambda b: misses_trial(b, 0),
+        lambda b: max(b.lower.value - b.trial.value, b.trial.value - b.upper.value),
         # At Γ = 1 the trial can miss on either side, so each side gets α/2.
-        lambda b: misses_trial(b, critical_value(alpha)),
+        lambda b: b.misses_trial(alpha),
         lambda b: misses_zero(*b.limits()),
         lambda b: misses_zero(*b.interval(alpha)),
     ]
     return Thresholds(*(_first_crossing(shortfall, curve, refine) for shortfall in shortfalls))
 
 
+def tipping_drift(trial: Measure, alpha: float) -> float:
+    """The least δ at which the interval from the trial alone holds zero."""
+    from scipy.optimize import brentq
+
+    def nearest(drift: float) -> float:
+        return drift_interval(trial._replace(value=abs(trial.value)), drift, alpha)[0]
+
+    if nearest(0) <= 0:
+        return 0.0
+    return float(brentq(nearest, 0, abs(trial.value) + 40 * trial.se, xtol=1e-9 * abs(trial.value)))
+
+
 def verdict(lower: float, upper: float) -> str:
-    """What a confidence interval, empty if its ends cross, says of the effect's sign."""
-    if lower > upper:
+    """What a confidence interval, NaN if refuted, says of the effect's sign."""
+    if np.isnan(lower):
         return REFUTED
     return POSITIVE if lower > 0 else NEGATIVE if upper < 0 else UNKNOWN
-
-
-def benchmark(nuisances: Nuisances, remaining: Array) -> Array:
-    """Quantiles of the odds ratio between e₀ and e₀ refitted on the ``remaining`` columns.
-
-    Ratios below one are inverted, as Γ bounds both directions.
-    """
-    sample, cohort = nuisances.sample, nuisances.sample.cohort
-    without_term = replace(sample, features={"propensity": remaining})
-    reduced = Nuisances(without_term, nuisances.learners, nuisances.folds, nuisances.clip)
-    full, without = (1 / n.cohort_propensity.values[cohort] - 1 for n in (nuisances, reduced))
-    ratio = np.maximum(full / without, without / full)
-    return weighted_quantile(ratio, sample.weights[cohort], np.array(BENCHMARK_LEVELS))

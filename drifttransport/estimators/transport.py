@@ -1,10 +1,12 @@
-"""Transport with a known drift: equation 1 of the paper."""
+"""Each source's own arm means in the cohort's population; the trial's give equation 1."""
 
 import numpy as np
 
 from .._typing import Array
-from ..inference.estimate import Arms, Estimate, cohort_mean
+from ..inference.estimate import Arms, Population
+from ..nuisance.completeness import completeness
 from ..nuisance.fitted import Nuisances
+from .score import Score
 
 
 def signed_inverse(treatment: Array, propensity: Array) -> Array:
@@ -14,44 +16,36 @@ def signed_inverse(treatment: Array, propensity: Array) -> Array:
 
 def sampling_odds(nuisances: Nuisances) -> Array:
     """(1 - π) / π on the trial's rows."""
-    return 1 / nuisances.sampling_score.values[nuisances.sample.trial] - 1
+    return 1 / nuisances.sampling_score[nuisances.sample.trial] - 1
 
 
-def _arms(nuisances: Nuisances, trial: bool, propensity: Array, odds: Array | float) -> Arms:
-    """Each arm's regression averaged over the cohort, plus its source's weighted residuals."""
-    sample = nuisances.sample
-    rows = sample.trial if trial else sample.cohort
-    treatment = sample.treatment[rows]
-    weighted = odds * np.abs(signed_inverse(treatment, propensity)) * nuisances.residuals(trial)
-    means = []
-    for arm in (0, 1):
-        scores = np.where(sample.in_trial, 0, nuisances.outcome(trial, arm).values)
-        scores[rows] += (treatment == arm) * weighted
-        means.append(cohort_mean(scores, nuisances.effect_weights, sample))
-    return Arms(*means)
+def residual_weights(nuisances: Nuisances, trial: bool) -> Array:
+    """The weight of each of a source's residuals, negative in the control arm."""
+    rows = nuisances.sample.source(trial)
+    propensity = nuisances.trial_propensity(rows) if trial else nuisances.cohort_propensity[rows]
+    weights = signed_inverse(nuisances.sample.treatment[rows], propensity)
+    weights *= completeness(nuisances, trial)
+    return weights * sampling_odds(nuisances) if trial else weights
 
 
-def trial_arms(nuisances: Nuisances) -> Arms:
-    """The trial's arm means, carried to the cohort. Their difference is τ̂(0)."""
-    propensity = nuisances.trial_propensity(nuisances.sample.trial)
-    return _arms(nuisances, True, propensity, sampling_odds(nuisances))
+def arm_score(nuisances: Nuisances, trial: bool, arm: int, weights: Array | float) -> Score:
+    """One arm's AIPW score, given the weights of its source's residuals."""
+    sample, fit = nuisances.sample, nuisances.outcome(trial, arm)
+    source, inverse = sample.source(trial), np.zeros(len(sample))
+    inverse[source] = fit.task.rows[source] * np.abs(weights)
+    residual = np.where(fit.task.rows, sample.outcome - fit.values, 0)
+    return Score(nuisances, ((1.0, fit),), fit.values[sample.cohort], inverse, residual)
 
 
-def cohort_arms(nuisances: Nuisances) -> Arms:
-    """The cohort's own AIPW arm means, which assume no hidden confounding."""
-    return _arms(nuisances, False, nuisances.cohort_propensity.values[nuisances.sample.cohort], 1)
+def source_arms(nuisances: Nuisances, trial: bool, population: Population) -> Arms:
+    """The trial's arm means with no drift, or the cohort's with no hidden confounding."""
+    weights = residual_weights(nuisances, trial)
+    return Arms(*(arm_score(nuisances, trial, arm, weights).estimate(population) for arm in (0, 1)))
 
 
 def baseline(nuisances: Nuisances) -> float:
-    """τ̂(0), without its influence function."""
+    """τ̂(0), without its influence."""
     sample, weights = nuisances.sample, nuisances.effect_weights
-    propensity = nuisances.trial_propensity(sample.trial)
-    inverse = sampling_odds(nuisances) * signed_inverse(sample.treatment[sample.trial], propensity)
-    correction = weights[sample.trial] @ (inverse * nuisances.residuals(trial=True))
-    return float(correction + weights[sample.cohort] @ nuisances.contrast(True, sample.cohort))
-
-
-def transport(nuisances: Nuisances, drift: Array) -> Estimate:
-    """τ̂(h) and φ_I, for h given on the cohort's rows."""
-    mean_drift = cohort_mean(drift, nuisances.effect_weights, nuisances.sample)
-    return trial_arms(nuisances).difference.plus(mean_drift, 1)
+    correction = residual_weights(nuisances, trial=True) * nuisances.residuals(trial=True)
+    predicted = weights[sample.cohort] @ nuisances.contrast(True, sample.cohort)
+    return float(weights[sample.trial] @ correction + predicted)

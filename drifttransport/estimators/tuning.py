@@ -26,7 +26,7 @@ def cross_validate(
     risks = np.zeros((len(gammas), len(fold.bases), len(penalties)))
     for label in np.unique(labels):
         held = labels == label
-        for level, basis in enumerate(fold.bases):
+        for level, basis in fold.bases.items():
             training = select_rows(~held, basis, fold.weights)
             testing = make_program(basis[held], fold.weights[held], 0, fold.settings)
             share = fold.weights[held].sum() / fold.weights.sum()

@@ -1,15 +1,18 @@
 """Efficient estimation when the cohort is unconfounded: equation 2 and section 3.2."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg import take_rows
-from .._typing import Array, IntArray
+from .._typing import Array
 from ..exceptions import DataError
-from ..inference.estimate import Estimate, cohort_mean
-from ..nuisance.fitted import ARMS, Nuisances, Regression
-from .transport import cohort_arms
+from ..inference.estimate import Arms
+from ..nuisance.completeness import outcome_weights
+from ..nuisance.fitted import Nuisances
+from ..nuisance.names import Name
+from ..nuisance.regression import Regression, Task
+from .score import Score, population
 
 VarianceRatio = str | tuple[float, float]
 
@@ -32,24 +35,41 @@ class TiedOutcome:
 
 @dataclass(frozen=True, eq=False)
 class Efficient:
-    """Equation 2's estimate, with V* and V* - V*_II of Proposition 1, times 1 - q."""
+    """Equation 2 by arm, with V* and V* - V*_II of Proposition 1, times 1 - q."""
 
-    estimate: Estimate
+    scores: tuple[Score, ...]
     outcomes: tuple[TiedOutcome, ...]
+    value: float
     ratios: tuple[float, ...]
     cohort_bound: float
     gain: float
 
+    @property
+    def arms(self) -> Arms:
+        """With the influence φ_II, which takes the drifts as known."""
+        return Arms(*(score.estimate(population(score.nuisances)) for score in self.scores))
 
-def _tie(nuisances: Nuisances, arm: int, drift: Array) -> TiedOutcome:
+    def trial_effect(self, features: Array, drifts: Sequence[Array]) -> Array:
+        control, treated = (
+            m.predict(features, d) for m, d in zip(self.outcomes, drifts, strict=True)
+        )
+        return treated - control
+
+
+def _tie(nuisances: Nuisances, arm: int, drift: Array, weights: Array) -> TiedOutcome:
     sample = nuisances.sample
-    rows = sample.treatment == arm
+    rows = (sample.treatment == arm) & sample.known
     if sample.levels is None:
         target = sample.outcome - np.where(sample.in_trial, 0, drift)
-        fit = nuisances.regress(f"tied {ARMS[arm]} outcome", "outcome", target, rows)
-        return TiedOutcome(((1.0, fit),))
-    # A binary outcome less a drift is no longer binary, so pool the two sources' fits.
-    share = float(np.average(sample.in_trial[rows], weights=sample.weights[rows]))
+        task = Task(Name("outcome", None, arm), sample.features["outcome"], target, weights, rows)
+        try:
+            return TiedOutcome(((1.0, nuisances.regress(task)),))
+        except DataError:
+            if not target[rows].min() <= 0 <= sample.outcome[rows].min():
+                raise
+    # Less a drift, a binary outcome is not binary, and a count may be negative, which its learner
+    # refuses. Pool the two sources' own fits instead.
+    share = float(np.average(sample.in_trial[rows], weights=weights[rows]))
     parts = (share, nuisances.outcome(True, arm)), (1 - share, nuisances.outcome(False, arm))
     return TiedOutcome(parts, debt=1 - share)
 
@@ -58,35 +78,34 @@ def _variance(
     nuisances: Nuisances, trial: bool, arm: int, residual: Array, mean: Array, learn: bool
 ) -> Array | float:
     """Var(Y | x) in one arm of one source."""
-    sample = nuisances.sample
-    cell = sample.cell(trial, arm)
-    rows = nuisances.folds.training(cell)
+    sample, task = nuisances.sample, nuisances.task(Name("outcome", trial, arm))
+    rows = nuisances.folds.training(task.rows)
     if rows.sum() < 2:
         raise DataError("An arm has too few rows to estimate its variance. Use split='none'.")
-    constant = float(np.average(residual[rows] ** 2, weights=sample.weights[rows]))
-    constant = max(constant, 1e-12 * float(np.var(sample.outcome)))
+    constant = float(np.average(residual[rows] ** 2, weights=task.weights[rows]))
+    constant = max(constant, 1e-12 * float(np.var(sample.outcome[sample.known])))
     if not learn:
         return constant
     if sample.levels is None:
-        fitted = nuisances.regress("variance", "outcome", residual**2, cell).values
+        fitted = nuisances.regress(replace(task, target=residual**2)).values
     else:
         fitted = (mean - sample.levels[0]) * (sample.levels[1] - mean)
     return np.maximum(fitted, _VARIANCE_FLOOR * constant)
 
 
-def efficient(nuisances: Nuisances, drifts: list[Array], ratio: VarianceRatio) -> Efficient:
-    """Equation 2 and φ_II, for the control and treated arms' drifts on every row."""
+def efficient(nuisances: Nuisances, drifts: Sequence[Array], ratio: VarianceRatio) -> Efficient:
+    """Equation 2, for the control and treated arms' drifts on every row."""
     sample, cohort = nuisances.sample, nuisances.sample.cohort
-    sampling = nuisances.sampling_score.values
-    propensities = nuisances.trial_propensity(), nuisances.cohort_propensity.values
-    weights = nuisances.effect_weights
-    scores, contrast = np.zeros(len(sample)), np.zeros(len(sample))
-    outcomes, ratios, bound, gain = [], [], 0.0, 0.0
+    sampling, weights = nuisances.sampling_score, nuisances.effect_weights
+    propensities = nuisances.trial_propensity(), nuisances.cohort_propensity
+    complete = outcome_weights(nuisances, True, False)
+    scores, outcomes, ratios, bound, gain = [], [], [], 0.0, 0.0
     for arm, drift in enumerate(drifts):
-        sign, learn = 2 * arm - 1, ratio == "learner"
-        outcomes.append(_tie(nuisances, arm, drift))
+        learn = ratio == "learner"
+        outcomes.append(_tie(nuisances, arm, drift, complete))
         mean = outcomes[arm].values(drift)
         residual = sample.outcome - np.where(sample.in_trial, mean, mean + drift)
+        residual[~sample.known] = 0
         variance = _variance(nuisances, False, arm, residual, mean + drift, learn)
         if isinstance(ratio, str):
             r = _variance(nuisances, True, arm, residual, mean, learn) / variance
@@ -94,38 +113,27 @@ def efficient(nuisances: Nuisances, drifts: list[Array], ratio: VarianceRatio) -
             r = ratio[arm]
         in_trial, in_cohort = (e if arm else 1 - e for e in propensities)
         omega = sampling * in_trial + (1 - sampling) * in_cohort * r
-        weight = (1 - sampling) * np.where(sample.in_trial, 1, r) / omega
-        scores += sign * (sample.treatment == arm) * weight * residual
-        contrast += sign * (mean + drift)
+        inverse = (1 - sampling) * np.where(sample.in_trial, 1, r) / omega
+        inverse *= (sample.treatment == arm) * complete / sample.weights
+        scores.append(
+            Score(nuisances, outcomes[arm].parts, (mean + drift)[cohort], inverse, residual)
+        )
         ratios.append(float(np.average(r, weights=sample.weights) if np.ndim(r) else r))
         alone = variance / in_cohort
         bound += float(weights[cohort] @ alone[cohort])
         gain += float(weights[cohort] @ (alone * sampling * in_trial / omega)[cohort])
-    scores[cohort] += contrast[cohort]
-    estimate = cohort_mean(scores, weights, sample)
-    bound += float(weights[cohort] @ (contrast[cohort] - estimate.value) ** 2)
-    return Efficient(estimate, tuple(outcomes), tuple(ratios), bound, gain)
+    value = scores[1].value(weights) - scores[0].value(weights)
+    bound += float(weights[cohort] @ (scores[1].prediction - scores[0].prediction - value) ** 2)
+    return Efficient(tuple(scores), tuple(outcomes), value, tuple(ratios), bound, gain)
+
+
+def arm_gap(nuisances: Nuisances, arm: int) -> Array:
+    """mₐ - μₐ."""
+    return nuisances.outcome(False, arm).values - nuisances.outcome(True, arm).values
 
 
 def arm_drifts(nuisances: Nuisances, basis: Array) -> Array:
     """Regress mₐ - μₐ on b(x) over the drift's fold; one row of coefficients per arm."""
     root = np.sqrt(nuisances.folds.drift_weights(nuisances.sample.weights))[:, None]
-    gaps = [nuisances.outcome(False, a).values - nuisances.outcome(True, a).values for a in (0, 1)]
-    return np.linalg.lstsq(root * basis, root * np.column_stack(gaps), rcond=1e-12)[0].T
-
-
-@dataclass(frozen=True, eq=False)
-class EstimatedDriftStatistic:
-    """The cohort's own estimate, section 3.2's, and its γ̂, on a bootstrap draw."""
-
-    nuisances: Nuisances
-    known: Nuisances | None
-    basis: Array
-    ratio: VarianceRatio
-
-    def __call__(self, rows: IntArray) -> Array:
-        nuisances, basis = self.nuisances.take(rows), take_rows(self.basis, rows)
-        control, treated = arm_drifts(nuisances, basis)
-        fit = efficient(nuisances, [basis @ control, basis @ treated], self.ratio)
-        alone = cohort_arms(nuisances if self.known is None else self.known.take(rows)).difference
-        return np.concatenate([[alone.value, fit.estimate.value], treated - control])
+    gaps = np.column_stack([arm_gap(nuisances, arm) for arm in (0, 1)])
+    return np.linalg.lstsq(root * basis, root * gaps, rcond=1e-12)[0].T

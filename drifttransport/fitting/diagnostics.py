@@ -1,96 +1,116 @@
-"""Overlap, balance and effective sizes, as frames."""
+"""Overlap, balance, effective sizes and the arms' means, as frames."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from .._checks import listing, plural
-from .._linalg import weighted_quantile
-from ..estimators.diagnostics import between_arms, between_sources, beyond_trial, effective_size
+from .._linalg import effective_size, weighted_quantile
+from .._typing import Array, Mask
+from ..estimators.diagnostics import Comparison, between_arms, between_sources, beyond_trial
 from ..exceptions import Note, OverlapWarning
-from .review import review
+from ..nuisance.names import COHORT_PROPENSITY, SAMPLING, TRIAL_PROPENSITY
+from .arm_check import arm_check
+from .review import clipped_counts, review
 from .study import Study
+from .table_one import table_one
 
 POOR_BALANCE = 0.25
 POOR_SUPPORT = 0.1
 _LEVELS = {"min": 0, "5%": 0.05, "50%": 0.5, "95%": 0.95, "max": 1}
-_PROBABILITIES = ("sampling score", "trial propensity", "cohort propensity")
 
 
+@dataclass(frozen=True, eq=False)
 class Diagnostics:
-    def __init__(self, study: Study) -> None:
-        design, sample, nuisances = study.design, study.design.sample, study.nuisances()
-        names, columns = (
-            design.features["covariates"].names[1:],
-            design.columns["covariates"][:, 1:],
-        )
-        index, sources = design.frame.index[design.positions], between_sources(nuisances)
-        score = nuisances.sampling_score.values
-        nuisances.trial_propensity(sample.trial)
-        self.scores = pd.DataFrame(
-            {
-                "in_trial": sample.in_trial,
-                "treatment": sample.treatment,
-                "weight": sample.weights,
-                "sampling_score": score,
-            },
-            index,
-        )
-        balance = dict(zip(("before", "after"), sources.differences(columns), strict=True))
-        sizes = {"Trial, weighted to the cohort": sources.after[sources.first]}
-        sizes["Cohort"] = sources.after[sources.second]
-        groups = {
-            "Sampling score, trial": (score, sources.first),
-            "Sampling score, cohort": (score, sources.second),
-        }
-        used: tuple[str, ...] = _PROBABILITIES[:2]
-        if min(sample.cell(False, arm).sum() for arm in (0, 1)) > 1:
-            used, arms = _PROBABILITIES, between_arms(nuisances)
-            self.scores["cohort_propensity"] = propensity = nuisances.cohort_propensity.values
-            balance |= zip(("arms_before", "arms_after"), arms.differences(columns), strict=True)
-            for arm, rows in (("treated", arms.first), ("control", arms.second)):
-                sizes[f"Cohort {arm}, weighted"] = arms.after[rows]
-                groups[f"Propensity, cohort {arm}"] = propensity, rows
-        levels = np.array(list(_LEVELS.values()))
-        self.overlap = pd.DataFrame(
-            [
-                weighted_quantile(v[rows], sample.weights[rows], levels)
-                for v, rows in groups.values()
-            ],
-            list(groups),
-            list(_LEVELS),
-        )
-        self.balance = pd.DataFrame(balance, names)
-        self.effective_sizes = pd.DataFrame(
-            [(len(w), effective_size(w)) for w in sizes.values()],
-            list(sizes),
-            ["rows", "effective"],
-        )
-        fits = {name: nuisances.fitted[name] for name in used if name in nuisances.fitted}
-        self.clipped = pd.Series({name: fit.n_clipped for name, fit in fits.items()})
-        beyond = beyond_trial(columns, sample.n_trial)
-        outside = beyond.any(axis=1) | (score[sample.cohort] < score[sample.trial].min())
-        self.outside_support = pd.Series(outside, index[sample.cohort], name="outside_support")
-        notes = review(design, nuisances, used, strict=False)
-        self.notes = notes + self._own_notes(pd.Series(beyond.sum(axis=0), names))
+    """See `DiagnosticsResults` for the frames."""
 
-    def _own_notes(self, beyond: pd.Series) -> list[Note]:
-        count, share = int(self.outside_support.sum()), self.outside_support.mean()
-        text = f"Outside the trial's support: {plural(count, 'cohort row')} ({share:.1%})"
-        culprits = beyond[beyond > 0].sort_values(ascending=False)
-        text += f", beyond its range in {listing(culprits.index)}." if len(culprits) else "."
-        # Even with identical sources, 2/(n + 1) of the cohort is beyond each column's range.
-        chance = (2 * len(beyond) + 1) / (self.scores["in_trial"].sum() + 1)
-        notes = [Note(text)]
-        if share > POOR_SUPPORT + chance:
-            notes[0] = Note(
-                f"Poor overlap. {text} Consider restricting the cohort.", OverlapWarning
-            )
-        worst = self.balance.filter(like="after").abs().max(axis=1)
-        if (worst > POOR_BALANCE).any():
-            text = (
-                f"Weighting leaves a standardised difference above {POOR_BALANCE} in "
-                f"{listing(worst.index[worst > POOR_BALANCE])}. Enrich the weighting models, or "
-                "restrict the data to where the groups overlap."
-            )
-            notes.append(Note(text, OverlapWarning))
-        return notes
+    study: Study
+    scores: pd.DataFrame
+    overlap: pd.DataFrame
+    balance: pd.DataFrame
+    effective_sizes: pd.DataFrame
+    clipped: pd.Series
+    outside_support: pd.Series
+    weights: pd.Series
+    table_one: pd.DataFrame
+    arm_check: pd.DataFrame
+    notes: list[Note]
+
+
+def _sizes(comparison: Comparison, first: str, second: str) -> dict[str, tuple[float, ...]]:
+    return {
+        name: (
+            int(rows.sum()),
+            *(effective_size(w[rows]) for w in (comparison.after, comparison.unclipped)),
+        )
+        for name, rows in ((first, comparison.first), (second, comparison.second))
+    }
+
+
+def _support_note(outside: Mask, beyond: pd.Series, n_trial: int) -> Note:
+    text = f"Outside the trial's support: {plural(int(outside.sum()), 'cohort row')}"
+    text += f" ({outside.mean():.1%})"
+    culprits = beyond[beyond > 0].sort_values(ascending=False)
+    text += f", beyond its range in {listing(culprits.index)}." if len(culprits) else "."
+    # Even with identical sources, 2/(n + 1) of the cohort is beyond each column's range.
+    if outside.mean() > POOR_SUPPORT + (2 * len(beyond) + 1) / (n_trial + 1):
+        return Note(f"Poor overlap. {text} Consider restricting the cohort.", OverlapWarning)
+    return Note(text)
+
+
+def _balance_notes(balance: pd.DataFrame) -> list[Note]:
+    worst = balance.filter(like="after").abs().max(axis=1)
+    if not (worst > POOR_BALANCE).any():
+        return []
+    text = (
+        f"Weighting leaves a standardised difference above {POOR_BALANCE} in "
+        f"{listing(worst.index[worst > POOR_BALANCE])}. Enrich the weighting models, or "
+        "restrict the data to where the groups overlap."
+    )
+    return [Note(text, OverlapWarning)]
+
+
+def diagnose(study: Study) -> Diagnostics:
+    design, sample, nuisances = study.design, study.design.sample, study.nuisances()
+    names, columns = design.features["covariates"].names[1:], design.columns["covariates"][:, 1:]
+    index, sources = design.frame.index[design.positions], between_sources(nuisances)
+    score, used = nuisances.sampling_score, [SAMPLING, TRIAL_PROPENSITY]
+    nuisances.trial_propensity(sample.trial)
+    known = {"in_trial": sample.in_trial, "treatment": sample.treatment, "weight": sample.weights}
+    scores = pd.DataFrame({**known, "sampling_score": score}, index)
+    balance = dict(zip(("before", "after"), sources.differences(columns), strict=True))
+    sizes = _sizes(sources, "Trial, weighted to the cohort", "Cohort")
+    groups: dict[str, tuple[Array, Mask]] = {
+        "Sampling score, trial": (score, sources.first),
+        "Sampling score, cohort": (score, sources.second),
+    }
+    if min(sample.cell(False, arm).sum() for arm in (0, 1)) > 1:
+        used, arms = [*used, COHORT_PROPENSITY], between_arms(nuisances)
+        scores["cohort_propensity"] = propensity = nuisances.cohort_propensity
+        balance |= zip(("arms_before", "arms_after"), arms.differences(columns), strict=True)
+        sizes |= _sizes(arms, "Cohort treated, weighted", "Cohort control, weighted")
+        groups["Propensity, cohort treated"] = propensity, arms.first
+        groups["Propensity, cohort control"] = propensity, arms.second
+    levels = np.array(list(_LEVELS.values()))
+    quantiles = [
+        weighted_quantile(v[rows], sample.weights[rows], levels) for v, rows in groups.values()
+    ]
+    beyond = beyond_trial(columns, sample.n_trial)
+    outside = beyond.any(axis=1) | (score[sample.cohort] < score[sample.trial].min())
+    differences, (means, arm_notes) = pd.DataFrame(balance, names), arm_check(study)
+    notes = review(study, nuisances, used, strict=False)
+    notes.append(_support_note(outside, pd.Series(beyond.sum(axis=0), names), sample.n_trial))
+    return Diagnostics(
+        study,
+        scores,
+        pd.DataFrame(quantiles, list(groups), list(_LEVELS)),
+        differences,
+        pd.DataFrame(list(sizes.values()), list(sizes), ["rows", "effective", "before_clipping"]),
+        pd.Series({str(name): n for name, n in clipped_counts(nuisances, used).items()}),
+        pd.Series(outside, index[sample.cohort], name="outside_support"),
+        pd.Series(sources.after[sample.trial], index[sample.trial], name="weight"),
+        table_one(design, sources),
+        means,
+        notes + _balance_notes(differences) + arm_notes,
+    )

@@ -3,11 +3,14 @@
 from ..design.features import whiten
 from ..estimators.homogeneity import Homogeneity, homogeneity
 from ..exceptions import Note
-from .review import COHORT, TRIAL, review
+from ..nuisance.names import COHORT, TRIAL
+from .review import review
 from .study import Study
 
 
 def run_test(study: Study, method: str, trim: float) -> tuple[Homogeneity, list[Note]]:
     design, nuisances = study.design, study.out_of_sample
     basis = whiten(design.columns["drift"], design.features["drift"].terms.intercept)
-    return homogeneity(nuisances, basis, method, trim), review(design, nuisances, TRIAL + COHORT)
+    return homogeneity(nuisances, basis, method, trim), review(
+        study, nuisances, TRIAL + COHORT, everywhere=True
+    )

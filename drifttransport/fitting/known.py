@@ -3,26 +3,55 @@
 from dataclasses import dataclass
 
 from ..design.drifts import Drift, FunctionDrift
-from ..estimators.transport import transport, trial_arms
+from ..estimators.refits import KnownRefit
+from ..estimators.score import population
 from ..exceptions import Note
-from ..inference.estimate import Estimate
-from .review import TRIAL, review
-from .study import Study
+from ..inference.effects import Effect
+from ..inference.estimate import Measure
+from ..inference.parallel import Execution
+from ..nuisance.names import TRIAL
+from .effect import EffectFit
+from .errors import Errors
+from .evidence import Evidence
+from .findings import KNOWN_DRIFT, TRIAL_ONLY, Row, point_row
+from .review import review
+from .review.ranges import range_notes
+from .review.sizes import few_effective
+from .study import Study, prefit
 
 
 @dataclass(frozen=True, eq=False)
 class KnownFit:
-    study: Study
-    drift: Drift
-    drifts: bool
-    estimate: Estimate
-    baseline: Estimate
+    """``arms`` is None where there is a drift, which is not shared out between them."""
+
+    fit: EffectFit
+    baseline: Measure
+    arms: list[Measure] | None
     notes: list[Note]
 
+    def rows(self, alpha: float) -> list[Row]:
+        given = [self.fit.row(KNOWN_DRIFT, alpha, "normal")] if self.arms is None else []
+        return [*given, point_row(TRIAL_ONLY, self.baseline, self.fit.effect, alpha)]
 
-def fit_known_drift(study: Study, drift: Drift) -> KnownFit:
-    design, nuisances = study.design, study.nuisances()
-    estimate = transport(nuisances, drift.on_rows(design, design.sample.cohort))
+
+def fit_known_drift(study: Study, drift: Drift, effect: Effect, execution: Execution) -> KnownFit:
+    design, nuisances, evidence = study.design, study.nuisances(), Evidence.of(study)
     drifts = isinstance(drift, FunctionDrift) or bool(drift.params.any())
-    baseline = trial_arms(nuisances).difference if drifts else estimate
-    return KnownFit(study, drift, drifts, estimate, baseline, review(design, nuisances, TRIAL))
+    if drifts and effect.is_ratio:
+        raise ValueError(
+            f"A drift shifts the difference between the arms, which does not fix their "
+            f"{effect.name.replace('_', ' ')}. Leave out drift=, or use bounds() with max_drift."
+        )
+    prefit(nuisances, TRIAL, execution)
+    arms = evidence.arms(trial=True)
+    notes = review(study, nuisances, TRIAL)
+    estimate = baseline = evidence.effect(True, effect)
+    if drifts:
+        estimate = baseline.plus(
+            population(nuisances).mean(drift.on_rows(design, design.sample.cohort))
+        )
+    notes += few_effective(design, TRIAL_ONLY, baseline.measure)
+    notes += range_notes(design, effect, "The estimate", [estimate.value])
+    errors, refit = Errors.of_measure(estimate.measure), KnownRefit(nuisances.template())
+    fit = EffectFit(study, nuisances, estimate.value, drift, errors, refit, effect)
+    return KnownFit(fit, baseline.measure, None if drifts else [arm.measure for arm in arms], notes)

@@ -1,25 +1,35 @@
 """The nuisance predictions as a frame, for inspection."""
 
+import numpy as np
 import pandas as pd
 
-from ..nuisance.fitted import ARMS
+from ..nuisance.completeness import completeness
+from ..nuisance.names import ARMS
+from .population import complete, observed_arms
 from .study import Study
 
 
-def nuisance_frame(study: Study, observed: Study | None) -> pd.DataFrame:
-    """The trial's models on every row, and the cohort's on the ``observed`` ones."""
+def nuisance_frame(study: Study) -> pd.DataFrame:
+    """The trial's models on every row, and the cohort's on those that it observes."""
     nuisances = study.nuisances()
     frame = pd.DataFrame(index=study.design.positions)
-    frame["sampling_score"] = nuisances.sampling_score.values
+    frame["sampling_score"] = nuisances.sampling_score
     frame["trial_propensity"] = nuisances.trial_propensity()
     for arm, name in enumerate(ARMS):
         frame[f"trial_{name}"] = nuisances.outcome(True, arm).values
+    if study.design.sample.reweighted:
+        frame["completeness_weight"] = np.nan
+        frame.iloc[study.design.sample.trial, -1] = completeness(nuisances, True)
     if nuisances.folds.labels is not None:
         frame["fold"] = nuisances.folds.labels
-    if observed is not None:
+    if len(observed_arms(study)) == 2:
+        observed = complete(study, "nuisance_frame")
         nuisances, rows = observed.nuisances(), observed.design.positions
-        frame["cohort_propensity"] = pd.Series(nuisances.cohort_propensity.values, rows)
+        frame["cohort_propensity"] = pd.Series(nuisances.cohort_propensity, rows)
         for arm, name in enumerate(ARMS):
             frame[f"cohort_{name}"] = pd.Series(nuisances.outcome(False, arm).values, rows)
+        if study.design.sample.reweighted:
+            cohort = rows[nuisances.sample.cohort]
+            frame.loc[cohort, "completeness_weight"] = completeness(nuisances, False)
     frame = frame.sort_index()
     return frame.set_axis(study.design.frame.index[frame.index])

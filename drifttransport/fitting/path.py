@@ -1,19 +1,32 @@
 """Fit the minimax estimator over a grid of Γ, with one bootstrap for the whole grid."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._checks import check_choice, check_flag, check_number
 from .._typing import Array
 from ..design.drifts import LinearDrift
-from ..estimators.minimax import DriftFold, PathStatistic, Settings, Step, path_estimates
+from ..estimators.minimax import DriftFold, Settings, Step, path_effects, worst_weights
+from ..estimators.refits import PathRefit
+from ..estimators.sandwich import minimax_influence
+from ..estimators.transport import baseline
 from ..estimators.tuning import PENALTIES, best_step, cross_validate
-from ..inference.bootstrap import Draws, bootstrap
+from ..exceptions import Note
+from ..inference.effects import DIFFERENCE
 from ..inference.parallel import Execution
-from .review import COHORT, TRIAL, review
-from .study import Study
+from ..nuisance.names import COHORT, COHORT_PROPENSITY, TRIAL
+from .bounds import BoundsFit, fit_bounds
+from .effect import EffectFit
+from .errors import NONE, SANDWICH, DrawnParams, ErrorOptions, Errors, Resampling
+from .evidence import Evidence
+from .findings import MINIMAX, Row, answer_rows
+from .review import review
+from .review.ranges import range_notes
+from .study import Study, prefit
 
 
 @dataclass(frozen=True)
@@ -35,7 +48,7 @@ class MinimaxOptions:
             check_number("bound, unless None,", self.bound, 0, strict=True)
         check_flag("scale", self.scale)
         check_choice("pseudo_outcome", self.pseudo_outcome, ("ipw", "augmented"))
-        check_choice("solver", self.solver, ("auto", "cvxpy"))
+        check_choice("solver", self.solver, ("auto", "pivot", "cvxpy"))
 
     @property
     def penalties(self) -> tuple[float, ...]:
@@ -44,95 +57,137 @@ class MinimaxOptions:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The fit at one Γ. ``draws`` holds the effect, then the drift in the user's units."""
+    """The fit at one Γ. Its bounds are fitted when they are first read."""
 
-    step: Step
-    ate: float
+    fit: EffectFit
     drift: LinearDrift
+    step: Step
+    max_drift: float | None
     risk: float
     box_active: bool
     unique: bool
-    draws: Draws | None
+    solver: str
     cv_risks: Array | None
+    execution: Execution
+
+    @cached_property
+    def bounds(self) -> BoundsFit:
+        study, gamma = self.fit.study, self.step.gamma
+        return fit_bounds(study, gamma, self.max_drift, DIFFERENCE, "residual", self.execution)
+
+    def is_outside(self, alpha: float) -> bool:
+        """Whether the bounds' interval at its own Γ rules the estimate out."""
+        low, high = self.bounds.answer.bounds.interval(alpha)
+        return not low <= self.fit.value <= high
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """The fits along a grid, and the no-drift baseline with its draws."""
+    """The fits along a grid, and the no-drift baseline."""
 
     study: Study
     options: MinimaxOptions
     settings: Settings
     points: list[Point]
     baseline: float
-    baseline_draws: Array | None
+    notes: list[Note]
+
+    @property
+    def baseline_se(self) -> float:
+        return Evidence.of(self.study).effect(True, DIFFERENCE).measure.se
+
+    def only(self, point: Point) -> "Path":
+        return replace(self, points=[point])
+
+    def rows(self, alpha: float, method: str) -> list[Row]:
+        own = [point.fit.row(MINIMAX, alpha, method, point.step.gamma) for point in self.points]
+        return answer_rows([point.bounds.answer for point in self.points], alpha) + own
+
+    def worst_weights(self, point: Point) -> pd.Series:
+        design, settings = self.study.design, self.settings
+        drift = point.drift.on_rows(design, design.sample.cohort) / settings.unit
+        weights = worst_weights(point.fit.nuisances, settings, point.step.gamma, drift)
+        return pd.Series(weights, design.frame.index[design.positions[design.sample.cohort]])
 
 
 def _settings(study: Study, options: MinimaxOptions) -> Settings:
-    outcome = study.design.sample.outcome
-    origin, unit = (float(outcome.min()), float(np.ptp(outcome))) if options.scale else (0.0, 1.0)
+    outcome, origin, unit = study.design.sample.outcome, 0.0, 1.0
+    if options.scale:
+        origin = float(np.nanmin(outcome))
+        unit = float(np.nanmax(outcome)) - origin
     bound = min(options.bound or np.inf, study.bases[0].coefficient_limit / unit)
     return Settings(
         options.pseudo_outcome, options.penalty_type, bound, options.solver, origin, unit
     )
 
 
+def _steps(
+    study: Study, fold: DriftFold, gammas: list[float], penalties: tuple[float, ...]
+) -> tuple[list[Step], Array | None]:
+    """Each Γ's tuning, and the cross-validated risks that chose it."""
+    if len(study.bases) == len(penalties) == 1:
+        return [Step(gamma, penalties[0]) for gamma in gammas], None
+    risks = cross_validate(fold, study.design.sample, gammas, penalties, study.seed)
+    steps = [best_step(gamma, own, penalties) for gamma, own in zip(gammas, risks, strict=True)]
+    return steps, fold.settings.unit**2 * risks
+
+
 def fit_path(
-    study: Study, gammas: list[float], options: MinimaxOptions, n_boot: int, execution: Execution
+    study: Study,
+    gammas: list[float],
+    max_drift: float | None,
+    options: MinimaxOptions,
+    error_options: ErrorOptions,
 ) -> Path:
-    design, sample, nuisances = study.design, study.design.sample, study.nuisances(parts=3)
+    design, nuisances, execution = study.design, study.nuisances(parts=3), error_options.execution
+    kind = error_options.kind(study)
     settings, columns = _settings(study, options), design.columns["drift"]
+    all_needed = kind != NONE or options.pseudo_outcome == "augmented"
+    prefit(nuisances, TRIAL + (COHORT if all_needed else (COHORT_PROPENSITY,)), execution)
     scalings = [basis.scaling(columns, options.scale) for basis in study.bases]
-    bases = [
-        scaling(basis.expand(columns[sample.cohort]))
-        for basis, scaling in zip(study.bases, scalings, strict=True)
-    ]
+    bases = {
+        level: scalings[level](basis.expand(columns[design.sample.cohort]))
+        for level, basis in enumerate(study.bases)
+    }
     fold = DriftFold(nuisances, bases, settings)
-    steps = [Step(gamma, options.penalties[0]) for gamma in gammas]
-    risks = None
-    if len(bases) > 1 or len(options.penalties) > 1:
-        risks = cross_validate(fold, sample, gammas, options.penalties, study.seed)
-        steps = [best_step(g, r, options.penalties) for g, r in zip(gammas, risks, strict=True)]
-    drifts = [fold.solve(step) for step in steps]
-    known = study.two_way
-    estimates = path_estimates(nuisances, bases, steps, drifts, settings.unit, known)
+    steps, risks = _steps(study, fold, gammas, options.penalties)
+    drifts, solvers = zip(*(fold.solve_to_report(step) for step in steps), strict=True)
+    bases = {step.level: bases[step.level] for step in steps}
+    effects = path_effects(nuisances, bases, steps, drifts, settings.unit)
+    # Complete separation stops here, before any draw.
+    notes = review(study, nuisances, TRIAL + COHORT)
+    notes += range_notes(design, DIFFERENCE, "The estimate", effects)
 
-    draws = None
-    if n_boot:
-        review(design, nuisances, TRIAL + COHORT)  # complete separation stops here, not after
-        used = sorted({step.level for step in steps})
-        statistic = PathStatistic(
-            nuisances.template(),
-            None if known is None else known.template(),
-            [bases[level] for level in used],
-            [replace(step, level=used.index(step.level)) for step in steps],
-            drifts,
-            settings,
-        )
-        draws = bootstrap(
-            statistic, sample, n_boot, study.seed, execution, nuisances.folds.holdout_labels
-        )
-
-    points, start = [], 1 + len(steps)
+    refit = PathRefit(nuisances.template(), bases, steps, drifts, settings)
+    resampling = Resampling(refit, nuisances, study.seed, error_options.draws, execution)
+    ends = len(steps) + np.cumsum([0, *map(len, drifts)])
+    points = []
     for i, (step, drift) in enumerate(zip(steps, drifts, strict=True)):
-        scaling, own = scalings[step.level], None
-        if draws is not None:
-            coefficients = scaling.restore(
-                settings.unit * draws.values[:, start : start + len(drift)]
+        influence = None
+        if kind == SANDWICH:
+            trial = Evidence.of(study).effect(True, DIFFERENCE)
+            influence = minimax_influence(
+                nuisances, bases[step.level], step, drift, settings, trial
             )
-            own = Draws(np.column_stack([draws.values[:, 1 + i], coefficients]), draws.failures)
-        start += len(drift)
+        scaling = scalings[step.level]
+        drawn = DrawnParams(resampling, np.r_[i, ends[i] : ends[i + 1]], scaling, settings.unit)
+        fitted = LinearDrift(study.bases[step.level], scaling, settings.unit * drift)
+        own = replace(refit, steps=[step], starts=[drift])
+        fit = EffectFit(
+            study, nuisances, effects[i], fitted, Errors.of_drift(kind, drawn, influence), own
+        )
         points.append(
             Point(
+                fit,
+                fitted,
                 step,
-                float(estimates[1 + i]),
-                LinearDrift(study.bases[step.level], scaling, settings.unit * drift),
+                max_drift,
                 settings.unit**2 * fold.risk(step, drift),
                 bool((np.abs(drift) >= settings.bound * (1 - 1e-6)).any()),
                 fold.program(step).regular,
-                own,
-                None if risks is None else settings.unit**2 * risks[i],
+                solvers[i],
+                None if risks is None else risks[i],
+                execution,
             )
         )
-    baseline_draws = None if draws is None else draws.values[:, 0]
-    return Path(study, options, settings, points, float(estimates[0]), baseline_draws)
+    return Path(study, options, settings, points, baseline(study.nuisances()), notes)

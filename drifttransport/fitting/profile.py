@@ -14,7 +14,7 @@ _MOST_ROWS, _POINTS = 300, 41
 
 
 def drift_profile(
-    design: Design, drift: Drift, covariate: str, draws: Array | None
+    design: Design, drift: Drift, covariate: str, covariance: Array | None
 ) -> pd.DataFrame:
     """The mean drift over (a spread of) cohort rows with the covariate set to each value."""
     sample = design.sample
@@ -33,8 +33,9 @@ def drift_profile(
     for value in grid:
         frame[covariate] = column.dtype.type(value) if column.dtype.kind == "f" else value
         se = np.nan
-        if draws is not None and isinstance(drift, LinearDrift):
-            se = (draws @ (weights @ drift.basis.transform(frame))).std(ddof=1)
+        if covariance is not None and isinstance(drift, LinearDrift):
+            mean = weights @ drift.basis.transform(frame)
+            se = np.sqrt(np.maximum(mean @ covariance @ mean, 0))
         rows.append((weights @ drift.on_frame(frame), se))
     index = pd.Index([str(value) for value in grid] if coded else grid, name=covariate)
     return pd.DataFrame(rows, index, ["drift", "se"])

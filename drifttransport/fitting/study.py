@@ -1,51 +1,88 @@
-"""A design with its learners and split, and the nuisances that its methods share."""
+"""A design with its learners and split, and everything that its methods share."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+from .._memo import Memo
+from .._typing import Array, IntArray
+from ..design.arrays import ArrayNames
 from ..design.basis import DriftBasis
-from ..design.build import Design
-from ..design.features import whiten
-from ..estimators.bounds import Bounds, sharp_bounds
-from ..nuisance.fitted import Nuisances
-from ..nuisance.protocols import Learner
+from ..design.design import Design
+from ..design.sieve import Sieve
+from ..inference.parallel import Execution
+from ..nuisance.fitted import Nuisances, Recipe
+from ..nuisance.linear import LinearLearner
+from ..nuisance.names import Name
+from ..nuisance.protocols import Predictor
+from ..nuisance.regression import Regression
 from ..nuisance.splitting import DEFAULT_FOLDS, Folds
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
-    """One set of rows, and everything fitted on it so far."""
+class Study(Memo):
+    """One set of rows.
+
+    ``seeded`` says whether the user chose the seed, and ``array_names`` is given for a model
+    built from arrays.
+    """
 
     design: Design
+    sieve: Sieve | None
     bases: list[DriftBasis]
-    learners: dict[str, Learner]
+    recipe: Recipe
     learner_label: str
     split: str | int
-    clip: float
     seed: int
-    _nuisances: dict[tuple[str | int, int], Nuisances] = field(default_factory=dict)
-    _bounds: dict[tuple[float, str], Bounds] = field(default_factory=dict)
+    seeded: bool
+    array_names: ArrayNames | None
 
     def nuisances(self, parts: int = 2, split: str | int | None = None) -> Nuisances:
         """``parts`` is two or, where a drift is estimated, three; it matters in a holdout."""
-        split = split or self.split
-        key = split, parts if split == "holdout" else 0
-        if key not in self._nuisances:
-            folds = Folds.of(self.design.sample, split, parts, self.seed)
-            self._nuisances[key] = Nuisances(self.design.sample, self.learners, folds, self.clip)
-        return self._nuisances[key]
-
-    @property
-    def two_way(self) -> Nuisances | None:
-        """The known-drift nuisances, where they differ from an estimated drift's."""
-        return self.nuisances() if self.split == "holdout" else None
+        chosen, sample = split or self.split, self.design.sample
+        return self.once(
+            lambda: Nuisances(sample, self.recipe, Folds.of(sample, chosen, parts, self.seed)),
+            "nuisances",
+            chosen,
+            parts if chosen == "holdout" else 0,
+        )
 
     @property
     def out_of_sample(self) -> Nuisances:
         """The model's split, or cross-fitting if it has none."""
         return self.nuisances(split=DEFAULT_FOLDS if self.split == "none" else None)
 
-    def bounds(self, gamma: float, quantile: str = "residual") -> Bounds:
-        if (gamma, quantile) not in self._bounds:
-            features = whiten(self.design.columns["outcome"]) if quantile == "regression" else None
-            self._bounds[gamma, quantile] = sharp_bounds(self.nuisances(), gamma, features)
-        return self._bounds[gamma, quantile]
+    @property
+    def width(self) -> int:
+        """The most columns that a nuisance or the drift has."""
+        widths = (matrix.shape[1] for matrix in self.design.sample.features.values())
+        return max(len(self.bases[0].names), *widths)
+
+    def take(self, rows: IntArray) -> "Study":
+        return replace(self, design=self.design.take(rows))
+
+
+def _fit(nuisances: Nuisances, name: Name) -> tuple[tuple[Predictor, ...], Array]:
+    fit = nuisances.regress(nuisances.task(name))
+    return fit.models, fit.values
+
+
+def prefit(nuisances: Nuisances, names: Sequence[Name], execution: Execution) -> None:
+    """Fit the named flexible nuisances side by side, under a progress bar."""
+    learners = nuisances.recipe.learners
+    names = [
+        name
+        for name in names
+        if name not in nuisances.fitted
+        and nuisances.needs(name)
+        and not isinstance(learners[name.role], LinearLearner)
+    ]
+    if not names:
+        return
+    with execution.bar(len(names), "nuisances", "model") as bar:
+        for first in (True, False):  # the outcome models are weighted by the response models
+            stage = [name for name in names if (name.role == "response") == first]
+            known = {n: fit for n, fit in nuisances.fitted.items() if n.role == "response"}
+            payload = replace(nuisances, fitted=known)
+            for name, found in zip(stage, execution.map(_fit, payload, stage), strict=True):
+                nuisances.fitted[name] = Regression(nuisances.task(name), *found)
+                bar.update()

@@ -1,39 +1,68 @@
 """Fit equation 2, with known or estimated arm drifts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._checks import check_choice, check_number
-from ..design.drifts import Drift, LinearDrift, known_drift
-from ..estimators.transport import cohort_arms
-from ..estimators.unconfounded import (
-    Efficient,
-    EstimatedDriftStatistic,
-    VarianceRatio,
-    arm_drifts,
-    efficient,
-)
-from ..inference.bootstrap import Draws, bootstrap
+from .._typing import Array
+from ..design.drifts import Drift, FunctionDrift, LinearDrift, known_drift
+from ..design.scope import Portable
+from ..estimators.refits import TiedRefit, UnconfoundedRefit
+from ..estimators.sandwich import estimated_drift_influence
+from ..estimators.unconfounded import Efficient, VarianceRatio, arm_drifts, efficient
+from ..exceptions import Note
+from ..inference.effects import DIFFERENCE
+from ..inference.estimate import Measure
 from ..inference.parallel import Execution
-from ..nuisance.fitted import ARMS, Nuisances
-from .review import COHORT, TRIAL, review
-from .study import Study
+from ..nuisance.names import ARMS, COHORT, SAMPLING, TRIAL, TRIAL_PROPENSITY
+from .effect import EffectFit
+from .errors import SANDWICH, DrawnParams, ErrorOptions, Errors, Resampling
+from .evidence import Evidence
+from .findings import COHORT_ONLY, UNCONFOUNDED, Row, point_row
+from .review import review
+from .review.ranges import range_notes
+from .review.sizes import few_effective
+from .study import Study, prefit
 
 
 @dataclass(frozen=True, eq=False)
 class UnconfoundedFit:
-    """The estimate, both arms' drifts, and the cohort's own estimate with its error."""
+    """The estimate, both arms' drifts, and the cohort's own estimate."""
 
-    study: Study
-    nuisances: Nuisances
+    fit: EffectFit
     efficient: Efficient
     drifts: list[Drift]
-    estimated: bool
-    cohort_ate: float
-    cohort_se: float
-    draws: Draws | None = None
+    cohort: Measure
+    notes: list[Note]
+
+    def rows(self, alpha: float, method: str) -> list[Row]:
+        own = self.fit.row(UNCONFOUNDED, alpha, method, gamma=1.0)
+        return [own, point_row(COHORT_ONLY, self.cohort, DIFFERENCE, alpha)]
+
+    @property
+    def gains(self) -> tuple[float, float]:
+        """The share of the cohort-only variance saved, and Proposition 1's."""
+        saved = 1 - self.fit.errors.covariance[0, 0] / self.cohort.se**2
+        return float(saved), self.efficient.gain / self.efficient.cohort_bound
+
+
+@dataclass(frozen=True)
+class _Gap:
+    control: Drift
+    treated: Drift
+
+    def __call__(self, frame: pd.DataFrame) -> Array:
+        return self.treated.on_frame(frame) - self.control.on_frame(frame)
+
+
+def _difference(control: Drift, treated: Drift) -> Drift:
+    if isinstance(control, LinearDrift) and isinstance(treated, LinearDrift):
+        coefficients = treated.coefficients - control.coefficients
+        return replace(treated, coefficients=coefficients, offset=treated.offset - control.offset)
+    return FunctionDrift(Portable(_Gap(control, treated)), "the drift")
 
 
 def check_ratio(ratio: Any) -> VarianceRatio:
@@ -45,7 +74,18 @@ def check_ratio(ratio: Any) -> VarianceRatio:
     )
 
 
-def fit_known(study: Study, given: Any, ratio: VarianceRatio) -> UnconfoundedFit:
+def _finish(fit: EffectFit, found: Efficient, drifts: list[Drift]) -> UnconfoundedFit:
+    study = fit.study
+    cohort = Evidence.of(study).effect(False, DIFFERENCE).measure
+    notes = review(study, fit.nuisances, TRIAL + COHORT, everywhere=True)
+    notes += few_effective(study.design, COHORT_ONLY, cohort)
+    notes += range_notes(study.design, DIFFERENCE, "The estimate", [fit.value])
+    return UnconfoundedFit(replace(fit, tied=(found, drifts)), found, drifts, cohort, notes)
+
+
+def fit_known(
+    study: Study, given: Any, ratio: VarianceRatio, execution: Execution
+) -> UnconfoundedFit:
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise ValueError(
             "arm_drifts must be a pair, (control, treated), or None to estimate them; "
@@ -55,32 +95,36 @@ def fit_known(study: Study, given: Any, ratio: VarianceRatio) -> UnconfoundedFit
         known_drift(value, study.bases[0], f"the {arm} arm's drift")
         for arm, value in zip(ARMS, given, strict=True)
     ]
-    nuisances = study.nuisances()
-    fit = efficient(nuisances, [d.on_rows(study.design, slice(None)) for d in drifts], ratio)
-    alone = cohort_arms(nuisances).difference
-    return UnconfoundedFit(study, nuisances, fit, drifts, False, alone.value, alone.se)
+    nuisances, values = study.nuisances(), [d.on_rows(study.design, slice(None)) for d in drifts]
+    prefit(nuisances, (SAMPLING, TRIAL_PROPENSITY, *COHORT), execution)
+    found = efficient(nuisances, values, ratio)
+    errors = Errors.of_measure(DIFFERENCE.of(found.arms).measure)
+    refit = TiedRefit(nuisances.template(), np.column_stack(values), ratio)
+    return _finish(
+        EffectFit(study, nuisances, found.value, _difference(*drifts), errors, refit), found, drifts
+    )
 
 
-def fit_estimated(
-    study: Study, ratio: VarianceRatio, n_boot: int, execution: Execution
-) -> UnconfoundedFit:
+def fit_estimated(study: Study, ratio: VarianceRatio, options: ErrorOptions) -> UnconfoundedFit:
     design, nuisances, basis = study.design, study.nuisances(parts=3), study.bases[0]
+    kind = options.kind(study)
     scaling = basis.scaling(design.columns["drift"], scale=True)
     matrix = scaling(basis.expand(design.columns["drift"]))
+    prefit(nuisances, TRIAL + COHORT, options.execution)
     coefficients = arm_drifts(nuisances, matrix)
-    fit = efficient(nuisances, [matrix @ arm for arm in coefficients], ratio)
-    alone, known = cohort_arms(study.nuisances()).difference, study.two_way
-    draws, cohort_se = None, alone.se
-    if n_boot:
-        review(design, nuisances, TRIAL + COHORT)  # complete separation stops here, not after
-        statistic = EstimatedDriftStatistic(
-            nuisances.template(), None if known is None else known.template(), matrix, ratio
-        )
-        holdout = nuisances.folds.holdout_labels
-        draws = bootstrap(statistic, design.sample, n_boot, study.seed, execution, holdout)
-        # Compare like with like: both errors from the same draws.
-        cohort_se = float(draws.values[:, 0].std(ddof=1))
-        values = np.column_stack([draws.values[:, 1], scaling.restore(draws.values[:, 2:])])
-        draws = Draws(values, draws.failures)
+    found = efficient(nuisances, [matrix @ arm for arm in coefficients], ratio)
+    review(study, nuisances, TRIAL + COHORT)  # complete separation stops here, before any draw
+    refit = UnconfoundedRefit(nuisances.template(), matrix, ratio)
+    resampling = Resampling(refit, nuisances, study.seed, options.draws, options.execution)
+    influence = (
+        estimated_drift_influence(nuisances, matrix, coefficients, found)
+        if kind == SANDWICH
+        else None
+    )
+    errors = Errors.of_drift(
+        kind, DrawnParams(resampling, np.arange(1 + matrix.shape[1]), scaling), influence
+    )
     drifts: list[Drift] = [LinearDrift(basis, scaling, arm) for arm in coefficients]
-    return UnconfoundedFit(study, nuisances, fit, drifts, True, alone.value, cohort_se, draws)
+    return _finish(
+        EffectFit(study, nuisances, found.value, _difference(*drifts), errors, refit), found, drifts
+    )

@@ -94,7 +94,7 @@ class LearnerChoice:
 
     def build(self, design: Design, weighted: bool, seed: int) -> dict[str, Learner]:
         return {
-            role: LinearLearner()
+            role: LinearLearner(design.features[role].whitening.rotation)
             if self.linear[role]
             else _flexible(role, spec, design, weighted, seed)
             for role, spec in self.specs.items()

@@ -4,16 +4,16 @@ These replace statsmodels' WLS and GLM inside the bootstrap, where its set-up co
 dominate. They are tested against statsmodels and timed against it in the benchmarks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dposv
 from scipy.special import expit
 
 from .._linalg import BLOCK, blocks, gram, independent_columns
 from .._typing import Array, IntArray
 from ..exceptions import SolverError
-from .protocols import Predictor
 
 _ALIASED = 1e-11  # a column's residual variance, where its variance over all rows is one
 _CONVERGED = 1e-11  # the Newton decrement per unit of weight
@@ -22,8 +22,10 @@ _MAX_STEPS = 100
 
 @dataclass(frozen=True, eq=False)
 class LinearFit:
-    """Coefficients, zero for ``aliased`` columns.
+    """Coefficients of the whitened columns.
 
+    Where the user's columns numbered in ``aliased`` were dropped, the coefficients lie in the
+    ``span`` of the others.
     ``escape`` is the direction in which a separated logistic fit was still moving when its
     likelihood stopped rising; ``separated`` is the share of rows it predicts perfectly.
     """
@@ -33,21 +35,35 @@ class LinearFit:
     aliased: tuple[int, ...] = ()
     escape: Array | None = None
     separated: float = 0.0
+    span: Array | None = None
 
     def predict(self, features: Array) -> Array:
         values: Array = features @ self.coefficients
         return expit(values, out=values) if self.logistic else values
 
 
+@dataclass(frozen=True, eq=False)
 class LinearLearner:
-    """Least squares, or logistic regression for a binary target."""
+    """Least squares, or logistic regression for a binary target.
+
+    ``rotation`` is the triangular map that whitened the user's columns.
+    """
+
+    rotation: Array | None = None
 
     def fit(
         self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
-    ) -> Predictor:
+    ) -> LinearFit:
         if binary:
-            return logistic(features, target, weights, start)
-        return least_squares(features, target, weights)
+            return logistic(features, target, weights, start, self.rotation)
+        return least_squares(features, target, weights, self.rotation)
+
+    def without(self, positions: IntArray) -> tuple["LinearLearner", Array]:
+        """The learner without some of the user's columns, and the map to its whitened ones."""
+        assert self.rotation is not None
+        columns = solve_triangular(self.rotation, np.eye(len(self.rotation)))
+        span, factor = np.linalg.qr(np.delete(columns, positions, axis=1))
+        return LinearLearner(solve_triangular(factor, np.eye(len(factor)))), span
 
 
 def _solve_if_regular(matrix: Array, vector: Array) -> Array | None:
@@ -56,34 +72,36 @@ def _solve_if_regular(matrix: Array, vector: Array) -> Array | None:
     return solution if regular else None
 
 
-def _estimable(features: Array, weights: Array) -> IntArray:
+def _estimable(
+    features: Array, weights: Array, rotation: Array | None
+) -> tuple[tuple[int, ...], Array]:
+    """The aliased columns, left to right, and an orthonormal basis for the others' coefficients.
+
+    Whitening mixes each column into the later ones, so dropping a whitened column would not
+    drop the user's.
+    """
+    width = features.shape[1]
     values, vectors = np.linalg.eigh(gram(features, weights) / weights.sum())
     values[values < 1e-14 * values[-1]] = 0
-    return independent_columns(np.sqrt(values)[:, None] * vectors.T, np.sqrt(_ALIASED))
+    kept = independent_columns(np.sqrt(values)[:, None] * vectors.T, np.sqrt(_ALIASED))
+    columns = np.eye(width) if rotation is None else solve_triangular(rotation, np.eye(width))
+    return tuple(np.delete(np.arange(width), kept).tolist()), np.linalg.qr(columns[:, kept])[0]
 
 
-def _padded(values: Array, kept: IntArray, width: int) -> Array:
-    full = np.zeros(width)
-    full[kept] = values
-    return full
-
-
-def _others(kept: IntArray, width: int) -> tuple[int, ...]:
-    return tuple(sorted(set(range(width)) - set(kept.tolist())))
-
-
-def least_squares(features: Array, target: Array, weights: Array) -> LinearFit:
+def least_squares(
+    features: Array, target: Array, weights: Array, rotation: Array | None = None
+) -> LinearFit:
     """Regress on columns whose first is the intercept, dropping aliased ones."""
     origin = target[0]  # keeps the digits of an outcome with a huge offset
     matrix, vector = gram(features, weights), (weights * (target - origin)) @ features
     coefficients = _solve_if_regular(matrix, vector)
     aliased: tuple[int, ...] = ()
+    span = None
     if coefficients is None:
-        kept, width = _estimable(features, weights), len(vector)
-        solution = np.linalg.solve(matrix[np.ix_(kept, kept)], vector[kept])
-        coefficients, aliased = _padded(solution, kept, width), _others(kept, width)
+        aliased, span = _estimable(features, weights, rotation)
+        coefficients = span @ np.linalg.solve(span.T @ matrix @ span, vector @ span)
     coefficients[0] += origin / features[0, 0]
-    return LinearFit(coefficients, False, aliased)
+    return LinearFit(coefficients, False, aliased, span=span)
 
 
 def _derivatives(
@@ -105,10 +123,13 @@ def _loss(target: Array, weights: Array, index: Array) -> float:
 
 
 def logistic(
-    features: Array, target: Array, weights: Array, start: Array | None = None
+    features: Array,
+    target: Array,
+    weights: Array,
+    start: Array | None = None,
+    rotation: Array | None = None,
 ) -> LinearFit:
     """Maximise the likelihood by Newton's method; under separation, approach its limit."""
-    width = features.shape[1]
     if start is None and len(target) > 4 * BLOCK:  # a thinned fit saves most passes
         thin = slice(None, None, min(len(target) // BLOCK, 31))
         pilot = logistic(np.asfortranarray(features[thin]), target[thin], weights[thin])
@@ -116,16 +137,17 @@ def logistic(
     fit = _newton(features, target, weights, start, check_rank=True)
     if fit is not None:
         return fit
-    kept = _estimable(features, weights)
-    fit = _newton(np.asfortranarray(features[:, kept]), target, weights, None, check_rank=False)
+    aliased, span = _estimable(features, weights, rotation)
+    fit = _newton(np.asfortranarray(features @ span), target, weights, None, check_rank=False)
     if fit is None:
         raise SolverError(
             f"A logistic model did not converge in {_MAX_STEPS} steps. Look for extreme "
             "covariate values, or use fewer terms."
         )
-    escape = None if fit.escape is None else _padded(fit.escape, kept, width)
-    coefficients = _padded(fit.coefficients, kept, width)
-    return LinearFit(coefficients, True, _others(kept, width), escape, fit.separated)
+    escape = None if fit.escape is None else span @ fit.escape
+    return replace(
+        fit, coefficients=span @ fit.coefficients, aliased=aliased, escape=escape, span=span
+    )
 
 
 def _newton(

@@ -1,69 +1,52 @@
-"""Results of the sharp bounds."""
+"""Results of the sharp bounds, and of combining them with the trial."""
 
-from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from .._checks import check_alpha
-from ..estimators.bounds import Bounds
-from ..exceptions import Note, RefutedWarning, warn
-from ..fitting.review import COHORT, TRIAL, review
-from ..fitting.review.ranges import range_notes
-from ..fitting.study import Study
-from .report import (
-    COHORT_ONLY,
-    TRIAL_ONLY,
-    Results,
-    assemble,
-    estimate_row,
-    estimate_table,
-    heading,
-)
-from .tables import MISSING, Summary, confidence, number
+from ..exceptions import Note, RefutedWarning, announce
+from ..fitting.bounds import BoundsFit
+from ..fitting.findings import Answer, Row, answer_rows, conflict_notes
+from ..nuisance.names import ARMS
+from .base import Results
+from .report import ARM_MEANS, Fact, answer_line, assemble, estimate_table, finding, heading
+from .tables import Summary, Table, number, probability
 
-ANCHORED = Note(
-    "Anchored is the trial's answer moved into the bounds. It has no interval of its own, and "
-    "is only as good as Gamma and the belief that drift is small."
+ANCHORED = Note("Anchored is the trial's answer moved into the bounds; it has no interval.")
+HOW_TO_COMBINE = Note(
+    "For one estimate from both sources, pass max_drift; sensitivity() helps to choose it."
 )
 
 
-def source_rows(study: Study, alpha: float) -> list[list[str]]:
-    """What each source says alone."""
-    unconfounded = study.bounds(1.0)
+def condition(answer: Answer) -> str:
+    """What the answer takes as given."""
+    text = f"if hidden confounding is at most Γ = {answer.bounds.gamma:g}"
+    if answer.max_drift is None:
+        return f"{text}, whatever the drift"
+    scale = " on the log scale" if answer.effect.is_ratio else ""
+    return f"{text} and the mean drift at most δ = {answer.max_drift:g}{scale}"
+
+
+def answer_facts(answer: Answer) -> list[Fact]:
+    facts = [("Γ", f"{answer.bounds.gamma:g}")]
+    if answer.max_drift is None:
+        return facts
     return [
-        estimate_row(TRIAL_ONLY, unconfounded.trial, unconfounded.trial_se, alpha),
-        estimate_row(COHORT_ONLY, unconfounded.lower, unconfounded.lower_se, alpha),
+        *facts,
+        ("δ", f"{answer.max_drift:g}"),
+        ("Conflict p-value", probability(answer.conflict_pvalue)),
     ]
 
 
-def _pair_rows(
-    label: str, limits: Sequence[float], errors: Sequence[float], interval: Sequence[float]
-) -> list[list[str]]:
-    return [
-        [f"Lower bound ({label})", number(limits[0]), number(errors[0]), number(interval[0]), ""],
-        [f"Upper bound ({label})", number(limits[1]), number(errors[1]), "", number(interval[1])],
-    ]
-
-
-def bound_rows(bounds: Bounds, alpha: float) -> list[list[str]]:
-    """The anchored estimate, then the bounds, each beside its end of their one interval."""
-    label, errors = f"Gamma = {bounds.gamma:g}", (bounds.lower_se, bounds.upper_se)
-    return [
-        [f"Anchored ({label})", number(bounds.anchored), MISSING, MISSING, MISSING],
-        *_pair_rows(label, bounds.limits(), errors, bounds.interval(alpha)),
-    ]
-
-
-def interval_note(bounds: Bounds, alpha: float) -> Note:
-    low, high = map(number, bounds.interval(alpha))
-    return Note(
-        f"If hidden confounding is at most Gamma = {bounds.gamma:g}, then [{low}, {high}] is a "
-        f"{confidence(alpha)} interval for the cohort's effect, whatever the drift."
-    )
+def answer_notes(answer: Answer) -> list[Note]:
+    return [HOW_TO_COMBINE, ANCHORED] if answer.max_drift is None else [ANCHORED]
 
 
 class BoundsResults(Results):
-    """Sharp bounds on the cohort's effect, and the anchored estimate.
+    """Sharp bounds on the cohort's effect and, given δ, one estimate from both sources.
+
+    For a ratio, estimates and limits are ratios; errors and drifts are on the log scale.
 
     Attributes
     ----------
@@ -71,11 +54,18 @@ class BoundsResults(Results):
         Γ.
     max_drift : float or None
         δ.
+    estimate : float
+        The combined estimate; without ``max_drift``, the bounds' midpoint.
+    conflict_pvalue : float
+        The p-value of the test that some effect fits both sources under (Γ, δ); NaN without δ.
     lower, upper : float
         The bounds, cut down to ``trial ± max_drift`` if that is given. They cross when the
         estimates leave no value; `refuted` says whether chance can explain that.
     lower_se, upper_se : float
         The standard errors of the cohort's bounds, before any cut by ``max_drift``.
+    arms : pandas.DataFrame
+        The cohort's ``lower`` and ``upper`` bound on each arm's mean. At Γ = 1 both are the
+        cohort's own estimate.
     trial : float
         The trial's answer T: the transported effect with no drift.
     anchored : float
@@ -84,80 +74,75 @@ class BoundsResults(Results):
         ``anchored - trial``: the smallest mean drift that reconciles the sources at this Γ.
     """
 
-    def __init__(
-        self, model: object, study: Study, bounds: Bounds, max_drift: float | None, quantile: str
-    ) -> None:
-        self._bounds, self._quantile = bounds, quantile
-        self.gamma, self.max_drift = bounds.gamma, max_drift
-        self.lower, self.upper = bounds.limits(max_drift)
-        self.lower_se, self.upper_se = bounds.lower_se, bounds.upper_se
-        self.trial, self.anchored = bounds.trial, bounds.anchored
-        self.least_drift = self.anchored - self.trial
-        notes = review(study.design, study.nuisances(), TRIAL + COHORT)
-        notes += range_notes(study.design, "A bound", [self.lower, self.upper])
-        super().__init__(model, study, notes)
+    def __init__(self, model: Any, fit: BoundsFit) -> None:
+        super().__init__(model, fit.study, fit.notes)
+        answer, bounds, shown = fit.answer, fit.answer.bounds, fit.answer.effect.shown
+        self._fit, self._answer, self._effect = fit, answer, answer.effect
+        self.gamma, self.max_drift = bounds.gamma, answer.max_drift
+        self.estimate, self.conflict_pvalue = answer.estimate, answer.conflict_pvalue
+        self.lower, self.upper = (float(shown(end)) for end in bounds.limits(answer.max_drift))
+        self.lower_se, self.upper_se = bounds.lower.se, bounds.upper.se
+        self.arms = pd.DataFrame(bounds.arms, list(ARMS), ["lower", "upper"], copy=True)
+        self.trial, self.anchored = float(shown(bounds.trial.value)), float(shown(bounds.anchored))
+        self.least_drift = bounds.least_drift
 
     @property
     def refuted(self) -> bool:
-        """Whether the data refute the pair (Γ, δ) at the 5% level."""
-        return bool(self._refutation(0.05))
-
-    def _refutation(self, alpha: float) -> list[Note]:
-        low, high = self._bounds.interval(alpha, self.max_drift)
-        if low <= high:
-            return []
-        text = (
-            f"The data refute Gamma = {self.gamma:g} together with max_drift = "
-            f"{self.max_drift:g} at the {100 * alpha:g}% level: no effect agrees with both "
-            "sources, so there is no interval. Allow more confounding or more drift."
-        )
-        return [Note(text, RefutedWarning)]
+        """Whether the sources' own intervals, each at 97.5%, fail to meet under (Γ, δ)."""
+        return self._answer.refuted(0.05)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """The Imbens–Manski confidence interval for the cohort's effect.
+        """The confidence interval for the cohort's effect.
+
+        With ``max_drift`` it is the profile interval from both sources. Without, it is Imbens
+        and Manski's, from the cohort alone.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            One minus the level. With ``max_drift``, each source gets half of it.
+            One minus the confidence level.
 
         Returns
         -------
         tuple of float
             Two NaN, with a `RefutedWarning`, if the data refute (Γ, δ) at this level.
         """
-        for note in self._refutation(check_alpha(alpha)):
-            warn(note.text, RefutedWarning)
-            return np.nan, np.nan
-        return self._bounds.interval(alpha, self.max_drift)
+        notes = conflict_notes([self._answer], check_alpha(alpha))
+        announce(note for note in notes if note.category is RefutedWarning)
+        return self._answer.interval(alpha)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Summarise the bounds, with 1 - ``alpha`` intervals, as a statsmodels ``Summary``."""
-        study, bounds, refutation = self._study, self._bounds, self._refutation(check_alpha(alpha))
-        settings = [
-            ("Gamma", f"{self.gamma:g}"),
-            ("Largest drift", "any" if self.max_drift is None else f"{self.max_drift:g}"),
-            ("Quantile", "binary" if study.design.sample.levels else self._quantile),
-            ("Errors", "influence function"),
+    def _rows(self, alpha: float) -> list[Row]:
+        return answer_rows([self._answer], alpha)
+
+    def _gist(self) -> str:
+        return f"{finding(self._frame(0.05), 0.05, 4)}, {condition(self._answer)}"
+
+    def _arm_table(self, digits: int) -> Table:
+        rows = [
+            [
+                name.capitalize(),
+                *(f"{number(m.value, digits)} ({number(m.se, digits)})" for m in means),
+                *(number(end, digits) for end in ends),
+            ]
+            for name, means, ends in zip(
+                ARMS, self._fit.arm_means, self._answer.bounds.arms, strict=True
+            )
         ]
-        rows = source_rows(study, alpha) + bound_rows(bounds, alpha)
-        notes = [*refutation, interval_note(bounds, alpha)]
-        if self.max_drift is not None:
-            nothing = (np.nan, np.nan)
-            limits = (self.lower, self.upper) if self.lower <= self.upper else nothing
-            interval = nothing if refutation else bounds.interval(alpha, self.max_drift)
-            rows += _pair_rows(f"and drift <= {self.max_drift:g}", limits, nothing, interval)
-            if not refutation:
-                low, high = map(number, interval)
-                text = (
-                    f"If also the mean drift is at most {self.max_drift:g}, it is [{low}, {high}]."
-                )
-                if self.lower > self.upper:
-                    text += " The two sources' estimated ranges do not meet, but may by chance."
-                notes.append(Note(text))
-        rows.append(["Least drift", number(self.least_drift), MISSING, MISSING, MISSING])
+        return Table(rows, ["Arm mean", "trial (std err)", "cohort (std err)", "lower", "upper"])
+
+    def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
+        """Summarise with 1 - ``alpha`` intervals and ``digits`` decimals, as in statsmodels."""
+        study, answer, frame = self._study, self._answer, self._frame(alpha)
+        settings = [
+            *answer_facts(answer),
+            ("Least drift", number(self.least_drift, digits)),
+            ("Quantile", "binary" if study.design.sample.levels else self._fit.quantile),
+        ]
         tables = [
             heading("Sharp Bounds", study, study.nuisances(), settings),
-            estimate_table(study, rows, alpha),
+            estimate_table(study, self._effect, frame, alpha, digits),
+            self._arm_table(digits),
         ]
-        return assemble(tables, [*notes, ANCHORED, *self._notes])
+        line = answer_line(study, self._effect, frame, alpha, digits, condition(answer))
+        notes = [*conflict_notes([answer], alpha), *answer_notes(answer), ARM_MEANS, *self._notes]
+        return assemble(line, tables, notes)

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING
 from .._checks import check_choice
 from ..exceptions import DataError, Note
 from ..fitting.diagnostics import Diagnostics
-from ..fitting.study import Study
-from .report import Results, assemble, heading
-from .tables import Summary, Table
+from .base import Presented
+from .report import assemble, frame_table, heading
+from .tables import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class DiagnosticsResults(Results):
+class DiagnosticsResults(Presented):
     """Overlap, balance and effective sample sizes.
 
     Without the cohort's treatment, only the parts that compare the sources are present.
@@ -29,39 +29,54 @@ class DiagnosticsResults(Results):
         Standardised differences before and after weighting: trial minus cohort, and the
         cohort's treated minus its controls.
     effective_sizes : pandas.DataFrame
-        Each weighted group's rows, and Kish's effective size.
+        Each weighted group's rows, and Kish's effective size after and before clipping.
     clipped : pandas.Series
-        Rows clipped, for each estimated probability.
+        Rows clipped, for each estimated probability, among those where it is used.
     outside_support : pandas.Series
         For each cohort row, whether a covariate or its sampling score lies beyond the
         trial's range.
+    weights : pandas.Series
+        Each trial row's transport weight: (1 - π)/π, times its sampling weight over the mean one.
+    table_one : pandas.DataFrame
+        Each covariate's mean and SD in the trial, the weighted trial and the cohort, and its
+        standardised difference before and after weighting. A factor has a share for each level.
+    arm_check : pandas.DataFrame
+        For each arm in which the cohort has outcomes, its mean there as the ``trial`` predicts
+        it and as the ``cohort`` shows it, and a test of their ``difference``.
     """
 
-    def __init__(self, model: object, study: Study, found: Diagnostics) -> None:
+    def __init__(self, model: object, found: Diagnostics) -> None:
         self.scores, self.overlap, self.balance = found.scores, found.overlap, found.balance
         self.effective_sizes, self.clipped = found.effective_sizes, found.clipped
         self.outside_support = found.outside_support
-        super().__init__(model, study, found.notes)
-
-    def summary(self) -> Summary:
-        """Summarise the checks as a statsmodels ``Summary``."""
-        study, nuisances = self._study, self._study.nuisances()
-        settings = [("Clip", f"{nuisances.clip:g}")]
-        settings += [(f"Clipped {name}", f"{count:,}") for name, count in self.clipped.items()]
-        tables = [heading("Overlap and Balance", study, nuisances, settings)]
-        for title, frame, style in (
-            ("Overlap", self.overlap, ".3f"),
-            ("Sample size", self.effective_sizes, ",.0f"),
-            ("Standardised difference", self.balance, ".3f"),
-        ):
-            rows = [[name, *(format(v, style) for v in row)] for name, *row in frame.itertuples()]
-            header = [title, *(column.replace("_", " ") for column in frame.columns)]
-            tables += [Table(rows, header)] if rows else []
-        note = Note(
-            "Differences are trial minus cohort, and for 'arms' the cohort's treated minus its "
-            "controls, before and after weighting."
+        self.weights, self.table_one, self.arm_check = (
+            found.weights,
+            found.table_one,
+            found.arm_check,
         )
-        return assemble(tables, [note, *self._notes])
+        super().__init__(model, found.study, found.notes)
+
+    def _gist(self) -> str:
+        rows, effective = self.effective_sizes.iloc[0, :2]
+        return f"weighted to the cohort, the trial's {rows:,.0f} rows count as {effective:,.0f}"
+
+    def summary(self, *, digits: int = 3) -> Summary:
+        """Summarise the checks with ``digits`` decimals, as in statsmodels."""
+        study, clip = self._study, self._study.recipe.clip
+        settings = [("Clip", clip if isinstance(clip, str) else f"{clip:g}")]
+        settings += [(f"Clipped {name}", f"{count:,}") for name, count in self.clipped.items()]
+        arms = self.arm_check[["trial", "cohort", "difference", "std_error", "pvalue"]]
+        tables = [
+            heading("Overlap and Balance", study, study.nuisances(), settings),
+            *frame_table("Overlap", self.overlap, digits),
+            *frame_table("Sample size", self.effective_sizes, 0),
+            *frame_table("Standardised difference", self.balance, digits),
+            *frame_table("Arm mean in the cohort", arms.rename(index=str.capitalize), digits),
+        ]
+        note = Note(
+            "Standardised differences are trial minus cohort; for 'arms', treated minus control."
+        )
+        return assemble(f"{self._gist().capitalize()}.", tables, [note, *self._notes])
 
     def plot(self, which: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot overlap and balance.

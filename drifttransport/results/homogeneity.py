@@ -6,11 +6,12 @@ from .._checks import check_alpha
 from ..estimators.homogeneity import Homogeneity
 from ..exceptions import Note
 from ..fitting.study import Study
-from .report import Results, assemble, heading
+from .base import Presented
+from .report import assemble, heading
 from .tables import Summary, Table, number
 
 
-class HomogeneityResults(Results):
+class HomogeneityResults(Presented):
     """A test that the cohort's observed conditional effect equals the trial's.
 
     Attributes
@@ -42,6 +43,9 @@ class HomogeneityResults(Results):
         self.n, self.n_retained, self.n_trimmed = test.n, test.retained, test.n - test.retained
         super().__init__(model, study, notes)
 
+    def _gist(self) -> str:
+        return f"test that the sources' effects agree has p = {self.pvalue:.3g}"
+
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row, with the columns of the paper's Table 1; ``reject`` is at level ``alpha``."""
         row = {
@@ -56,18 +60,18 @@ class HomogeneityResults(Results):
         }
         return pd.DataFrame([row], [self.method])
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Summarise the test at level ``alpha`` as a statsmodels ``Summary``."""
+    def summary(self, alpha: float = 0.05, *, digits: int = 3) -> Summary:
+        """Summarise the test at level ``alpha`` with ``digits`` decimals, as in statsmodels."""
         study, wald = self._study, self.method == "wald"
         name = f"Wald statistic ({self.df} df)" if wald else "z"
-        settings = [(name, number(self.statistic, 3)), ("Trim below", f"{self.trim:g}")]
+        settings = [(name, number(self.statistic, digits)), ("Trim below", f"{self.trim:g}")]
         row = [
             self.method.capitalize(),
             f"{self.n:,}",
             f"{self.n_retained:,}",
             f"{self.n_trimmed / self.n:.2%}",
-            number(self.theta, 3),
-            number(self.theta_se, 3),
+            number(self.theta, digits),
+            number(self.theta_se, digits),
             f"{self.pvalue:.3g}",
             "Yes" if self.pvalue < check_alpha(alpha) else "No",
         ]
@@ -86,6 +90,7 @@ class HomogeneityResults(Results):
                 if wald
                 else "The score test rejects a true null too often in small samples; prefer 'wald'."
             ),
-            Note("The folds are random: set random_state to repeat this p-value."),
         ]
-        return assemble(tables, [*notes, *self._notes])
+        if not study.seeded:
+            notes.append(Note("The folds are random: set random_state to repeat this p-value."))
+        return assemble(f"The {self._gist()}.", tables, [*notes, *self._notes])

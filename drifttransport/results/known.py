@@ -1,45 +1,70 @@
 """Results of transport with a known drift."""
 
-from ..exceptions import Note
+from typing import Any
+
+import pandas as pd
+
+from ..fitting.findings import Row
 from ..fitting.known import KnownFit
+from ..nuisance.names import ARMS
 from .effect import EffectResults
-from .report import TRIAL_ONLY, assemble, estimate_row, estimate_table, heading
-from .tables import Summary, Table, number
+from .report import ARM_MEANS, answer_line, assemble, estimate_table, finding, frame_table, heading
+from .tables import Summary, Table, interval_header, number
 
 
 class KnownDriftResults(EffectResults):
-    """Equation 1 of the paper, with its influence-function error.
+    """Equation 1 of the paper.
 
     Attributes
     ----------
     baseline, baseline_se : float
         The estimate with no drift, and its error.
+    arms : pandas.DataFrame or None
+        Each arm's mean in the cohort, as ``estimate`` and ``std_error``; None if a drift was
+        given. They assume that neither arm's mean drifts, which the difference does not need.
     """
 
-    def __init__(self, model: object, fit: KnownFit) -> None:
-        study, estimate = fit.study, fit.estimate
-        super().__init__(
-            model, study, study.nuisances(), estimate.value, fit.drift, fit.notes, se=estimate.se
-        )
-        self._drifts = fit.drifts
-        self.baseline, self.baseline_se = fit.baseline.value, fit.baseline.se
+    def __init__(self, model: Any, found: KnownFit) -> None:
+        super().__init__(model, found.fit, found.notes)
+        self._found = found
+        self.baseline = float(self._effect.shown(found.baseline.value))
+        self.baseline_se, self.arms = found.baseline.se, None
+        if found.arms is not None:
+            means = [arm[:2] for arm in found.arms]
+            self.arms = pd.DataFrame(means, list(ARMS), ["estimate", "std_error"])
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Summarise the fit, with 1 - ``alpha`` intervals, as a statsmodels ``Summary``."""
-        limits = self._limits(alpha, "normal")[0]
-        rows = [estimate_row(TRIAL_ONLY, self.baseline, self.baseline_se, alpha)]
-        if self._drifts:
-            rows.insert(0, estimate_row("Known drift", self.ate, self.ate_se, alpha, list(limits)))
+    def _rows(self, alpha: float) -> list[Row]:
+        return self._found.rows(alpha)
+
+    def _gist(self) -> str:
+        return finding(self._frame(0.05), 0.05, 4)
+
+    def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
+        """Summarise with 1 - ``alpha`` intervals and ``digits`` decimals, as in statsmodels."""
+        study, frame, arms = self._study, self._frame(alpha), self._found.arms
         settings = [
-            ("Drift", "known" if self._drifts else "none"),
-            ("Errors", "influence function"),
+            ("Drift", "known" if arms is None else "none"),
+            ("Degrees of freedom", f"{self.df:,.1f}"),
         ]
         tables = [
-            heading("Transport with a Known Drift", self._study, self._nuisances, settings),
-            estimate_table(self._study, rows, alpha),
+            heading("Transport with a Known Drift", study, self._fit.nuisances, settings),
+            estimate_table(study, self._effect, frame, alpha, digits),
         ]
-        given = [[name, number(value)] for name, value in self.drift_params.items() if value]
-        tables += [Table(given, ["Drift (given)", "coef"])] if given else []
-        belief = "the drift is as given" if self._drifts else "the effect does not drift"
-        note = Note(f"The interval is for the cohort's effect only if {belief}.")
-        return assemble(tables, [note, *self._notes])
+        if arms is None:
+            given = self.drift_params[self.drift_params != 0].to_frame("coef")
+            tables += frame_table("Drift (given)", given, digits)
+            belief, notes = "if the drift is as given", []
+        else:
+            rows = [
+                [name.capitalize(), *(number(v, digits) for v in (*arm[:2], *arm.interval(alpha)))]
+                for name, arm in zip(ARMS, arms, strict=True)
+            ]
+            tables.append(
+                Table(
+                    rows, ["Arm mean in the cohort", "estimate", "std err", *interval_header(alpha)]
+                )
+            )
+            belief = f"if the {'ratio' if self._effect.is_ratio else 'effect'} does not drift"
+            notes = [ARM_MEANS]
+        line = answer_line(study, self._effect, frame, alpha, digits, belief)
+        return assemble(line, tables, [*notes, *self._notes])

@@ -1,35 +1,61 @@
 """Results of minimax fits over a grid of Γ."""
 
+import math
+import numbers
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from .._checks import check_alpha
-from ..exceptions import Note
-from ..fitting.benchmarks import benchmark_frame
-from ..fitting.path import Path
-from ..fitting.review.ranges import range_notes
-from .bounds import ANCHORED, source_rows
-from .minimax import (
-    MinimaxResults,
-    check_against_bounds,
-    is_outside,
-    nuisance_notes,
-    settings_facts,
-    solution_notes,
+from ..exceptions import Note, announce
+from ..fitting.benchmarks import gamma_benchmarks
+from ..fitting.findings import (
+    ANCHORED,
+    COHORT_ONLY,
+    COMBINED,
+    LOWER,
+    MINIMAX,
+    TRIAL_ONLY,
+    UPPER,
+    Row,
 )
-from .report import Results, assemble, effect_name, estimate_table, heading
-from .tables import WIDTH, Summary, Table, confidence, interval_header, number
+from ..fitting.path import Path
+from .base import Results
+from .bounds import answer_notes
+from .minimax import MinimaxResults
+from .minimax_notes import bounds_notes, check_notes, settings_facts, solution_notes
+from .report import assemble, effect_name, estimate_table, heading
+from .tables import Summary, Table, Verbatim, confidence, interval_header, number, probability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
+def paper_table(frame: pd.DataFrame, digits: int) -> Table:
+    """The paper's Table 2, from a tidy frame with a column ``model``."""
+    gammas = list(frame["gamma"][frame["estimator"] == MINIMAX].unique())
+    lines = []
+    for name, own in frame[frame["estimator"].isin([TRIAL_ONLY, MINIMAX])].groupby(
+        "model", sort=False
+    ):
+        cells = {
+            row.gamma
+            if row.estimator == MINIMAX
+            else None: f"{number(row.estimate, digits)} ({number(row.std_error, digits)})"
+            for row in own.itertuples()
+        }
+        lines.append([Verbatim(name), *(cells.get(gamma, "") for gamma in [None, *gammas])])
+    return Table(lines, ["Method", "Baseline", *(f"Γ = {gamma:g}" for gamma in gammas)])
+
+
+def _of(frame: pd.DataFrame, estimator: str) -> pd.DataFrame:
+    return frame[frame["estimator"] == estimator].reset_index(drop=True)
+
+
 class PathResults(Results):
-    """Minimax estimates over a grid of Γ, from shared bootstrap draws.
+    """Minimax estimates over a grid of Γ, which share any bootstrap draws.
 
     ``path[gamma]`` is the `MinimaxResults` at one Γ, and iterating gives each in turn.
 
@@ -38,28 +64,37 @@ class PathResults(Results):
     gammas : list of float
         The grid.
     ate, ate_se : pandas.Series
-        The estimates and their bootstrap standard deviations, by Γ.
-    baseline, baseline_se : float
-        The estimate with no drift, and its standard deviation over the same draws.
+        The estimates and their standard errors, by Γ.
+    baseline : float
+        The estimate with no drift.
     """
 
-    def __init__(self, model: object, path: Path) -> None:
-        notes, draws = nuisance_notes(path), path.points[0].draws
+    def __init__(self, model: Any, path: Path) -> None:
+        draws = path.points[0].fit.errors.used_draws
+        super().__init__(model, path.study, path.notes + (draws.notes if draws else []))
         self._path = path
-        self._fits = {p.step.gamma: MinimaxResults(model, path, p, notes) for p in path.points}
+        self._fits = {p.step.gamma: MinimaxResults(model, path.only(p)) for p in path.points}
         self.gammas = list(self._fits)
         index = pd.Index(self.gammas, name="gamma")
         self.ate = pd.Series([fit.ate for fit in self], index, name="ate")
         self.ate_se = pd.Series([fit.ate_se for fit in self], index, name="ate_se")
         self.baseline = path.baseline
-        spread = np.nan if path.baseline_draws is None else path.baseline_draws.std(ddof=1)
-        self.baseline_se = float(spread)
-        notes = notes + range_notes(path.study.design, "The estimate", list(self.ate))
-        super().__init__(model, path.study, notes + (draws.notes if draws else []))
+
+    @property
+    def baseline_se(self) -> float:
+        """The baseline's standard error, as `DriftTransport.fit_known_drift` gives it."""
+        return self._path.baseline_se
+
+    def _find(self, gamma: object) -> float | None:
+        if not isinstance(gamma, numbers.Real):
+            return None
+        return next((g for g in self._fits if math.isclose(g, gamma, rel_tol=1e-12)), None)
+
+    def __contains__(self, item: object) -> bool:
+        return self._find(item) is not None or any(item is fit for fit in self)
 
     def __getitem__(self, gamma: float) -> MinimaxResults:
-        nearest = min(self._fits, key=lambda known: abs(known - gamma))
-        if not np.isclose(nearest, gamma, rtol=1e-12, atol=0):
+        if (nearest := self._find(gamma)) is None:
             raise KeyError(f"The path has no gamma={gamma!r}; its grid is {self.gammas}.")
         return self._fits[nearest]
 
@@ -69,31 +104,12 @@ class PathResults(Results):
     def __len__(self) -> int:
         return len(self._fits)
 
-    def _frame(self, alpha: float, method: str) -> pd.DataFrame:
-        rows = []
-        for fit, point in zip(self, self._path.points, strict=True):
-            bounds = self._study.bounds(fit.gamma)
-            own, interval = fit._limits(alpha, method)[0], bounds.interval(alpha)
-            rows.append(
-                {
-                    "gamma": fit.gamma,
-                    "ate": fit.ate,
-                    "ate_se": fit.ate_se,
-                    "ci_lower": own[0],
-                    "ci_upper": own[1],
-                    "baseline": self.baseline,
-                    "baseline_se": self.baseline_se,
-                    "anchored": bounds.anchored,
-                    "lower": bounds.lower,
-                    "upper": bounds.upper,
-                    "bounds_ci_lower": interval[0],
-                    "bounds_ci_upper": interval[1],
-                    "outside_bounds": is_outside(self._path, point, alpha),
-                    "penalty": fit.penalty,
-                    "box_active": fit.box_active,
-                }
-            )
-        return pd.DataFrame(rows)
+    def _rows(self, alpha: float) -> list[Row]:
+        announce(check_notes(self._path, alpha))
+        return self._path.rows(alpha, "normal")
+
+    def _gist(self) -> str:
+        return f"Γ = {', '.join(f'{gamma:g}' for gamma in self.gammas)}; see summary()"
 
     def to_frame(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
         """One row per Γ: the minimax estimate, the baseline, the anchored estimate and bounds.
@@ -103,37 +119,76 @@ class PathResults(Results):
         alpha : float, default 0.05
             One minus the confidence level.
         method : {"normal", "percentile"}, default "normal"
-            The kind of bootstrap interval in ``ci_lower`` and ``ci_upper``.
+            The kind of minimax limits in ``ci_lower`` and ``ci_upper``.
 
         Returns
         -------
         pandas.DataFrame
+            After ``max_drift``, the combined estimate and its interval follow ``gamma``.
         """
-        frame = self._frame(alpha, method)
-        check_against_bounds(self._path, self._path.points, alpha)
-        return frame
+        tidy, points = pd.DataFrame(self._path.rows(check_alpha(alpha), method)), self._path.points
+        announce(check_notes(self._path, alpha))
+        minimax, lower, combined = (_of(tidy, name) for name in (MINIMAX, LOWER, COMBINED))
+        names = {"max_drift": "max_drift", "estimate": "combined"}
+        names |= {limit: f"combined_{limit}" for limit in ("ci_lower", "ci_upper")}
+        return pd.DataFrame(
+            {
+                "gamma": minimax["gamma"],
+                **{name: combined[column] for column, name in names.items() if len(combined)},
+                "ate": minimax["estimate"],
+                "ate_se": minimax["std_error"],
+                "ci_lower": minimax["ci_lower"],
+                "ci_upper": minimax["ci_upper"],
+                "baseline": self.baseline,
+                "baseline_se": self.baseline_se,
+                "anchored": _of(tidy, ANCHORED)["estimate"],
+                "lower": lower["estimate"],
+                "upper": _of(tidy, UPPER)["estimate"],
+                "bounds_ci_lower": lower["ci_lower"],
+                "bounds_ci_upper": lower["ci_upper"],
+                "outside_bounds": [point.is_outside(alpha) for point in points],
+                "penalty": [point.step.penalty for point in points],
+                "box_active": [point.box_active for point in points],
+            }
+        )
 
-    def _paper_tables(self) -> list[Table]:
-        """Estimates with bootstrap SDs in brackets, in blocks as in the paper's Table 2."""
-        headers = ["Baseline", *(f"Gamma = {gamma:g}" for gamma in self.gammas)]
-        pairs = [(self.baseline, self.baseline_se), *zip(self.ate, self.ate_se, strict=True)]
-        cells = [f"{number(value, 3)} ({number(se, 3)})" for value, se in pairs]
-        label = self._study.learner_label.capitalize()
-        across = min(4, (WIDTH - len("Method")) // (max(map(len, cells + headers)) + 1))
-        padding = [""] * (-len(cells) % across if len(cells) > across else 0)
-        headers, cells = headers + padding, cells + padding
+    def _by_gamma(self, frame: pd.DataFrame, alpha: float, digits: int) -> list[Table]:
+        """The combined estimates, if there are any, then the bounds."""
+        points, combined, lower = self._path.points, _of(frame, COMBINED), _of(frame, LOWER)
+        tables = []
+        if len(combined):
+            rows = [
+                [
+                    f"Γ = {row.gamma:g}",
+                    *(number(v, digits) for v in (row.estimate, row.ci_lower, row.ci_upper)),
+                    probability(point.bounds.answer.conflict_pvalue),
+                ]
+                for row, point in zip(combined.itertuples(), points, strict=True)
+            ]
+            title = f"Combined (δ = {points[0].max_drift:g})"
+            tables.append(
+                Table(rows, [title, "estimate", *interval_header(alpha), "conflict p-value"])
+            )
+        columns = [_of(frame, name)["estimate"] for name in (LOWER, UPPER)]
+        columns += [lower["ci_lower"], lower["ci_upper"], _of(frame, ANCHORED)["estimate"]]
+        rows = [
+            [f"Γ = {gamma:g}", *(number(v, digits) for v in values)]
+            for gamma, *values in zip(self.gammas, *columns, strict=True)
+        ]
         return [
-            Table([[label, *cells[i : i + across]]], ["Method", *headers[i : i + across]])
-            for i in range(0, len(cells), across)
+            *tables,
+            Table(rows, ["Sharp bounds", "lower", "upper", *interval_header(alpha), "anchored"]),
         ]
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The paper's Table 2, then each source alone, the anchored estimate and the bounds.
+    def summary(self, alpha: float = 0.05, *, digits: int = 3) -> Summary:
+        """The answer at each Γ, what each source says alone, and the paper's Table 2.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
+        digits : int, default 3
+            Decimals to print.
 
         Returns
         -------
@@ -144,32 +199,43 @@ class PathResults(Results):
         OutsideBoundsWarning
             If an estimate lies outside its bounds' confidence interval.
         """
-        study, path, frame = self._study, self._path, self._frame(alpha, "normal")
-        shown = ["ate", "anchored", "lower", "upper", "bounds_ci_lower", "bounds_ci_upper"]
-        rows = [
-            [f"{row['gamma']:g}{' !' * row['outside_bounds']}", *(number(row[c], 3) for c in shown)]
-            for row in frame.to_dict("records")
-        ]
-        header = ["Gamma", "Minimax", "Anchored", "Lower bound", "Upper bound"]
-        facts = settings_facts(path, path.points)
+        study, path, frame = self._study, self._path, self._frame(alpha)
+        sources, answer = (
+            frame[frame["estimator"].isin([TRIAL_ONLY, COHORT_ONLY])],
+            path.points[0].bounds.answer,
+        )
         tables = [
-            heading("Minimax Drift Transport over Gamma", study, study.nuisances(3), facts),
-            *self._paper_tables(),
-            estimate_table(study, source_rows(study, alpha), alpha),
-            Table(rows, header + interval_header(alpha)),
-        ]
-        outside = check_against_bounds(path, path.points, alpha)
-        notes = [
-            *(Note(f"(!) {note.text}", note.category) for note in outside),
-            Note("Baseline and minimax estimates have their bootstrap SD in brackets."),
-            Note(
-                f"The last two columns are a {confidence(alpha)} interval for the cohort's effect "
-                "if hidden confounding is at most that Gamma, whatever the drift."
+            heading(
+                "Minimax Drift Transport over Γ", study, study.nuisances(3), settings_facts(path)
             ),
-            ANCHORED,
+            *self._by_gamma(frame, alpha, digits),
+            estimate_table(study, self._effect, sources, alpha, digits),
+            paper_table(
+                frame.assign(
+                    model=study.learner_label.capitalize().replace("Lightgbm-forest", "LightGBM")
+                ),
+                digits,
+            ),
         ]
-        notes += solution_notes(path, path.points)
-        return assemble(tables, [*notes, *self._notes, *nuisance_notes(path)])
+        drift = (
+            "whatever the drift"
+            if answer.max_drift is None
+            else f"and the mean drift at most δ = {answer.max_drift:g}"
+        )
+        line = (
+            f"{effect_name(study, self._effect)} in the cohort: each {confidence(alpha)} interval "
+            f"in the first table holds if hidden confounding is at most its Γ, {drift}."
+        )
+        notes = [
+            *check_notes(path, alpha),
+            *answer_notes(answer),
+            Note(
+                "The bounds' interval is Imbens and Manski's. The last table has the minimax "
+                "estimates, with standard errors in brackets."
+            ),
+            *solution_notes(path),
+        ]
+        return assemble(line, tables, notes + self._notes + bounds_notes(path))
 
     def plot(
         self, *, alpha: float = 0.05, benchmarks: bool = True, ax: "Axes | None" = None
@@ -190,9 +256,10 @@ class PathResults(Results):
         -------
         matplotlib.figure.Figure
         """
-        from .plots import draw_path
+        from .plots import draw_gamma_path
 
-        frame = self.to_frame(check_alpha(alpha)).sort_values("gamma")
-        marks = benchmark_frame(self._study)["95%"].head(3).to_dict() if benchmarks else {}
-        label = f"{effect_name(self._study)} on {self._study.design.labels['outcome']}"
-        return draw_path(frame, marks, label, alpha, ax)
+        frame, points, marks = self._frame(alpha), self._path.points, {}
+        if benchmarks:
+            marks = gamma_benchmarks(self._study, points[0].execution)["95%"].head(3).to_dict()
+        outside = [point.step.gamma for point in points if point.is_outside(alpha)]
+        return draw_gamma_path(frame, outside, marks, self.effect_label, alpha, ax)

@@ -1,33 +1,42 @@
-"""The parts that every summary shares: its heading, estimate rows and notes."""
+"""The parts that every summary shares: its heading, its table of estimates and its notes."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..exceptions import Note
-from ..fitting.review.ranges import is_risk_difference
+from ..fitting.errors import BOOTSTRAP, NONE, Errors
+from ..fitting.findings import COMBINED, LOWER, TRIAL_ONLY, UPPER
+from ..fitting.review.ranges import is_risk
 from ..fitting.study import Study
-from ..inference.bootstrap import Draws
-from ..inference.intervals import normal_interval
+from ..inference.effects import Effect
 from ..nuisance.fitted import Nuisances
-from .tables import Facts, Summary, Table, interval_header, number
+from .tables import Facts, Summary, Table, Verbatim, confidence, interval_header, number
 
-TRIAL_ONLY = "Trial only (no drift)"
-COHORT_ONLY = "Cohort only (Gamma = 1)"
+Fact = tuple[str, str]
 
-
-def effect_name(study: Study) -> str:
-    return "Risk difference" if is_risk_difference(study.design) else "Average effect"
+ARM_MEANS = Note("The trial's arm means hold only if neither arm's mean drifts.")
 
 
-def heading(
-    title: str, study: Study, nuisances: Nuisances, settings: Sequence[tuple[str, str]]
-) -> Facts:
+def effect_name(study: Study, effect: Effect) -> str:
+    if effect.name == "odds_ratio":
+        return "Odds ratio"
+    if study.design.labels.get("survival") == "rmst":
+        return f"RMST {effect.name}"
+    if is_risk(study.design):
+        return f"Risk {effect.name}"
+    return "Ratio of means" if effect.is_ratio else "Average effect"
+
+
+def heading(title: str, study: Study, nuisances: Nuisances, settings: Sequence[Fact]) -> Facts:
     """Names and sizes on the left, settings on the right."""
     design, sample, labels = study.design, study.design.sample, study.design.labels
-    left = [
-        ("Outcome", labels["outcome"]),
-        ("Treatment", f"{labels['treatment']} = {labels['treated']}"),
+    versus = f" vs {labels['control']}" if "control" in labels else ""
+    left: list[Fact] = [
+        ("Outcome", Verbatim(labels["outcome"])),
+        ("Treatment", Verbatim(f"{labels['treatment']} = {labels['treated']}{versus}")),
     ]
     for source, rows in (("Trial", sample.trial), ("Cohort", sample.cohort)):
         treatment = sample.treatment[rows]
@@ -38,56 +47,98 @@ def heading(
     left.append(("Dropped, trial / cohort", "{trial:,} / {cohort:,}".format(**design.dropped)))
     if sample.clusters is not None:
         counts = (len(np.unique(sample.clusters[rows])) for rows in (sample.trial, sample.cohort))
-        left.append((f"Clusters ({labels['groups']})", "{:,} / {:,}".format(*counts)))
+        left.append((Verbatim(f"Clusters ({labels['groups']})"), "{:,} / {:,}".format(*counts)))
     if "weights" in labels:
-        left.append(("Weights", labels["weights"]))
-    known = "estimated" if sample.known_propensity is None else "known"
+        left.append(("Weights", Verbatim(labels["weights"])))
     right = [
         *settings,
         ("Learner", study.learner_label),
         ("Split", nuisances.folds.description),
-        ("Trial propensity", known),
+        ("Trial propensity", "estimated" if sample.known_propensity is None else "known"),
     ]
+    if sample.follow_up is not None:
+        right.append(("Censoring", "Cox" if study.recipe.censoring == "cox" else "Kaplan-Meier"))
     return Facts(left, right, title)
 
 
-def bootstrap_fact(draws: Draws | None) -> tuple[str, str]:
-    return (
-        "Bootstrap draws",
-        "none" if draws is None else f"{draws.n_boot} ({draws.n_failed} failed)",
+def error_fact(errors: Errors) -> Fact:
+    if errors.kind == BOOTSTRAP and (draws := errors.used_draws):
+        return "Bootstrap draws", f"{draws.n_boot} ({draws.n_failed} failed)"
+    return ("Bootstrap draws", NONE) if errors.kind == NONE else ("Errors", errors.kind)
+
+
+def assumed(row: Any) -> str:
+    """What a row of the tidy frame takes as given."""
+    if row.estimator == TRIAL_ONLY:
+        return "no drift"
+    given = (("Γ", row.gamma), ("δ", row.max_drift))
+    return ", ".join(f"{symbol} = {value:g}" for symbol, value in given if not np.isnan(value))
+
+
+def estimate_cells(frame: pd.DataFrame, digits: int) -> list[list[str]]:
+    """A line for each row of a tidy frame, and one more for each interval of bounds."""
+    lines = []
+    for row in frame.itertuples():
+        given = f" ({assumed(row)})" if assumed(row) else ""
+        figures = [
+            number(v, digits) for v in (row.estimate, row.std_error, row.ci_lower, row.ci_upper)
+        ]
+        if row.estimator == LOWER:
+            lines.append([f"Imbens-Manski interval{given}", "", "", *figures[2:]])
+        if row.estimator in (LOWER, UPPER):
+            lines.append([f"  {row.estimator.capitalize()}{given}", *figures[:2], "", ""])
+        else:
+            lines.append([row.estimator.capitalize() + given, *figures])
+    return lines
+
+
+def estimate_header(name: str, effect: Effect, alpha: float) -> list[str]:
+    error = "std err (log)" if effect.is_ratio else "std err"
+    return [f"{name} in the cohort", "estimate", error, *interval_header(alpha)]
+
+
+def estimate_table(
+    study: Study, effect: Effect, frame: pd.DataFrame, alpha: float, digits: int
+) -> Table:
+    return Table(
+        estimate_cells(frame, digits), estimate_header(effect_name(study, effect), effect, alpha)
     )
 
 
-def estimate_row(
-    label: str, value: float, se: float, alpha: float, interval: Sequence[float] | None = None
-) -> list[str]:
-    interval = normal_interval(value, se, alpha) if interval is None else interval
-    return [label, *map(number, (value, se, *interval))]
+def finding(frame: pd.DataFrame, alpha: float, digits: int) -> str:
+    """The frame's first row, which is the one to report, in words."""
+    row = next(frame.itertuples())
+    low, high = number(row.ci_lower, digits), number(row.ci_upper, digits)
+    interval = f"{confidence(alpha)} interval [{low}, {high}]"
+    if np.isnan(row.ci_lower):
+        interval = "refuted by the data" if row.estimator == COMBINED else "with no interval"
+    if row.estimator == LOWER:
+        upper = frame["estimate"][frame["estimator"] == UPPER].iloc[0]
+        return f"{number(row.estimate, digits)} to {number(upper, digits)}, {interval}"
+    return f"{number(row.estimate, digits)}, {interval}"
 
 
-def estimate_table(study: Study, rows: Sequence[Sequence[str]], alpha: float) -> Table:
-    header = [f"{effect_name(study)} in the cohort", "estimate", "std err"]
-    return Table(rows, header + interval_header(alpha))
+def answer_line(
+    study: Study, effect: Effect, frame: pd.DataFrame, alpha: float, digits: int, condition: str
+) -> str:
+    return (
+        f"{effect_name(study, effect)} in the cohort: {finding(frame, alpha, digits)}, {condition}."
+    )
 
 
-def assemble(tables: Sequence[Table], notes: Iterable[Note]) -> Summary:
-    """Warnings come first, and are marked."""
-    ordered = sorted(notes, key=lambda note: note.category is None)
-    return Summary(tables, [("WARNING: " if n.category else "") + n.text for n in ordered])
+def frame_table(title: str, frame: pd.DataFrame, digits: int) -> list[Table]:
+    """A frame of numbers under its own names, which may be a user's; nothing if it is empty."""
+    rows = [
+        [Verbatim(name), *(number(v, digits) for v in row)] for name, *row in frame.itertuples()
+    ]
+    return (
+        [Table(rows, [title, *(name.replace("_", " ") for name in frame.columns)])] if rows else []
+    )
 
 
-class Results:
-    """What every result has: its model, and the notes that its summary prints."""
-
-    def __init__(self, model: object, study: Study, notes: Iterable[Note]) -> None:
-        self.model = model
-        self._study = study
-        self._notes = [*study.design.notes, *notes]
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used, over both sources."""
-        return len(self._study.design.sample)
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} on {self.nobs:,} rows; see summary()>"
+def assemble(answer: str, tables: Sequence[Table], notes: Iterable[Note]) -> Summary:
+    notes = list(notes)
+    plain, warnings = (
+        [n.text for n in notes if bool(n.category) == kind] for kind in (False, True)
+    )
+    return Summary(tables, plain, warnings, answer)

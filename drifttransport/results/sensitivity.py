@@ -1,16 +1,17 @@
 """Results of the sensitivity analysis over Γ and δ."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..estimators.sensitivity import UNKNOWN
 from ..exceptions import Note
+from ..fitting.benchmarks import TERM
+from ..fitting.findings import Row
 from ..fitting.sensitivity import Sensitivity
-from ..fitting.study import Study
-from .bounds import source_rows
-from .report import Results, assemble, estimate_table, heading
-from .tables import Summary, Table, confidence, number
+from .base import Results
+from .report import assemble, estimate_table, frame_table, heading
+from .tables import Summary, Table, Verbatim, confidence, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +21,8 @@ if TYPE_CHECKING:
 class SensitivityResults(Results):
     """How conclusions depend on hidden confounding (Γ) and on the mean drift (δ).
 
-    A threshold is infinite if no Γ up to ``max_gamma`` reaches it.
+    A threshold is infinite if no Γ up to ``max_gamma`` reaches it. If the cohort lacks
+    outcomes or an arm, those for Γ are NaN, and the frontier is the trial's alone.
 
     Attributes
     ----------
@@ -31,66 +33,108 @@ class SensitivityResults(Results):
         Its lower confidence limit. Above 1, the sources disagree beyond chance.
     tipping_gamma, tipping_gamma_ci : float
         The least Γ whose bounds, and whose confidence interval, hold zero.
+    tipping_drift, tipping_drift_ci : float
+        The least δ at which the trial's answer, and its confidence interval, can reach no
+        effect. For a ratio, δ is on the log scale.
     benchmarks : pandas.DataFrame
         For each covariate term, quantiles over the cohort of the odds ratio between its
         propensity fitted with and without the term.
+    drift_benchmarks : pandas.DataFrame
+        Yardsticks for δ, in ``max_drift`` and as an ``sd_share`` of the trial's outcome. By
+        ``kind``: how far the trial's answer moves when a term is left out; the SD of the effect
+        between the trial's clusters, after the covariates; and two fixed shares of the SD.
     frontier : pandas.DataFrame
-        For each ``gamma`` and ``max_drift`` on a grid, the confidence interval and its
+        For each ``gamma`` and ``max_drift`` on a grid, the combined interval and its
         ``status``: ``"refuted"``, ``"positive"``, ``"negative"`` or ``"sign unknown"``.
     """
 
-    def __init__(self, model: object, study: Study, found: Sensitivity) -> None:
+    def __init__(self, model: Any, found: Sensitivity) -> None:
+        super().__init__(model, found.study, found.notes)
+        self._found, self._effect, gammas = found, found.effect, found.thresholds
         self.alpha, self.max_gamma = found.alpha, found.max_gamma
-        self.compatible_gamma = found.compatible_gamma
-        self.compatible_gamma_lower = found.compatible_gamma_lower
-        self.tipping_gamma, self.tipping_gamma_ci = found.tipping_gamma, found.tipping_gamma_ci
-        self.benchmarks, self.frontier = found.benchmarks, found.frontier
-        super().__init__(model, study, found.notes)
+        self.compatible_gamma, self.compatible_gamma_lower = (
+            gammas.compatible,
+            gammas.compatible_lower,
+        )
+        self.tipping_gamma, self.tipping_gamma_ci = gammas.tipping, gammas.tipping_interval
+        self.tipping_drift, self.tipping_drift_ci = found.tipping_drifts
+        self.benchmarks, self.drift_benchmarks = found.benchmarks, found.drift_benchmarks
+        self.frontier = found.frontier
 
-    def _threshold(self, gamma: float) -> str:
-        return f"> {self.max_gamma:g}" if np.isinf(gamma) else f"{gamma:.3f}"
+    def _rows(self, alpha: float) -> list[Row]:
+        return self._found.rows(alpha)
 
-    def _frontier_table(self) -> Table:
+    def _threshold(self, gamma: float, digits: int) -> str:
+        return f"> {self.max_gamma:.3g}" if np.isinf(gamma) else number(gamma, digits)
+
+    def _gist(self, digits: int = 3) -> str:
+        drift = number(self.tipping_drift_ci, digits)
+        text = f"the trial alone cannot sign the effect from δ = {drift}"
+        if self._found.start is None:
+            return text
+        if np.isinf(self.tipping_gamma_ci):
+            return f"{text}; the cohort alone still can at Γ = {self.max_gamma:.3g}"
+        return f"{text}, nor the cohort alone from Γ = {number(self.tipping_gamma_ci, digits)}"
+
+    def _frontier_table(self, digits: int) -> Table:
         status = self.frontier.pivot(index="max_drift", columns="gamma", values="status")
-        status = status.iloc[::12, :: (status.shape[1] - 1) // 5].replace(UNKNOWN, "unknown")
-        rows = [[number(drift, 3), *cells] for drift, *cells in status.itertuples()]
-        return Table(rows, ["Drift / Gamma", *(f"{gamma:.2f}" for gamma in status.columns)])
+        status = status.iloc[::6, :: (status.shape[1] - 1) // 5].replace(UNKNOWN, "unknown")
+        rows = [[f"δ = {number(drift, digits)}", *cells] for drift, *cells in status.itertuples()]
+        return Table(rows, ["Sign at Γ =", *(f"{gamma:.2f}" for gamma in status.columns)])
 
-    def summary(self) -> Summary:
-        """Summarise the thresholds, benchmarks and frontier as a statsmodels ``Summary``."""
-        study, level = self._study, confidence(self.alpha)
-        found = {
-            "Compatible Gamma: the bounds reach the trial's answer": self.compatible_gamma,
+    def summary(self, *, digits: int = 3) -> Summary:
+        """Summarise the thresholds, benchmarks and frontier with ``digits`` decimals."""
+        study, level, both = self._study, confidence(self.alpha), self._found.start is not None
+        null, scale = ("one", " (log scale)") if self._effect.is_ratio else ("zero", "")
+        gammas = {
+            "Compatible Γ: the bounds reach the trial's answer": self.compatible_gamma,
             f"  its lower {level} confidence limit": self.compatible_gamma_lower,
-            "Tipping Gamma: the bounds reach zero": self.tipping_gamma,
-            f"  their {level} interval reaches zero": self.tipping_gamma_ci,
+            f"Tipping Γ: the bounds reach {null}": self.tipping_gamma,
+            f"  their {level} interval reaches {null}": self.tipping_gamma_ci,
         }
+        thresholds = [[label, self._threshold(g, digits)] for label, g in gammas.items() if both]
+        thresholds += [
+            [
+                f"Tipping δ{scale}: the trial's answer reaches {null}",
+                number(self.tipping_drift, digits),
+            ],
+            [f"  its {level} interval reaches {null}", number(self.tipping_drift_ci, digits)],
+        ]
+        drifts = [
+            [Verbatim(name), kind, number(size, digits), number(share, digits)]
+            for name, kind, size, share in self.drift_benchmarks.itertuples()
+        ]
         tables = [
             heading("Sensitivity to Confounding and Drift", study, study.nuisances(), []),
-            estimate_table(study, source_rows(study, self.alpha), self.alpha),
-            Table([[label, self._threshold(gamma)] for label, gamma in found.items()]),
+            estimate_table(study, self._effect, self._frame(self.alpha), self.alpha, digits),
+            Table(thresholds),
+            *frame_table("Benchmarks for Γ", self.benchmarks, digits),
+            Table(drifts, [f"Benchmarks for δ{scale}", "kind", "δ", "in SDs"]),
         ]
-        rows = [[term, *(f"{v:.3f}" for v in row)] for term, *row in self.benchmarks.itertuples()]
-        tables += [Table(rows, ["Benchmarks for Gamma", *self.benchmarks.columns])] if rows else []
-        notes = [
-            Note(
-                "The compatible Gamma assumes no drift. It is the least confounding that explains "
-                "the disagreement, not an estimate of the confounding."
-            ),
-            Note(
-                "A benchmark is how far leaving out a measured term moves the cohort's odds of "
-                "treatment. A hidden confounder may be stronger than any of them."
-            ),
-            Note(
-                f"The last table gives the effect's sign at the {level} level, for the largest "
-                "mean drift and confounding allowed; 'refuted' means no effect fits both sources."
-            ),
-        ]
-        return assemble([*tables, self._frontier_table()], [*notes, *self._notes])
+        notes = [Note("A benchmark is what something measured does; something hidden may do more.")]
+        if both:
+            tables.append(self._frontier_table(digits))
+            notes += [
+                Note("The compatible Γ is the least that explains the sources' gap with no drift."),
+                Note("In the last table, 'refuted' means that no effect fits both sources."),
+            ]
+        return assemble(f"At the {level} level, {self._gist(digits)}.", tables, notes + self._notes)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot the frontier over (Γ, δ) on ``ax``, or on new axes, and return the figure."""
-        from .plots import draw_frontier
+        """Plot the frontier, with its benchmarks, on ``ax`` or on new axes; return the figure."""
+        from .plots import draw_drift_limits, draw_sign_map
 
-        marks = self.benchmarks["95%"].head(3).to_dict()
-        return draw_frontier(self.frontier, marks, self._study.design.labels["outcome"], ax)
+        table, ratio = self.drift_benchmarks, self._effect.is_ratio
+        terms = table[table["kind"] == TERM]
+        drifts = table.drop(index=terms.index[2:])["max_drift"].to_dict()
+        if self._found.start is None:
+            return draw_drift_limits(
+                self.frontier, drifts, self.effect_label, self.alpha, ratio, ax
+            )
+        gammas = self.benchmarks["95%"].head(3).to_dict()
+        unit = (
+            f"log {self.effect.replace('_', ' ')}"
+            if ratio
+            else self._study.design.labels["outcome"]
+        )
+        return draw_sign_map(self.frontier, gammas, drifts, unit, ratio, ax)

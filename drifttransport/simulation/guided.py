@@ -8,7 +8,8 @@ from scipy.special import ndtri
 
 from .._checks import check_choice, check_gamma, resolve_seed
 from ..design.formula import split_formula
-from ..model import DriftTransport
+from ..exceptions import DataError
+from ..model import DriftTransport, complete_study
 from .designs import SimulatedData, extreme_ranks
 
 
@@ -41,9 +42,16 @@ def data_guided(
     gamma, down = check_gamma(gamma), check_choice("bias", bias, ("up", "down")) == "down"
     if not isinstance(model, DriftTransport) or model.formula is None:
         raise ValueError("data_guided needs a model from DriftTransport.from_formula.")
-    study, rng = model._complete("data_guided"), np.random.default_rng(resolve_seed(random_state))
+    study, rng = (
+        complete_study(model, "data_guided"),
+        np.random.default_rng(resolve_seed(random_state)),
+    )
     design, sample, nuisances = study.design, study.design.sample, study.nuisances()
-    in_trial, cohort_propensity = sample.in_trial, nuisances.cohort_propensity.values
+    if not sample.known.all():
+        raise DataError(
+            "data_guided() needs every row's outcome; it simulates no dropout or censoring."
+        )
+    in_trial, cohort_propensity = sample.in_trial, nuisances.cohort_propensity
     propensity = np.where(in_trial, nuisances.trial_propensity(), cohort_propensity)
     treated = rng.random(len(sample)) < propensity
     ranks = extreme_ranks(treated, gamma, rng)

@@ -47,11 +47,17 @@ def _errors(sample: Any, split: str, scale: bool, seed: int) -> Iterator[dict[st
         errors = {"ate": bounds.anchored - truth, "ate_baseline": bounds.trial - truth}
         yield {"estimator": "anchored", "penalty": 0.0, "gamma": gamma, **errors}
     # A huge lasso sets the drift to zero while keeping the three-way holdout.
-    baseline = model.fit(penalty=1e9, penalty_type="l1", n_boot=0).ate
+    baseline = model.fit(penalty=1e9, penalty_type="l1", solver="pivot", n_boot=0).ate
     for name, pseudo in (("published", "ipw"), ("augmented", "augmented")):
         for penalty in PENALTIES:
             for fit in model.fit_path(
-                GAMMAS, penalty=penalty, bound=BOUND, scale=scale, pseudo_outcome=pseudo, n_boot=0
+                GAMMAS,
+                penalty=penalty,
+                bound=BOUND,
+                scale=scale,
+                pseudo_outcome=pseudo,
+                solver="pivot",
+                n_boot=0,
             ):
                 yield {
                     "estimator": name,

@@ -10,20 +10,42 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._typing import Array
+from ...exceptions import SolverError
 from .convex import solve_reduced
 from .pivoting import solve_by_pivoting
 from .problem import Program, Reduced
 
 _FEW_ROWS = 64
+_AGREEMENT = 1e-7  # between two solvers' objectives, as a share of the problem's scale
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The minimiser, the final working set's size, and how often cvxpy was called."""
+    """The minimiser, the final working set's size, the calls to cvxpy, and who vouches for it."""
 
     coefficients: Array
     working_rows: int
     cvxpy_calls: int
+    solver: str = "pivoting"
+
+
+def _confirmed(
+    program: Program, reduced: Reduced, pivoted: Array, target: Array, radius: Array
+) -> tuple[Array, str]:
+    """Cvxpy's solution of the last reduced problem, if it is as good on all the rows."""
+    try:
+        found = solve_reduced(program, reduced)
+    except SolverError:
+        return pivoted, "pivoting; cvxpy failed"
+    # An interior-point method only nears the box and the lasso's zeros.
+    found = np.where((pivoted == 0) | (np.abs(pivoted) == program.bound), pivoted, found)
+    ours, theirs = (program.objective(target, radius, point) for point in (pivoted, found))
+    if abs(theirs - ours) > _AGREEMENT * max(reduced.unit**2, ours):
+        raise SolverError(
+            f"cvxpy and pivoting disagree on the drift problem: their objectives are {theirs:.9g} "
+            f"and {ours:.9g}. Try scale=True, or solver='cvxpy'."
+        )
+    return found, "cvxpy and pivoting"
 
 
 def solve_working_set(
@@ -32,8 +54,9 @@ def solve_working_set(
     radius: Array,
     start: Array | None = None,
     pivot: bool = True,
+    confirm: bool = False,
 ) -> Solution:
-    """Minimise; ``pivot=False`` gives every reduced problem to cvxpy."""
+    """Minimise; ``pivot=False`` gives every reduced problem to cvxpy, ``confirm`` the last."""
     basis, inverse = program.basis, program.root[1]
     if not inverse.size:  # the basis is zero on every row
         return Solution(np.zeros(basis.shape[1]), 0, 0)
@@ -50,13 +73,20 @@ def solve_working_set(
         centre = (pull + force @ basis) @ inverse
         reduced = Reduced(centre, basis[working], target[working], mass[working], unit)
         found = solve_by_pivoting(program, reduced, point) if pivot and program.regular else None
+        pivoted = found is not None
         if found is None:
             found, calls = solve_reduced(program, reduced), calls + 1
         point = found
         np.subtract(target, np.matmul(basis, point, out=residual), out=residual)
         wrong = (np.multiply(force, residual, out=scratch) < 0).nonzero()[0]
         if not len(wrong):
-            return Solution(point, len(working), calls)
+            solver = "pivoting" if pivoted else "cvxpy"
+            if confirm and pivoted:
+                (point, solver), calls = (
+                    _confirmed(program, reduced, point, target, radius),
+                    calls + 1,
+                )
+            return Solution(point, len(working), calls, solver)
         if not len(working) and len(wrong) < wrong_before / 2:
             # Guessing again is cheaper than solving, for as long as the guesses converge.
             force[wrong] *= -1

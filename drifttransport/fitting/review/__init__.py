@@ -1,34 +1,49 @@
 """What a reader of any result should know about the nuisances and rows behind it."""
 
 from collections.abc import Sequence
+from functools import partial
 
-from ...design.design import Design
 from ...exceptions import Note
 from ...nuisance.fitted import Nuisances
+from ...nuisance.names import COHORT_PROPENSITY, SAMPLING, Name
+from ..study import Study
 from .models import linear_model
 from .overlap import arm_overlap, source_overlap
-from .sizes import sizes
+from .sizes import few_clusters, few_rows
+from .weights import calibration, clipped_counts, clipping, incompleteness
 
-TRIAL = ("sampling score", "trial propensity", "trial control outcome", "trial treated outcome")
-COHORT = ("cohort propensity", "cohort control outcome", "cohort treated outcome")
+__all__ = ["clipped_counts", "review"]
 
 
 def review(
-    design: Design, nuisances: Nuisances, names: Sequence[str], strict: bool = True
+    study: Study,
+    nuisances: Nuisances,
+    names: Sequence[Name],
+    *,
+    everywhere: bool = False,
+    strict: bool = True,
 ) -> list[Note]:
-    """Notes on the named nuisances that are fitted. If strict, complete separation raises."""
-    fits = {name: nuisances.fitted[name] for name in names if name in nuisances.fitted}
-    notes: list[Note] = []
-    for name, fit in fits.items():
-        notes += linear_model(design, name, fit, strict)
-    clipped = {name: fit.n_clipped for name, fit in fits.items()}
-    if any(clipped.values()):
-        counts = ", ".join(f"{name} {count:,}" for name, count in clipped.items() if count)
-        notes.append(
-            Note(f"Rows clipped to [{nuisances.clip:g}, {1 - nuisances.clip:g}]: {counts}.")
-        )
-    if "sampling score" in fits:
-        notes += source_overlap(nuisances)
-    if "cohort propensity" in fits:
-        notes += arm_overlap(nuisances)
-    return notes + list(sizes(design, "cohort propensity" in fits))
+    """Notes on those of the named nuisances that are fitted.
+
+    A probability is used on its own source's rows, or ``everywhere``. If ``strict``, complete
+    separation raises.
+    """
+    fitted = tuple(name for name in names if name in nuisances.fitted)
+    make = partial(_review, study, nuisances, fitted, everywhere, strict)
+    return list(nuisances.once(make, "review", fitted, everywhere, strict))
+
+
+def _review(
+    study: Study, nuisances: Nuisances, names: Sequence[Name], everywhere: bool, strict: bool
+) -> list[Note]:
+    design, cohort = study.design, COHORT_PROPENSITY in names
+    notes = [n for name in names for n in linear_model(design, nuisances.fitted[name], strict)]
+    notes += calibration(nuisances, names) + clipping(nuisances, names, everywhere)
+    if SAMPLING in names:
+        notes += source_overlap(design, nuisances)
+    if cohort:
+        notes += arm_overlap(design, nuisances)
+    for trial in {name.trial: None for name in names if name.role == "outcome"}:
+        notes += incompleteness(nuisances, bool(trial))
+    columns = design.sample.features["outcome"].shape[1]
+    return notes + few_rows(design, cohort, columns) + few_clusters(design, cohort)

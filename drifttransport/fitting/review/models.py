@@ -12,13 +12,12 @@ from ...exceptions import (
     Note,
     SeparationWarning,
 )
-from ...nuisance.fitted import Regression
-from ...nuisance.linear import LinearFit
+from ...nuisance.regression import Regression
 
 
-def linear_model(design: Design, name: str, fit: Regression, strict: bool) -> Iterator[Note]:
-    models = [model for model in fit.models if isinstance(model, LinearFit)]
-    features = design.features[fit.role]
+def linear_model(design: Design, fit: Regression, strict: bool) -> Iterator[Note]:
+    name, models = fit.task.name, fit.linear_models
+    features = design.features[name.role]
     aliased = sorted({j for model in models for j in model.aliased})
     if aliased:
         yield Note(
@@ -29,6 +28,8 @@ def linear_model(design: Design, name: str, fit: Regression, strict: bool) -> It
     model = max(models, key=lambda model: model.separated, default=None)
     if model is None or model.escape is None:
         return
+    if name.role == "response" and not (fit.values[fit.task.rows] < 1e-4).any():
+        return  # rows that are sure to have an outcome need no weight
     pull = np.abs(features.whitening.rotation @ model.escape)[1:]
     culprits = [features.names[j + 1] for j in np.flatnonzero(pull > 0.2 * pull.max(initial=0))]
     text = (
@@ -36,6 +37,6 @@ def linear_model(design: Design, name: str, fit: Regression, strict: bool) -> It
         f"{100 * model.separated:.3g}% of its rows perfectly. Remove or coarsen the term, or "
         "restrict the data to where the groups overlap."
     )
-    if strict and fit.role != "outcome" and all(m.separated == 1 for m in models):
+    if strict and name.role in ("sampling", "propensity") and all(m.separated == 1 for m in models):
         raise DataError(text)
     yield Note(text, SeparationWarning)

@@ -1,73 +1,123 @@
 """Overlap between the sources, and between the cohort's arms."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linalg import select_rows
-from ...estimators.diagnostics import effective_size
-from ...estimators.transport import sampling_odds
-from ...exceptions import (
-    Note,
-    OverlapWarning,
-)
+from ..._checks import listing, plural
+from ..._linalg import effective_size, select_rows, take_rows
+from ..._typing import Array, Mask
+from ...design.design import Design
+from ...estimators.diagnostics import moments
+from ...exceptions import Note, OverlapWarning
 from ...nuisance.fitted import Nuisances
-from .sizes import FEW_CLUSTERS
+from ...nuisance.names import COHORT_PROPENSITY, SAMPLING
+from ...nuisance.probability import Probability, auto_limits
 
 POOR_EFFECTIVE_SHARE = 0.1
 POOR_CLIPPED_SHARE = 0.05
+# A tenth of the rows stood for is thinly covered if it has under ten counterparts, and under a
+# sixth of its share of them.
+_THIN_SHARE, _THIN_ROWS, _THIN_RATIO = 0.1, 10, 6
 
 
-def source_overlap(nuisances: Nuisances) -> Iterator[Note]:
-    sample, score = nuisances.sample, nuisances.sampling_score
-    weights = sample.weights[sample.trial] * sampling_odds(nuisances)
-    size = effective_size(weights)
-    if size < POOR_EFFECTIVE_SHARE * effective_size(sample.weights[sample.trial]):
-        yield Note(
-            f"Poor overlap: weighted to the cohort, the trial's {sample.n_trial:,} rows count "
-            f"as {size:,.0f}. See diagnostics(), and consider restricting the cohort.",
-            OverlapWarning,
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """One group, weighted by (1 - p)/p to stand for the others; p is its probability."""
+
+    label: str
+    others_label: str
+    rows: Mask
+    others: Mask
+    probability: Probability
+    flipped: bool = False
+
+    def split(self, weights: Array) -> tuple[Array, Array, Array, Array]:
+        """Unclipped p and the sampling weights, for the group and then for the others."""
+        values = self.probability.unclipped
+        own, own_weights = select_rows(self.rows, values, weights)
+        others, other_weights = select_rows(self.others, values, weights)
+        if self.flipped:
+            own, others = 1 - own, 1 - others
+        return own, own_weights, others, other_weights / other_weights.sum()
+
+    def floor(self, limits: tuple[float, float]) -> float:
+        return 1 - limits[1] if self.flipped else limits[0]
+
+
+def _culprits(design: Design, thin: Mask, group: Mask) -> str:
+    """The columns on which the thinly covered rows differ most from the group."""
+    columns, found = design.columns["covariates"][:, 1:], []
+    for rows in (np.flatnonzero(thin), np.flatnonzero(group)):
+        rows = rows[:: 1 + len(rows) // 20_000]
+        found.append(moments(take_rows(columns, rows), design.sample.weights[rows]))
+    gaps = np.abs(found[0][0] - found[1][0]) / np.sqrt((found[0][1] + found[1][1]) / 2 + 1e-300)
+    names = design.features["covariates"].names[1:]
+    return listing(names[j] for j in np.argsort(-gaps) if gaps[j] >= 0.6 * gaps.max())
+
+
+def _overlap(design: Design, side: _Side, offset: float) -> list[Note]:
+    """``offset`` is what a row of the group counts for besides the rows it stands for."""
+    probability = side.probability
+    own, weights, others, shares = side.split(design.sample.weights)
+    floor, auto = side.floor(probability.limits), side.floor(auto_limits(probability.share))
+    notes, beyond, cut = [], shares @ (others < auto), shares @ (others < floor)
+    if cut - beyond > POOR_CLIPPED_SHARE:
+        share = 1 - probability.share if side.flipped else probability.share
+        text = f"A small share: {side.label} is only {share:.2%} of the rows, so " * (auto < 0.01)
+        text += (
+            f"clip={probability.clip:g} cuts the {probability.fit.task.name} for {cut:.0%} of "
+            f"{side.others_label}, and the weights no longer stand for them. Use clip='auto'."
         )
-    if sample.clusters is not None:
-        codes = sample.clusters[sample.trial]
-        count, size = len(np.unique(codes)), effective_size(np.bincount(codes, weights) * 1.0)
-        if size < FEW_CLUSTERS <= count:
-            yield Note(
-                f"Weighted to the cohort, the trial's {count:,} clusters count as {size:.0f}, so "
-                "the trial-only standard error tends to be too small."
-            )
-    cohort = sample.weights[sample.cohort]
-    raised = cohort.sum(where=score.values[sample.cohort] <= nuisances.clip) / cohort.sum()
-    lowered = weights.sum(where=score.values[sample.trial] >= 1 - nuisances.clip) / weights.sum()
-    if max(raised, lowered) <= POOR_CLIPPED_SHARE:
-        return
-    text = (
-        f"up to {nuisances.clip:g} for {raised:.0%} of the cohort. There the trial's answer "
-        "rests on its outcome models, and its standard error is too small."
-        if raised > lowered
-        else f"down to {1 - nuisances.clip:g} for {lowered:.0%} of the trial's weight, which "
-        "inflates those rows and distorts the trial's answer and its standard error."
+        notes.append(Note(text, OverlapWarning))
+    size = effective_size(
+        weights * (1 / own.clip(min(floor, auto) + 1e-12, 1 - 1e-12) - 1 + offset)
     )
-    remedy = "See diagnostics(), and consider a lower clip or restricting the data."
-    cohort_share = cohort.sum() / sample.weights.sum()
-    share, source = min((cohort_share, "cohort"), (1 - cohort_share, "trial"))
-    if share < 10 * nuisances.clip:
-        remedy = f"The {source} is only {share:.2%} of the sample, so set clip={share / 50:.1g}."
-    yield Note(f"Poor overlap: the sampling score is clipped {text} {remedy}", OverlapWarning)
+    edge = auto if beyond > POOR_CLIPPED_SHARE else None
+    lowest = np.sort(np.partition(own, min(_THIN_ROWS, len(own) - 1))[:_THIN_ROWS])
+    if shares @ (others < lowest[-1]) >= _THIN_SHARE:
+        for count, value in enumerate(lowest, 1):
+            if shares @ (others < value) >= max(_THIN_SHARE, _THIN_RATIO * count / len(own)):
+                edge = max(value, edge or 0)
+    if edge is None and size < POOR_EFFECTIVE_SHARE * effective_size(weights):
+        edge = np.nextafter(np.quantile(others, _THIN_SHARE), 1)
+    if edge is None or design.columns["covariates"].shape[1] < 2:
+        return notes
+    thin = side.others.copy()
+    thin[side.others] = others < edge
+    text = (
+        f"Poor overlap: {side.label} can hardly speak for {shares @ (others < edge):.0%} of "
+        f"{side.others_label}, who differ most in {_culprits(design, thin, side.rows)}. It has "
+        f"{plural(int((own < edge).sum()), 'row')} like them, and its {len(own):,} count as "
+        f"{size:,.0f} when weighted. There the answer is the outcome models' extrapolation, and "
+        "its interval cannot be trusted unless they are right. See diagnostics()."
+    )
+    return [*notes, Note(text, OverlapWarning)]
 
 
-def arm_overlap(nuisances: Nuisances) -> Iterator[Note]:
-    sample, propensity = nuisances.sample, nuisances.cohort_propensity
-    share = 0.0 if propensity.clipped is None else propensity.clipped[sample.cohort].mean()
-    kept = 1.0
-    for arm in (0, 1):
-        weights, values = select_rows(sample.cell(False, arm), sample.weights, propensity.values)
-        inverse = weights / (values if arm else 1 - values)
-        kept = min(kept, effective_size(inverse) / effective_size(weights))
-    if share > POOR_CLIPPED_SHARE or kept < POOR_EFFECTIVE_SHARE:
-        yield Note(
-            f"Poor overlap between the cohort's arms: {share:.0%} of its propensities are "
-            f"clipped, and weighting keeps {kept:.0%} of the weaker arm's effective size. The "
-            "cohort's errors may be too small; see diagnostics().",
-            OverlapWarning,
+def source_overlap(design: Design, nuisances: Nuisances) -> list[Note]:
+    sample, score = nuisances.sample, nuisances.probability(SAMPLING)
+    notes = _overlap(
+        design, _Side("the trial", "the cohort", sample.in_trial, ~sample.in_trial, score), 0
+    )
+    if auto_limits(score.share)[1] <= max(score.limits[1], 0.99):
+        return notes
+    weights = sample.weights[sample.trial] * (1 / score.values[sample.trial] - 1)
+    raised = weights.sum(where=score.unclipped[sample.trial] > score.limits[1]) / weights.sum()
+    if raised > POOR_CLIPPED_SHARE:
+        text = (
+            f"A small share: the cohort is only {1 - score.share:.2%} of the rows, so clip="
+            f"{score.clip:g} inflates {raised:.0%} of the trial's weight. Use clip='auto'."
         )
+        notes.append(Note(text, OverlapWarning))
+    return notes
+
+
+def arm_overlap(design: Design, nuisances: Nuisances) -> list[Note]:
+    propensity = nuisances.probability(COHORT_PROPENSITY)
+    control, treated = (nuisances.sample.cell(False, arm) for arm in (0, 1))
+    sides = (
+        _Side("the cohort's treated arm", "its control rows", treated, control, propensity),
+        _Side("the cohort's control arm", "its treated rows", control, treated, propensity, True),
+    )
+    return [note for side in sides for note in _overlap(design, side, 1)]

@@ -2,20 +2,18 @@
 
 from collections.abc import Sequence
 
-from ...design.build import Design
-from ...exceptions import (
-    Note,
-    OutOfRangeWarning,
-)
+from ...design.design import Design
+from ...exceptions import Note, OutOfRangeWarning
+from ...inference.effects import Effect
 
 
-def is_risk_difference(design: Design) -> bool:
+def is_risk(design: Design) -> bool:
     return design.sample.levels == (0, 1)
 
 
-def range_notes(design: Design, what: str, values: Sequence[float]) -> list[Note]:
+def range_notes(design: Design, effect: Effect, what: str, values: Sequence[float]) -> list[Note]:
     outside = [value for value in values if abs(value) > 1]
-    if not (outside and is_risk_difference(design)):
+    if effect.is_ratio or not (outside and is_risk(design)):
         return []
     text = f"{what} ({outside[0]:.3g}) lies outside [-1, 1], which no risk difference can."
     return [Note(text, OutOfRangeWarning)]

@@ -6,7 +6,6 @@ Each function draws on ``ax``, or on a new figure if that is None, and returns t
 from .diagnostics import draw_diagnostics
 from .drift import draw_drift
 from .forest import draw_estimates
-from .old import draw_frontier, draw_path
 from .path import draw_gamma_path
 from .sensitivity import draw_drift_limits, draw_sign_map
 
@@ -15,8 +14,6 @@ __all__ = [
     "draw_drift",
     "draw_drift_limits",
     "draw_estimates",
-    "draw_frontier",
     "draw_gamma_path",
-    "draw_path",
     "draw_sign_map",
 ]

@@ -9,11 +9,17 @@ from ..tables import confidence
 from .canvas import BLUE, SKY, add_legend, get_axes, label_axes, literal
 
 
-def draw_drift(profile: pd.DataFrame, outcome: str, alpha: float, ax: Axes | None = None) -> Figure:
+def draw_drift(
+    profile: pd.DataFrame,
+    outcome: str,
+    alpha: float,
+    df: float = float("inf"),
+    ax: Axes | None = None,
+) -> Figure:
     """A curve over a numeric index, or a point for each level; columns ``drift`` and ``se``."""
     own = ax is None
     figure, (ax,) = get_axes(ax)
-    x, drift, half = profile.index, profile["drift"], critical_value(alpha) * profile["se"]
+    x, drift, half = profile.index, profile["drift"], critical_value(alpha, df) * profile["se"]
     band = f"{confidence(alpha)} sampling range" if half.notna().all() else None
     if x.dtype.kind == "f" and len(x) > 5:
         ax.plot(x, drift, color=BLUE, label="Drift")

@@ -4,7 +4,8 @@ Write Γ, δ, λ, α, χ², ≤, ≥ and ± as themselves: where one stands alon
 ASCII. A cell marked `Verbatim`, and a quoted name in a sentence, are never reworded.
 """
 
-from .cells import MISSING, Verbatim, confidence, interval_header, number, probability
+from ..._symbols import Verbatim
+from .cells import MISSING, confidence, interval_header, number, probability
 from .plain import WIDTH
 from .summary import Facts, Summary, Table
 

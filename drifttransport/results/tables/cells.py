@@ -2,32 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
+from ..._symbols import Verbatim, reword
+
 MISSING = "--"
 
-_SPELLINGS = {
-    "Γ": "Gamma",
-    "δ": "delta",
-    "λ": "lambda",
-    "α": "alpha",
-    "χ²": "chi2",
-    "≤": "<=",
-    "≥": ">=",
-    "±": "+/-",
-}
-_SYMBOL = re.compile(rf"(?<![\w.])({'|'.join(_SPELLINGS)})(?![\w\[])")
-_QUOTED = re.compile(r"""((?<!\w)(?:'[^']*'|"[^"]*")(?!\w))""")
 _NUMBER = r"(?:\d+(?:\.\d+)?(?:e[-+]\d+)?|inf)"
 _FIGURE = rf"(?:--|-?{_NUMBER}%?)"
 _FIGURES = re.compile(rf"[(\[]?{_FIGURE}(?:(?:[ ,/()\[\]]+| to ){_FIGURE})*[)\]]?")
 _NEGATIVE = re.compile(rf"(?<![^\s(\[])-(?={_NUMBER}(?![\w-]))")
-
-
-class Verbatim(str):
-    """A user's name or value, which no format takes for our symbols or for a number."""
 
 
 @dataclass(frozen=True)
@@ -79,24 +65,13 @@ def is_figures(cell: str) -> bool:
     return not isinstance(cell, Verbatim) and _FIGURES.fullmatch(cell) is not None
 
 
-def _reword(text: str, change: Callable[[str], str]) -> str:
-    if isinstance(text, Verbatim):
-        return text
-    return "".join(part if i % 2 else change(part) for i, part in enumerate(_QUOTED.split(text)))
-
-
-def spelled(text: str) -> str:
-    """Our symbols in ASCII."""
-    return _reword(text, lambda part: _SYMBOL.sub(lambda found: _SPELLINGS[found[0]], part))
-
-
 def typeset_figures(cell: str) -> str:
     return cell.replace(MISSING, "–").replace("-", "−").replace("inf", "∞")
 
 
 def typeset_sentence(text: str) -> str:
     """Give a sentence's negative numbers a minus sign."""
-    return _reword(text, lambda part: _NEGATIVE.sub("−", part))
+    return reword(text, lambda part: _NEGATIVE.sub("−", part))
 
 
 def column_blocks(widths: Sequence[float], room: float) -> list[list[int]]:

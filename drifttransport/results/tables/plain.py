@@ -6,14 +6,15 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 
-from .cells import Grid, column_blocks, is_figures, spelled
+from ..._symbols import spelled
+from .cells import Grid, column_blocks, is_figures
 
 WIDTH = 78
 _WIDEST_CELL = 36
 
 
-def paragraph(text: str) -> str:
-    return textwrap.fill(spelled(text), WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+def paragraph(text: str, indent: str = "    ") -> str:
+    return textwrap.fill(spelled(text), WIDTH, subsequent_indent=indent, break_on_hyphens=False)
 
 
 def _ruled(title: str, lines: Iterable[str]) -> str:

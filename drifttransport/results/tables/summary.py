@@ -8,8 +8,8 @@ from statsmodels.iolib import summary, table
 
 from .cells import Grid, one_line
 from .plain import csv_text, facts_text, paragraph, table_text
-from .tex import remarks_latex, table_latex
-from .web import remarks_html, table_html
+from .tex import answer_latex, remarks_latex, table_latex
+from .web import answer_html, remarks_html, table_html
 
 
 class Table(table.SimpleTable):
@@ -62,17 +62,21 @@ class Facts(Table):
 
 
 class Summary(summary.Summary):
-    """Tables, warnings and numbered notes, as text, HTML, LaTeX (with booktabs) or CSV.
+    """An answer, tables, warnings and notes, as text, HTML, LaTeX (with booktabs) or CSV.
 
     As in statsmodels, the notes are ``extra_txt``, which ``add_extra_txt`` replaces. The warnings
     are kept apart, in ``warnings``.
     """
 
     def __init__(
-        self, tables: Sequence[Table], notes: Iterable[str], warnings: Iterable[str] = ()
+        self,
+        tables: Sequence[Table],
+        notes: Iterable[str],
+        warnings: Iterable[str] = (),
+        answer: str = "",
     ) -> None:
         super().__init__()
-        self.tables = list(tables)
+        self.answer, self.tables = one_line(answer), list(tables)
         self.warnings = list(dict.fromkeys(warnings))
         notes = [note for note in dict.fromkeys(notes) if note not in self.warnings]
         lines = [f"[{i}] {one_line(note)}" for i, note in enumerate(notes, 1)]
@@ -92,16 +96,17 @@ class Summary(summary.Summary):
             lines += new[1:] if lines and new[0] == lines[-1] else [""] * bool(lines) + new
         for group in filter(None, self._remarks()):
             lines += ["", *map(paragraph, group)]
-        return "\n".join(lines)
+        return "\n".join([paragraph(self.answer, ""), ""] * bool(self.answer) + lines)
 
     def as_html(self) -> str:
-        tables = [part.as_html() for part in self.tables]
+        tables = answer_html(self.answer) + [part.as_html() for part in self.tables]
         return "\n".join(tables + remarks_html(*self._remarks()))
 
     def as_latex(self) -> str:
-        tables = [part.as_latex_tabular() for part in self.tables]
+        tables = answer_latex(self.answer) + [part.as_latex_tabular() for part in self.tables]
         return "\n".join(tables + remarks_latex(*self._remarks()))
 
     def as_csv(self) -> str:
         remarks = [csv_text([line] for line in group) for group in self._remarks() if group]
-        return "\n".join([part.as_csv() for part in self.tables] + remarks)
+        answer = [csv_text([[self.answer]])] * bool(self.answer)
+        return "\n".join(answer + [part.as_csv() for part in self.tables] + remarks)

@@ -103,11 +103,16 @@ def table_latex(grid: Grid, center: bool) -> str:
     return with_fallback("\n".join([begin, *lines, end]))
 
 
-def remarks_latex(warnings: Sequence[str], notes: Sequence[str]) -> list[str]:
-    def paragraphs(lines: Sequence[str], style: str) -> str:
-        sources = [escape(typeset_sentence(line), _LINE["small"] / 2) + r"\par" for line in lines]
-        begin = rf"\begin{{flushleft}}{style}\setlength{{\parskip}}{{2pt}}"
-        return with_fallback("\n".join([begin, *sources, r"\end{flushleft}"]))
+def _paragraphs(lines: Sequence[str], style: str) -> str:
+    sources = [escape(typeset_sentence(line), _LINE["small"] / 2) + r"\par" for line in lines]
+    begin = rf"\begin{{flushleft}}{style}\setlength{{\parskip}}{{2pt}}"
+    return with_fallback("\n".join([begin, *sources, r"\end{flushleft}"]))
 
+
+def answer_latex(answer: str) -> list[str]:
+    return [_paragraphs([answer], r"\small")] * bool(answer)
+
+
+def remarks_latex(warnings: Sequence[str], notes: Sequence[str]) -> list[str]:
     groups = ((warnings, r"\footnotesize\bfseries"), (notes, r"\footnotesize"))
-    return [paragraphs(lines, style) for lines, style in groups if lines]
+    return [_paragraphs(lines, style) for lines, style in groups if lines]

@@ -41,10 +41,15 @@ def table_html(grid: Grid) -> str:
     return "\n".join([*lines, "</table>"])
 
 
-def remarks_html(warnings: Sequence[str], notes: Sequence[str]) -> list[str]:
-    def paragraph(lines: Sequence[str], style: str) -> str:
-        text = "<br/>".join(escape(typeset_sentence(line)) for line in lines)
-        return f'<p class="{_NO_MATHS}" style="{_PARAGRAPH};{style}">{text}</p>'
+def _paragraph(lines: Sequence[str], style: str) -> str:
+    text = "<br/>".join(escape(typeset_sentence(line)) for line in lines)
+    return f'<p class="{_NO_MATHS}" style="{_PARAGRAPH};{style}">{text}</p>'
 
-    parts = [paragraph([warning], _WARNING) for warning in warnings]
-    return parts + [paragraph(notes, "font-size:90%;max-width:49em")] * bool(notes)
+
+def answer_html(answer: str) -> list[str]:
+    return [_paragraph([answer], "font-weight:bold")] * bool(answer)
+
+
+def remarks_html(warnings: Sequence[str], notes: Sequence[str]) -> list[str]:
+    parts = [_paragraph([warning], _WARNING) for warning in warnings]
+    return parts + [_paragraph(notes, "font-size:90%;max-width:49em")] * bool(notes)

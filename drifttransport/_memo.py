@@ -1,0 +1,16 @@
+"""A cache for objects that work things out on first use."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class Memo:
+    """Keeps results by key. A copy made by ``dataclasses.replace`` starts empty."""
+
+    def once(self, make: Callable[[], T], *key: Hashable) -> T:
+        kept: dict[Hashable, Any] = vars(self).setdefault("_kept", {})
+        if key not in kept:
+            kept[key] = make()
+        return kept[key]

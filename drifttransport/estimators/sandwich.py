@@ -1,0 +1,133 @@
+"""The influence of estimated drifts, through every linear nuisance that they depend on.
+
+Each function returns a matrix with a row for each row of the sample: its influence on the
+effect, and then on each of the drift's coefficients.
+"""
+
+import itertools
+
+import numpy as np
+
+from .._linalg import effective_size, gram
+from .._typing import Array
+from ..inference.effects import DIFFERENCE
+from ..inference.estimate import Estimate
+from ..nuisance.completeness import allow_for_completeness, outcome_weights
+from ..nuisance.fitted import Nuisances
+from ..nuisance.names import COHORT_PROPENSITY
+from ..nuisance.regression import Regression
+from .minimax import PseudoOutcomes, Settings, Step
+from .score import population
+from .unconfounded import Efficient, arm_gap
+
+
+def _add_model(
+    total: Array, nuisances: Nuisances, fit: Regression, pull: Array, rows: slice, basis: Array
+) -> None:
+    """Add the influence of a model's rows on Σ pull × prediction × b, a sum over ``rows``."""
+    leverage = nuisances.leverage(fit)
+    response = leverage.response(pull, rows, basis)
+    for j, column in enumerate(total.T):
+        column[leverage.rows] += response[:, j] * leverage.noise
+
+
+def _allow_for_completeness(total: Array, nuisances: Nuisances) -> None:
+    if nuisances.sample.reweighted:
+        for column, trial, arm in itertools.product(total.T, (True, False), (0, 1)):
+            allow_for_completeness(nuisances, column, trial, arm)
+
+
+def minimax_influence(
+    nuisances: Nuisances,
+    basis: Array,
+    step: Step,
+    coefficients: Array,
+    settings: Settings,
+    baseline: Estimate,
+) -> Array:
+    """From Σ w b (z + r sign z) = λ∇q/2. The box and the lasso's zeros hold coefficients fixed."""
+    sample, cohort, unit = nuisances.sample, nuisances.sample.cohort, settings.unit
+    weights = outcome_weights(nuisances, False)[cohort]
+    weights, pseudo = weights / weights.sum(), PseudoOutcomes.of(nuisances, settings)
+    free = np.abs(coefficients) < settings.bound * (1 - 1e-6)
+    if settings.penalty_type == "l1" and step.penalty:
+        free &= np.abs(coefficients) > 1e-9 * np.abs(coefficients).max()
+    columns, drift = basis if free.all() else basis[:, free], basis @ coefficients
+
+    target, radius = pseudo.interval(step.gamma)
+    side = np.sign(target - drift)
+    score = target - drift + radius * side
+    # The kink's density, by a central difference of about one standard error of the drift.
+    width = np.sqrt(weights @ score**2 * max(free.sum(), 1) / effective_size(weights)) + 1e-300
+    slope = 1 + radius * (np.abs(target - drift) < width) / width
+    middle, half = (step.gamma + 1 / step.gamma) / 2, (step.gamma - 1 / step.gamma) / 2
+    by_swing = slope * middle + side * half * np.sign(pseudo.swing)
+
+    whole = population(nuisances)
+    total, lifted = (
+        np.zeros((len(sample), free.sum()), order="F"),
+        weights * whole.lifted / whole.weights[cohort],
+    )
+    for column, b in zip(total.T, columns.T, strict=True):
+        column[cohort] = lifted * (b * score - weights @ (b * score))
+    treatment, propensity = sample.treatment[cohort], nuisances.probability(COHORT_PROPENSITY)
+    own_arm = np.abs(propensity.values[cohort] + treatment - 1)
+    for arm, sign in enumerate((-1, 1)):
+        pull = sign * weights * slope / unit
+        _add_model(total, nuisances, nuisances.outcome(True, arm), -pull, cohort, columns)
+        if settings.pseudo_outcome == "augmented":
+            own = pull + sign * weights * by_swing * (1 / own_arm - 1) / unit
+            pull -= (treatment == arm) * own
+            _add_model(total, nuisances, nuisances.outcome(False, arm), pull, cohort, columns)
+    _allow_for_completeness(total, nuisances)
+    pull = weights * by_swing * pseudo.swing * (1 - 2 * treatment) / (own_arm * (1 - own_arm))
+    _add_model(
+        total, nuisances, propensity.fit, pull * ~propensity.clipped(cohort), cohort, columns
+    )
+
+    jacobian = gram(columns, weights * slope)
+    jacobian += np.eye(len(jacobian)) * step.penalty * (settings.penalty_type == "l2")
+    # From the equations' influence to that of the drift's mean, and of each coefficient.
+    outputs = np.column_stack([whole.weights[cohort] @ basis, np.eye(len(free))])[free]
+    influence = total @ (unit * _inverse(jacobian) @ outputs)
+    influence[:, 0] += baseline.influence + whole.mean(unit * drift).influence
+    return influence
+
+
+def _inverse(matrix: Array) -> Array:
+    """A pseudo-inverse that does not depend on the columns' units."""
+    size = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    if not len(size):
+        return matrix
+    return (
+        np.linalg.pinv(matrix / size / size[:, None], 1e-12, hermitian=True) / size / size[:, None]
+    )
+
+
+def estimated_drift_influence(
+    nuisances: Nuisances, basis: Array, coefficients: Array, fit: Efficient
+) -> Array:
+    """Section 3.2: φ_II, plus each arm's drift's influence times the estimate's slope in it."""
+    sample, everywhere = nuisances.sample, slice(None)
+    weights, inverse = nuisances.effect_weights, _inverse(gram(basis, nuisances.sample.weights))
+    influence = np.zeros((len(sample), 1 + basis.shape[1]))
+    influence[:, 0] = DIFFERENCE.of(fit.arms).influence
+    for arm, (score, tied) in enumerate(zip(fit.scores, fit.outcomes, strict=True)):
+        total = np.zeros(basis.shape, order="F")
+        for trial, sign in ((False, 1), (True, -1)):
+            model = nuisances.outcome(trial, arm)
+            _add_model(total, nuisances, model, sign * sample.weights, everywhere, basis)
+        _allow_for_completeness(total, nuisances)
+        total += (
+            basis
+            * (sample.weights * (arm_gap(nuisances, arm) - basis @ coefficients[arm]))[:, None]
+        )
+
+        pull = score.pull(weights)
+        by_drift = pull * (~sample.in_trial - tied.debt)
+        if not tied.debt:  # the drift was subtracted from the tied model's target
+            leverage = nuisances.leverage(tied.parts[0][1])
+            by_drift[leverage.rows] -= leverage.response(pull) * ~sample.in_trial[leverage.rows]
+        outputs = np.column_stack([by_drift @ basis, np.eye(basis.shape[1])])
+        influence += total @ ((2 * arm - 1) * inverse @ outputs)
+    return influence

@@ -1,0 +1,184 @@
+"""The effect in each subgroup of the cohort, or from each of several trials."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_gamma, check_max_drift, listing
+from .._typing import IntArray, Mask
+from ..design.groupings import Grouping
+from ..design.survival import check_horizon
+from ..exceptions import DataError, Note
+from ..inference.comparison import Agreement, agreement, between_sd, pooled
+from ..inference.effects import Effect
+from ..inference.estimate import Estimate, Measure, covariance
+from ..inference.parallel import Execution
+from ..nuisance.names import COHORT, TRIAL
+from .benchmarks import TRIALS, drift_frame
+from .evidence import Evidence
+from .findings import COHORT_ONLY, TRIAL_ONLY, Answer, Row, answer_rows, conflict_notes, point_row
+from .population import check_arms
+from .randomisation import with_checked_propensity
+from .review import review
+from .review.sizes import few_effective, few_rows
+from .study import Study, prefit
+
+POOLED = "pooled"
+
+
+@dataclass(frozen=True)
+class Assumed:
+    """The scale, and any Γ and δ, under which each group is answered."""
+
+    effect: Effect
+    gamma: float | None
+    max_drift: float | None
+
+    @classmethod
+    def of(cls, effect: Any, gamma: Any, max_drift: Any) -> "Assumed":
+        if gamma is None and max_drift is not None:
+            raise ValueError("max_drift combines the trial with the bounds, so it needs gamma too.")
+        gamma = None if gamma is None else check_gamma(gamma)
+        return cls(Effect.named(effect), gamma, check_max_drift(max_drift))
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    label: Any
+    trial: Measure
+    answer: Answer | None
+    trial_rows: int
+    cohort_rows: int
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """``kind`` is ``"subgroup"`` or ``"trial"``; only trials have a benchmark for δ."""
+
+    study: Study
+    kind: str
+    name: str
+    assumed: Assumed
+    groups: list[Group]
+    agreement: Agreement
+    notes: list[Note]
+    drift_benchmarks: pd.DataFrame | None = None
+
+    def rows(self, alpha: float) -> Iterator[tuple[Any, Row]]:
+        for group in self.groups:
+            if group.answer is None:
+                yield group.label, point_row(TRIAL_ONLY, group.trial, self.assumed.effect, alpha)
+            else:
+                yield from ((group.label, row) for row in answer_rows([group.answer], alpha))
+
+    def conflicts(self, alpha: float) -> list[Note]:
+        answers = [(group.label, group.answer) for group in self.groups if group.answer]
+        return [
+            n for label, a in answers for n in _within(self.kind, label, conflict_notes([a], alpha))
+        ]
+
+
+def _within(kind: str, label: Any, notes: list[Note]) -> list[Note]:
+    return [note._replace(text=f"In {kind} {listing([label])}: {note.text}") for note in notes]
+
+
+@contextmanager
+def _naming(kind: str, label: Any, name: str) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(
+            f"In {kind} {listing([label])} of {name!r}: {error} Or merge that {kind} with another."
+        ) from None
+
+
+def _group(label: Any, trial: Estimate, evidence: Evidence, rows: Mask, assumed: Assumed) -> Group:
+    answer, sample = None, evidence.design.sample
+    if assumed.gamma is not None:
+        bounds = evidence.bounds(assumed.gamma, assumed.effect, trial)
+        answer = Answer(bounds, assumed.effect, assumed.max_drift)
+    return Group(
+        label, trial.measure, answer, int(rows[sample.trial].sum()), int(rows[sample.cohort].sum())
+    )
+
+
+def subgroups(study: Study, grouping: Grouping, assumed: Assumed, execution: Execution) -> Groups:
+    """Both sources' scores, times each subgroup's indicator; the nuisances are shared."""
+    (codes, labels, name), design, both = grouping, study.design, assumed.gamma is not None
+    nuisances, names = study.nuisances(), TRIAL + COHORT * both
+    prefit(nuisances, names, execution)
+    groups, estimates, notes = [], [], []
+    for code, label in enumerate(labels):
+        members = codes == code
+        if not (nuisances.effect_weights * members)[design.sample.cohort].any():
+            notes += _within(
+                "subgroup", label, [Note("The cohort has no rows, so it is left out.")]
+            )
+            continue
+        part, evidence = (
+            study.take(np.flatnonzero(members)),
+            Evidence(design, nuisances, members=members),
+        )
+        with _naming("subgroup", label, name):
+            for trial in (True, False)[: 1 + both]:
+                check_arms(part, trial)
+            check_horizon(part.design, (True, False)[: 1 + both])
+            estimates.append(evidence.effect(True, assumed.effect))
+            groups.append(_group(label, estimates[-1], evidence, members, assumed))
+        own = few_effective(design, TRIAL_ONLY, groups[-1].trial)
+        if answer := groups[-1].answer:
+            own += few_effective(design, COHORT_ONLY, answer.bounds.cohort)
+        notes += _within("subgroup", label, own + few_rows(part.design, both, columns=1))
+    notes = review(study, nuisances, names) + notes
+    return Groups(study, "subgroup", name, assumed, groups, agreement(estimates), notes)
+
+
+def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:
+    sample = study.design.sample
+    influence, load = np.zeros((2, len(sample)))
+    influence[rows], load[rows] = estimate.influence, estimate.load
+    return Estimate(estimate.value, influence, load, sample)
+
+
+def by_trial(study: Study, grouping: Grouping, assumed: Assumed, execution: Execution) -> Groups:
+    """Each trial carried to the cohort by its own nuisances, then all of them pooled."""
+    (codes, labels, name), sample, evidence = grouping, study.design.sample, Evidence.of(study)
+    if POOLED in labels:
+        raise DataError(f"{name!r} has a trial named {POOLED!r}, as the pooled row is. Rename it.")
+    groups, estimates, notes = [], [], []
+    if assumed.gamma is not None:
+        prefit(study.nuisances(), COHORT, execution)
+    for code, label in enumerate(labels):
+        members = np.r_[codes == code, ~sample.in_trial[sample.cohort]]
+        part = study.take(rows := np.flatnonzero(members))
+        with _naming("trial", label, name):
+            check_arms(part, trial=True)
+            check_horizon(part.design, (True,))
+            part = with_checked_propensity(part)
+            prefit(part.nuisances(), TRIAL, execution)
+            estimate = Evidence.of(part).effect(True, assumed.effect)
+            own = [
+                *part.design.notes[len(study.design.notes) :],
+                *review(part, part.nuisances(), TRIAL),
+            ]
+        estimates.append(_on_all_rows(estimate, rows, study))
+        groups.append(_group(label, estimates[-1], evidence, members, assumed))
+        notes += _within(
+            "trial", label, own + few_effective(study.design, TRIAL_ONLY, estimate.measure)
+        )
+    groups.append(_group(POOLED, pooled(estimates), evidence, np.ones(len(sample), bool), assumed))
+    if answer := groups[-1].answer:
+        notes += review(study, study.nuisances(), COHORT)
+        notes += few_effective(study.design, COHORT_ONLY, answer.bounds.cohort)
+    spread = np.nan
+    if len(labels) > 1:  # what the trials share through the cohort does not set them apart
+        matrix = covariance(estimates)
+        shared = (matrix.sum() - matrix.trace()) / (matrix.size - len(matrix))
+        own_variances = np.maximum(matrix.diagonal() - shared, matrix.diagonal() / 10)
+        spread = between_sd(np.array([estimate.value for estimate in estimates]), own_variances)
+    benchmarks = drift_frame(study, assumed.effect, [(name, TRIALS, spread)])
+    return Groups(study, "trial", name, assumed, groups, agreement(estimates), notes, benchmarks)

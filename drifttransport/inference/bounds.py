@@ -1,0 +1,118 @@
+"""The cohort's bounds at one Γ beside the trial's answer, and the intervals that follow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from .._typing import Array, Mask
+from .combined import Pair, Sources
+from .estimate import Estimate, Measure
+from .intervals import critical_value, imbens_manski
+
+
+def _pair(trial: Estimate, other: Estimate) -> Pair:
+    return Pair.of(trial.measure.se**2, other.measure.se**2, float(trial.totals @ other.totals))
+
+
+@lru_cache(maxsize=256)  # a frontier asks for the same ones at every Γ
+def drift_interval(trial: Measure, drift: float, alpha: float) -> tuple[float, float]:
+    """The interval for τ from the trial alone, if the mean drift is at most δ."""
+    value, se, df = trial
+    return imbens_manski(value - drift, value + drift, se, se, alpha, df, df)
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """T, the cohort's own estimate, L and U, all on the working scale.
+
+    ``pairs`` holds the covariance of T with each of the other three, since they share the
+    cohort's rows. ``slack`` is how far intervals move each end outwards, for the in-sample
+    residuals' understatement of the bounds' width. ``arms`` has a row of bounds on
+    each arm's mean.
+    """
+
+    gamma: float
+    trial: Measure
+    cohort: Measure
+    lower: Measure
+    upper: Measure
+    pairs: tuple[Pair, ...]
+    slack: tuple[float, float]
+    arms: Array
+
+    @classmethod
+    def of(
+        cls,
+        gamma: float,
+        trial: Estimate,
+        others: Sequence[Estimate],
+        slack: tuple[float, float],
+        arms: Array,
+    ) -> "Bounds":
+        cohort, lower, upper = (estimate.measure for estimate in others)
+        pairs = tuple(_pair(trial, other) for other in others)
+        return cls(gamma, trial.measure, cohort, lower, upper, pairs, slack, arms)
+
+    @property
+    def anchored(self) -> float:
+        return min(max(self.trial.value, self.lower.value), self.upper.value)
+
+    @property
+    def least_drift(self) -> float:
+        return self.anchored - self.trial.value
+
+    def limits(self, max_drift: float | None = None) -> tuple[float, float]:
+        """[L, U], cut down to T ± δ. The ends cross if nothing is left."""
+        reach, trial = np.inf if max_drift is None else max_drift, self.trial.value
+        return max(self.lower.value, trial - reach), min(self.upper.value, trial + reach)
+
+    @cached_property
+    def sources(self) -> Sources:
+        ends = self.lower.value - self.slack[0], self.upper.value + self.slack[1]
+        df = self.trial.df, min(self.lower.df, self.upper.df)
+        return Sources(self.trial.value, *ends, self.pairs[1], self.pairs[2], *df)
+
+    def interval(self, alpha: float) -> tuple[float, float]:
+        """Imbens and Manski's interval for τ, from the cohort alone."""
+        lower, upper, ends = self.lower, self.upper, self.sources
+        return imbens_manski(ends.lower, ends.upper, lower.se, upper.se, alpha, lower.df, upper.df)
+
+    def misses_trial(self, alpha: float) -> float:
+        """By how much T lies beyond what the bounds and chance allow, at α/2 a side."""
+        sources = self.sources
+        return max(
+            gap - critical_value(alpha, sources.gap_df(pair)) * pair.gap_se
+            for gap, pair in (
+                (sources.lower - sources.trial, sources.with_lower),
+                (sources.trial - sources.upper, sources.with_upper),
+            )
+        )
+
+    def refuted(self, drifts: Array, alpha: float) -> Mask:
+        """For each δ, whether the sources' own intervals, each at α/2, fail to meet."""
+        low, high = self.interval(alpha / 2)
+        trial = np.array([drift_interval(self.trial, float(d), alpha / 2) for d in drifts])
+        return (trial[:, 0] > high) | (trial[:, 1] < low)
+
+    def estimate(self, max_drift: float | None) -> float:
+        """The combined estimate; with no limit on the drift, the bounds' midpoint."""
+        if max_drift is None:
+            return (self.lower.value + self.upper.value) / 2
+        return replace(self.sources, lower=self.lower.value, upper=self.upper.value).estimate(
+            max_drift
+        )
+
+    def combined(self, drifts: Array, alpha: float) -> Array:
+        """The interval from both sources for each δ, in rows; NaN where (Γ, δ) is refuted.
+
+        None is shorter than the pooled interval, which assumes no drift and no confounding.
+        """
+        low, high = self.sources.interval(drifts, alpha)
+        pooled, df = self.pairs[0], (self.trial.df, self.cohort.df)
+        least = pooled.pooled_se * critical_value(alpha, pooled.df(pooled.weight, *df))
+        short = np.maximum(least - (high - low) / 2, 0)
+        limits = np.column_stack([low - short, high + short])
+        limits[self.refuted(drifts, alpha)] = np.nan
+        return limits

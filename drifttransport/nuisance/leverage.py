@@ -1,0 +1,192 @@
+"""How a regression's predictions answer to the rows it was fitted on."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import gram, inverse_root, standardised, take_rows, totals
+from .._typing import Array, IntArray, Mask
+from ..exceptions import DataError, SolverError
+from .linear import LinearFit, LinearLearner
+from .protocols import Learner, Predictor
+from .regression import Regression, regress
+from .splitting import Folds
+
+_EXACT = 1 - 1e-8  # a leverage from which a residual says nothing of the noise
+_SERIES_BELOW = 0.02  # a cluster's leverage below which three terms of a series suffice
+
+
+class _Fold(NamedTuple):
+    """A fold's training weights, the rows it predicts, and R with RR' = (X'WX)⁻¹."""
+
+    weights: Array
+    held: Mask | None
+    root: Array
+
+
+def _linearised(fit: Regression, learner: Learner, folds: Folds) -> tuple[Regression, Learner]:
+    """A flexible fit on the columns it is taken to follow, or the linear fit that it equals."""
+    task = fit.task
+    many = 2 * task.features.shape[1] > folds.training(task.rows).sum()
+    task = replace(task, features=standardised(task.features[:, : 1 if many else None]))
+    with suppress(DataError, SolverError):
+        linear = regress(task, LinearLearner(), folds)
+        if np.abs(linear.values - fit.values).max() < 1e-3 * task.target[task.rows].std():
+            return linear, LinearLearner()
+    return replace(fit, task=task), learner
+
+
+class Leverage:
+    """A regression, linearised: exactly for least squares, to first order for a logistic fit.
+
+    Any other learner is taken to answer as least squares would, which allows for the noise in
+    the trend that it extrapolates; with over half as many columns as rows, as a constant.
+    Vectors that are not said to cover the sample cover ``rows``, those the model learned from.
+    """
+
+    def __init__(
+        self, fit: Regression, learner: Learner, folds: Folds, clusters: IntArray | None
+    ) -> None:
+        if not fit.linear_models:
+            fit, learner = _linearised(fit, learner, folds)
+        task, self._fit, self._learner = fit.task, fit, learner
+        self.rows = np.flatnonzero(task.rows)
+        self._linear, self._split = bool(fit.linear_models), folds.labels is not None
+        self._logistic, self._features = self._linear and task.levels is not None, task.features
+        self._x, self._weights = take_rows(self._features, self.rows), task.weights[self.rows]
+        self._clusters = None if clusters is None else clusters[self.rows]
+        self._folds = []
+        for (training, held), model in zip(folds.pairs(task.rows), fit.models, strict=True):
+            weights = self._weights * training[self.rows]
+            self._folds.append(_Fold(weights, held, self._root(model, weights)))
+
+    def _variance(self, model: object) -> Array | float:
+        if not (self._logistic and isinstance(model, LinearFit)):
+            return 1.0
+        risk = model.predict(self._x)
+        return np.maximum(risk * (1 - risk), 1e-14)
+
+    def _root(self, model: object, weights: Array) -> Array:
+        information = gram(self._x, weights * self._variance(model))
+        # Along a separated direction a logistic fit no longer answers to anything.
+        floor = (1e-7 if self._logistic else 1e-12) * weights.sum()
+        span = model.span if isinstance(model, LinearFit) else None
+        if span is None:
+            return inverse_root(information, floor)
+        return span @ inverse_root(span.T @ information @ span, floor)
+
+    def response(self, pull: Array, rows: slice = slice(None), basis: Array | None = None) -> Array:
+        """The derivative of Σ pull × prediction in each row's target.
+
+        ``pull`` covers ``rows`` of the sample. With a ``basis`` on those rows, there is a sum,
+        and a column of derivatives, for pull times each of its columns.
+        """
+        features = self._features[rows]
+        if self._logistic:
+            pull = pull * self._fit.slope(self._fit.values[rows])
+        found = []
+        for weights, held, root in self._folds:
+            own = pull if held is None else pull * held[rows]
+            gradient = own @ features if basis is None else gram(features, own, basis)
+            found.append(((root @ (root.T @ gradient)).T @ self._x.T * weights).T)
+        return sum(found[1:], found[0])
+
+    def coefficient_influence(self) -> Array:
+        """Each row's influence on the mean of the folds' coefficients, in the target's units."""
+        folds = [(self._x * w[:, None]) @ root @ root.T for w, _, root in self._folds]
+        return np.mean(folds, axis=0) * self.noise[:, None]
+
+    def smooth(self, target: Array, rows: slice) -> Array:
+        """Least squares' predictions of a new target, on ``rows`` of the sample."""
+        features, values = self._features[rows], np.empty(0)
+        for weights, held, root in self._folds:
+            own = features @ (root @ ((weights * target) @ self._x @ root))
+            values = np.where(held[rows], own, values) if held is not None and len(values) else own
+        return values
+
+    def _whole_fit(self) -> tuple[Predictor, Array]:
+        """The model of all the rows, and its root."""
+        if not self._split:
+            return self._fit.models[0], self._folds[0].root
+        task = self._fit.task
+        x, y, w = task.data(task.rows)
+        model = self._learner.fit(x, y, w, self._logistic, None)
+        return model, self._root(model, self._weights)
+
+    @cached_property
+    def _hat(self) -> tuple[Array, Array, Array, Array]:
+        """Z with ZZ' the hat matrix, its diagonal, each residual's factor, and the residuals."""
+        (model, root), task = self._whole_fit(), self._fit.task
+        variance = self._variance(model)
+        z = self._x @ root
+        z *= np.sqrt(self._weights * variance)[:, None]
+        fitted = self._fit.values[self.rows]
+        if self._linear and self._split:
+            fitted = task.in_units(model.predict(self._x), True)
+        residual = task.target[self.rows] - fitted
+        return z, np.einsum("ij,ij->i", z, z), np.sqrt(self._weights / variance), residual
+
+    @property
+    def optimism(self) -> Array:
+        """The share of each row's noise variance that its own fitted value has absorbed."""
+        return self._hat[1] if not self._split else np.zeros(len(self.rows))
+
+    @cached_property
+    def noise(self) -> Array:
+        """Residuals of the size of the errors: HC2, or CR2 within clusters.
+
+        A flexible learner's out-of-fold residuals are left as they are.
+        """
+        if self._linear or not self._split:
+            return self._restore(self._hat[3])
+        return self._fit.task.target[self.rows] - self._fit.values[self.rows]
+
+    def noise_of(self, target: Array, residual: Array) -> Array:
+        """`noise` for a new target, given its residuals under the split."""
+        if self._split and not self._linear:
+            return residual
+        if self._split:
+            z, _, factor, _ = self._hat
+            residual = target - z @ ((factor * target) @ z) / factor
+        return self._restore(residual)
+
+    def _restore(self, residual: Array) -> Array:
+        z, leverage, factor, _ = self._hat
+        alone = leverage > _EXACT
+        if self._clusters is None:
+            noise = residual * self._lift
+        else:
+            noise = self._within_clusters(factor * residual, z, self._clusters) / factor
+        if alone.any():  # a row that fits itself exactly borrows the others' spread
+            noise[alone] = np.sqrt(np.mean(noise[~alone] ** 2))
+        return noise
+
+    @cached_property
+    def _lift(self) -> Array:
+        return 1 / np.sqrt(1 - np.minimum(self._hat[1], _EXACT))
+
+    @cached_property
+    def _large_clusters(self) -> list[tuple[IntArray, Array, Array]]:
+        """For each cluster of much leverage: its rows, and V, d with (I - H)^-½ = I + V d V'."""
+        z, leverage, _, _ = self._hat
+        found: list[tuple[IntArray, Array, Array]] = []
+        for code in np.flatnonzero(totals(leverage, self._clusters) >= _SERIES_BELOW):
+            members = np.flatnonzero(self._clusters == code)
+            vectors, values, _ = np.linalg.svd(z[members], full_matrices=False)
+            left = np.where(values**2 > _EXACT, np.inf, 1 - values**2)
+            found.append((members, vectors, 1 / np.sqrt(left) - 1))
+        return found
+
+    def _within_clusters(self, residual: Array, z: Array, clusters: IntArray) -> Array:
+        """(I - H)^-½ times the residuals, where H is each cluster's block of the hat matrix."""
+        noise, term = residual.copy(), residual
+        for coefficient in (1 / 2, 3 / 8, 5 / 16):
+            term = np.einsum("ij,ij->i", z, totals(z * term[:, None], clusters)[clusters])
+            noise += coefficient * term
+        for members, vectors, stretch in self._large_clusters:
+            own = residual[members]
+            noise[members] = own + vectors @ (stretch * (own @ vectors))
+        return noise

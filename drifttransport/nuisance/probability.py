@@ -1,0 +1,136 @@
+"""Probabilities that become weights: checked, recalibrated if need be, and clipped."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, logit
+
+from .._linalg import select_rows, totals
+from .._typing import Array, IntArray, Mask
+from ..exceptions import DataError
+from .linear import logistic
+from .regression import Regression
+from .splitting import Folds
+
+_SLACK, _ERRORS = 0.2, 4  # weights fail to add up if they miss by both
+
+
+def auto_limits(share: float) -> tuple[float, float]:
+    """0.01 from either end, or less where that side's share is under a tenth."""
+    low, high = (min(0.01, max(side / 50, side**2)) for side in (share, 1 - share))
+    return low, 1 - high
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The rows on which a probability's weights are added up.
+
+    Weighted by (1 - p)/p, the ``events`` should stand for the other rows. If ``both`` sides
+    are weighted, the reverse should hold too.
+    """
+
+    events: Mask
+    weights: Array
+    clusters: IntArray | None
+    both: bool
+
+    def sides(self, values: Array) -> list[tuple[Mask, Array]]:
+        return [(self.events, values), *([(~self.events, 1 - values)] if self.both else [])]
+
+    def ratio(self, events: Mask, values: Array) -> float:
+        return float((self.weights * events) @ (1 / values - 1) / (self.weights @ ~events))
+
+    def shortfall(self, values: Array, limits: tuple[float, float]) -> float | None:
+        """What the weights add up to, as a share of their population, if they plainly fail."""
+        for (events, p), low in zip(
+            self.sides(values.clip(*limits)), (limits[0], 1 - limits[1]), strict=False
+        ):
+            others = self.weights * ~events
+            if not others.any():
+                continue
+            ratio, others = self.ratio(events, p), others / others.sum()
+            beyond = others @ (p <= low * (1 + 1e-9))  # rows that no weight can stand for
+            variance = others**2 @ (1 / p)
+            if self.clusters is not None:
+                terms = self.weights * events * (1 / p - 1) / (self.weights @ ~events)
+                variance = max(variance, np.sum(totals(terms - ratio * others, self.clusters) ** 2))
+            if max(ratio - 1, 1 - beyond - ratio) > max(_SLACK, _ERRORS * np.sqrt(variance)):
+                return ratio
+        return None
+
+    def recalibration(self, values: Array, steepest: float) -> tuple[float, float]:
+        """An intercept and slope for the log odds: Platt's slope, and weights that add up."""
+        index = logit(values)
+        features = np.column_stack([np.ones(len(index)), index - index.mean()])
+        slope = logistic(features, self.events * 1.0, self.weights).coefficients[1]
+        slope = float(np.clip(slope, 0, steepest))
+        logs = [np.log(self.ratio(*side)) for side in self.sides(expit(slope * index))]
+        return (logs[0] - logs[1]) / 2 if self.both else logs[0], slope
+
+
+@dataclass(frozen=True, eq=False)
+class Probability:
+    """A fitted probability, as the estimators use it.
+
+    A flexible learner's is recalibrated if its weights do not add up. The built-in logistic
+    regression is its own recalibration, so it is only checked.
+    """
+
+    fit: Regression
+    folds: Folds
+    clusters: IntArray | None
+    clip: float | str
+
+    @cached_property
+    def share(self) -> float:
+        """The marginal probability."""
+        task = self.fit.task
+        target, weights = select_rows(task.rows, task.target, task.weights)
+        return float(weights @ target / weights.sum())
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        low, high = (
+            auto_limits(self.share) if isinstance(self.clip, str) else (self.clip, 1 - self.clip)
+        )
+        return low, 1.0 if self.fit.task.name.role == "response" else high
+
+    def _tally(self) -> tuple[Tally, Array]:
+        task = self.fit.task
+        rows = task.rows & ~self.folds.training(task.rows) if self.folds.holdout else task.rows
+        target, weights, values = select_rows(rows, task.target, task.weights, self.fit.values)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return Tally(target == 1, weights, clusters, task.name.role == "propensity"), values
+
+    @cached_property
+    def shortfall(self) -> float | None:
+        """What the learner's own weights add up to, if they fail the check."""
+        tally, values = self._tally()
+        return tally.shortfall(values, auto_limits(self.share))
+
+    @property
+    def recalibrated(self) -> bool:
+        return not self.fit.linear_models and self.shortfall is not None
+
+    @cached_property
+    def unclipped(self) -> Array:
+        if not self.recalibrated:
+            return self.fit.values
+        (tally, values), limits = self._tally(), auto_limits(self.share)
+        # In-sample predictions look better than they are, so they are never made steeper.
+        steepest = 1 if self.folds.labels is None else 3
+        intercept, slope = tally.recalibration(values.clip(*limits), steepest)
+        return expit(intercept + slope * logit(self.fit.values.clip(*limits)))
+
+    @cached_property
+    def values(self) -> Array:
+        values, (low, high) = self.unclipped, self.limits
+        least, most = values.min(), values.max()
+        name = self.fit.task.name
+        if low < 1e-15 and (least <= 0 or (most >= 1 and name.role != "response")):
+            raise DataError(f"The {name} reaches 0 or 1. Set clip above zero.")
+        return values.clip(low, high) if least < low or most > high else values
+
+    def clipped(self, rows: slice | Mask) -> Mask:
+        return self.values[rows] != self.unclipped[rows]

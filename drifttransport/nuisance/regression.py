@@ -1,0 +1,101 @@
+"""One nuisance regression, fitted under a split."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg import select_rows
+from .._typing import Array, Mask
+from ..exceptions import DataError
+from .linear import LinearFit, LinearLearner
+from .names import Name
+from .protocols import Learner, Predictor
+from .splitting import Folds
+
+Levels = tuple[float, float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A ``target`` to learn on ``rows``. The arrays cover the whole sample.
+
+    ``levels`` holds the two values of a binary target.
+    """
+
+    name: Name
+    features: Array
+    target: Array | Mask
+    weights: Array
+    rows: Mask
+    levels: Levels = None
+
+    def data(self, rows: Mask) -> list[Array]:
+        """Features, target and weights, with a binary target as 0 and 1."""
+        x, y, w = select_rows(rows, self.features, self.target, self.weights)
+        if self.levels is not None:
+            y = (y == self.levels[1]).astype(float)
+        return [x, y, w]
+
+    def in_units(self, values: Array, bounded: bool = False) -> Array:
+        """Predictions in the target's units; ``bounded`` ones are known to lie in [0, 1]."""
+        if self.levels is None or (bounded and self.levels == (0, 1)):
+            return values
+        return self.levels[0] + (self.levels[1] - self.levels[0]) * values.clip(0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A task's model for each fold, and its values on the sample (out of fold, if split)."""
+
+    task: Task
+    models: tuple[Predictor, ...]
+    values: Array
+
+    @property
+    def linear_models(self) -> list[LinearFit]:
+        return [model for model in self.models if isinstance(model, LinearFit)]
+
+    def slope(self, values: Array) -> Array:
+        """The derivative of a linear model's mean, as a share of its range, in its index."""
+        if self.task.levels is None or not self.linear_models:
+            return np.ones(len(values))
+        low, high = self.task.levels
+        return (values - low) * (high - values) / (high - low) ** 2
+
+    def predict(self, features: Array) -> Array:
+        """Average the folds' models."""
+        return self.task.in_units(np.mean([m.predict(features) for m in self.models], axis=0))
+
+
+def regress(task: Task, learner: Learner, folds: Folds, start: Array | None = None) -> Regression:
+    """Fit the task under the split, and predict every row."""
+    models: list[Predictor] = []
+    values: Array = np.empty(0)
+    for training, held in folds.pairs(task.rows):
+        x, y, w = task.data(training)
+        if len(y) < 2:
+            raise _too_few(task, len(y))
+        if task.name.role in ("sampling", "propensity") and y.min() == y.max():
+            raise DataError(
+                f"Only one arm or source is left to fit the {task.name} on. Use fewer folds, "
+                "or more data."
+            )
+        model = learner.fit(x, y, w, task.levels is not None, start)
+        if isinstance(model, LinearFit) and len(y) <= x.shape[1] - len(model.aliased):
+            raise _too_few(task, len(y))
+        if held is None:
+            values = model.predict(task.features)
+        else:
+            values = values if models else np.empty(len(task.rows))
+            values[held] = model.predict(select_rows(held, task.features)[0])
+        models.append(model)
+    return Regression(
+        task, tuple(models), task.in_units(values, isinstance(learner, LinearLearner))
+    )
+
+
+def _too_few(task: Task, rows: int) -> DataError:
+    return DataError(
+        f"The {task.name} model has {rows} rows to fit {task.features.shape[1]} columns on, which "
+        "is too few. Use fewer covariates, fewer folds or more data."
+    )

@@ -1,0 +1,108 @@
+"""Several results in one summary."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from .._checks import check_alpha, listing
+from ..exceptions import quietly
+from ..fitting.findings import MINIMAX
+from .base import Results
+from .path import PathResults, paper_table
+from .report import estimate_cells
+from .tables import Summary, Table, Verbatim, interval_header
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Comparison(Summary):
+    """A statsmodels ``Summary`` of several results, made by `compare`."""
+
+    def __init__(self, results: Mapping[str, Results], alpha: float, digits: int) -> None:
+        self._results = dict(results)
+        with quietly():  # they are printed below
+            frame = self.estimates(alpha)
+            warnings = [
+                f"{name!r}: {warning}"
+                for name, result in results.items()
+                for warning in result.summary().warnings
+            ]
+        labels = {result.effect_label for result in results.values()}
+        self._label = labels.pop() if len(labels) == 1 else "Estimate"
+        lines = []
+        for name, own in frame.groupby("model", sort=False):
+            measure = "" if self._label != "Estimate" else f" ({results[name].effect_label})"
+            lines.append([Verbatim(name + measure), "", "", "", ""])
+            lines += [[f"  {label}", *cells] for label, *cells in estimate_cells(own, digits)]
+        tables = [
+            Table(lines, [Verbatim(self._label), "estimate", "std err", *interval_header(alpha)])
+        ]
+        notes = []
+        if all(isinstance(result, PathResults) for result in results.values()):
+            tables.insert(0, paper_table(frame, digits))
+            notes.append("Baseline and minimax estimates have their standard error in brackets.")
+        if (frame["estimator"] == MINIMAX).any():
+            notes.append(
+                "Minimax limits show sampling variation; they are not intervals for the effect."
+            )
+        if any(result.effect != "difference" for result in results.values()):
+            notes.append("A ratio's standard error and δ are on the log scale.")
+        super().__init__(tables, notes, warnings)
+
+    def summary(self) -> "Comparison":
+        """Itself, so that it can stand wherever a result does."""
+        return self
+
+    def estimates(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each result's `Results.estimates`, stacked, with its name in the column ``model``."""
+        frames = {name: result.estimates(alpha) for name, result in self._results.items()}
+        frame = pd.concat(frames, names=["model", None]).reset_index("model")
+        first = [name for name in ("model", "subgroup", "trial") if name in frame]
+        return frame[first + [name for name in frame if name not in first]].reset_index(drop=True)
+
+    def plot_estimates(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+        """Draw `estimates` as a forest plot on ``ax``, or on new axes, and return the figure."""
+        from .plots import draw_estimates
+
+        ratios = {result.effect != "difference" for result in self._results.values()}
+        if len(ratios) > 1:
+            raise ValueError("Differences and ratios cannot share an axis. Plot them apart.")
+        return draw_estimates(self.estimates(alpha), self._label, alpha, ratios.pop(), ax)
+
+
+def compare(results: Mapping[str, Results], *, alpha: float = 0.05, digits: int = 3) -> Comparison:
+    """Set several results side by side; paths give the paper's Table 2.
+
+    Parameters
+    ----------
+    results : mapping
+        Results that hold an effect, by the names to print.
+    alpha : float, default 0.05
+        One minus the confidence level.
+    digits : int, default 3
+        Decimals to print.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> hiv = dt.datasets.load_hiv()  # simulated
+    >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
+    >>> both = dt.compare({"Weak": model.bounds(1.2), "Strong": model.bounds(2)})
+    >>> both.estimates()["model"].unique().tolist()
+    ['Weak', 'Strong']
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise ValueError("compare takes a mapping from names to results, as in {'Linear': fit}.")
+    if wrong := [name for name, result in results.items() if not isinstance(result, Results)]:
+        raise ValueError(
+            f"{listing(wrong)} holds no estimate of the effect. Pass a fit, a path or bounds."
+        )
+    return Comparison(
+        {str(name): result for name, result in results.items()}, check_alpha(alpha), digits
+    )

@@ -1,0 +1,101 @@
+"""Results by subgroup, or by trial."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .._checks import check_alpha
+from ..exceptions import Note
+from ..fitting.findings import Row
+from ..fitting.groups import Groups
+from .base import Results
+from .bounds import ANCHORED as ANCHORED_NOTE
+from .report import assemble, effect_name, estimate_cells, estimate_header, heading
+from .tables import Summary, Table, Verbatim, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class GroupResults(Results):
+    """The effect in each subgroup of the cohort, or carried from each of several trials.
+
+    `estimates` has a leading column, ``subgroup`` or ``trial``. The trials are followed by
+    ``"pooled"``.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        The Wald test that the trial-only effects are equal, with their joint covariance.
+    df : int
+        Its number of restrictions.
+    spread : float or None
+        The SD of the trials' true effects, on the scale of δ; NaN for one trial.
+    drift_benchmarks : pandas.DataFrame or None
+        ``spread`` as a benchmark for δ, in the form of `SensitivityResults`.
+    """
+
+    def __init__(self, model: Any, found: Groups) -> None:
+        super().__init__(model, found.study, found.notes)
+        self._found, self._effect = found, found.assumed.effect
+        self.statistic, self.df, self.pvalue = found.agreement
+        self.drift_benchmarks = benchmarks = found.drift_benchmarks
+        self.spread = None if benchmarks is None else float(benchmarks["max_drift"].iloc[0])
+
+    def _rows(self, alpha: float) -> list[Row]:
+        return [row for _, row in self._found.rows(alpha)]
+
+    def _frame(self, alpha: float) -> pd.DataFrame:
+        labels, rows = zip(*self._found.rows(check_alpha(alpha)), strict=True)
+        frame = pd.DataFrame(rows)
+        frame.insert(0, self._found.kind, pd.Series(labels))
+        return frame
+
+    def _gist(self) -> str:
+        found = self._found
+        return f"test of equal trial-only effects by {found.name!r}: p = {self.pvalue:.3g}"
+
+    def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
+        """Summarise with 1 - ``alpha`` intervals and ``digits`` decimals, as in statsmodels."""
+        study, found, frame = self._study, self._found, self._frame(alpha)
+        lines: list[list[str]] = []
+        for group in found.groups:
+            cells = estimate_cells(frame[frame[found.kind] == group.label], digits)
+            name = Verbatim(f"{group.label} (n = {group.trial_rows:,} / {group.cohort_rows:,})")
+            if len(cells) == 1:
+                lines.append([name, *cells[0][1:]])
+            else:
+                lines += [
+                    [name, "", "", "", ""],
+                    *([f"  {label}", *rest] for label, *rest in cells),
+                ]
+        settings = [
+            ("By", Verbatim(found.name)),
+            (f"Wald statistic ({self.df} df)", number(self.statistic, 3)),
+            ("p-value", f"{self.pvalue:.3g}"),
+        ]
+        notes = [Note("n counts the trial's rows, then the cohort's.")]
+        if found.assumed.gamma is None:
+            notes.append(
+                Note("These are trial-only estimates: each holds if its effect does not drift.")
+            )
+        else:
+            notes.append(ANCHORED_NOTE)
+        if self.spread is not None:
+            settings.append(("SD between trials", number(self.spread, digits)))
+            notes.append(
+                Note("Pooling takes the trials to share one effect; their SD is a benchmark for δ.")
+            )
+        tables = [
+            heading(f"Effects by {found.kind.capitalize()}", study, study.nuisances(), settings),
+            Table(lines, estimate_header(effect_name(study, self._effect), self._effect, alpha)),
+        ]
+        gist = self._gist()
+        return assemble(
+            f"{gist[0].upper()}{gist[1:]}.", tables, [*found.conflicts(alpha), *notes, *self._notes]
+        )
+
+    def plot(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+        """The forest plot of `plot_estimates`."""
+        return self.plot_estimates(alpha=alpha, ax=ax)
