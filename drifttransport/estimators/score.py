@@ -22,7 +22,7 @@ def population(nuisances: Nuisances, members: Mask | None = None) -> Population:
 def residual_influence(nuisances: Nuisances, fit: Regression, terms: Array) -> Array:
     """Every row's influence, given the terms of the rows that an outcome model learned from."""
     influence, name = np.zeros(len(nuisances.sample)), fit.task.name
-    influence[fit.task.rows] = terms
+    influence[fit.task.positions] = terms
     if nuisances.sample.reweighted and name.arm is not None:
         for trial in (True, False) if name.trial is None else (name.trial,):
             allow_for_completeness(nuisances, influence, trial, name.arm)

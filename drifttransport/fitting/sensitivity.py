@@ -23,7 +23,7 @@ from .review import review
 from .review.sizes import few_effective
 from .study import Study, prefit
 
-_POINTS, _REFITTED_POINTS = 31, 16
+_POINTS, _REFITTED_POINTS = 21, 16
 
 
 @dataclass(frozen=True, eq=False)

@@ -157,7 +157,7 @@ class Sources:
         old = np.full((2, 2, len(drift)), z)
         old_level = level(old)
         new, most = old + z - old_level, np.sqrt(-2 * np.log(alpha))
-        for _ in range(3):  # secants: the level is nearly linear in √c
+        for _ in range(2):  # secants: the level is nearly linear in √c
             new = new.clip(1e-3, most)
             new_level = level(new)
             moved = np.abs(new - old) > 1e-9

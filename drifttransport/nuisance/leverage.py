@@ -53,7 +53,7 @@ class Leverage:
         if not fit.linear_models:
             fit, learner = _linearised(fit, learner, folds)
         task, self._fit, self._learner = fit.task, fit, learner
-        self.rows = np.flatnonzero(task.rows)
+        self.rows = task.positions
         self._linear, self._split = bool(fit.linear_models), folds.labels is not None
         self._logistic, self._features = self._linear and task.levels is not None, task.features
         self._x, self._weights = take_rows(self._features, self.rows), task.weights[self.rows]

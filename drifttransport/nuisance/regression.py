@@ -1,11 +1,12 @@
 """One nuisance regression, fitted under a split."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._linalg import select_rows
-from .._typing import Array, Mask
+from .._typing import Array, IntArray, Mask
 from ..exceptions import DataError
 from .linear import LinearFit, LinearLearner
 from .names import Name
@@ -28,6 +29,10 @@ class Task:
     weights: Array
     rows: Mask
     levels: Levels = None
+
+    @cached_property
+    def positions(self) -> IntArray:
+        return np.flatnonzero(self.rows)
 
     def data(self, rows: Mask) -> list[Array]:
         """Features, target and weights, with a binary target as 0 and 1."""

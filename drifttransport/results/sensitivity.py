@@ -78,7 +78,9 @@ class SensitivityResults(Results):
 
     def _frontier_table(self, digits: int) -> Table:
         status = self.frontier.pivot(index="max_drift", columns="gamma", values="status")
-        status = status.iloc[::6, :: (status.shape[1] - 1) // 5].replace(UNKNOWN, "unknown")
+        status = status.iloc[:: (len(status) - 1) // 5, :: (status.shape[1] - 1) // 5].replace(
+            UNKNOWN, "unknown"
+        )
         rows = [[f"δ = {number(drift, digits)}", *cells] for drift, *cells in status.itertuples()]
         return Table(rows, ["Sign at Γ =", *(f"{gamma:.2f}" for gamma in status.columns)])
 
