@@ -37,8 +37,10 @@ docs: $(VENV)/.dev
 benchmarks: $(VENV)/.test
 	$(BIN)/python -m benchmarks
 
-validation: $(VENV)/.core
+validation: $(VENV)/.test
 	$(BIN)/python -m validation
+	$(BIN)/python -m validation.coverage
+	$(BIN)/python -m validation.outcomes
 
 scoreboard: $(VENV)/.core
 	$(BIN)/python -m validation.scoreboard --data $(DRIFTTRANSPORT_DATA)

@@ -10,6 +10,8 @@ import drifttransport as dt
 from . import forests, pipeline, solver
 
 PARTS = {
+    "imports": pipeline.imports,
+    "default": pipeline.default_call,
     "solver": solver.main,
     "nuisances": pipeline.nuisances,
     "path": pipeline.path,
@@ -21,7 +23,7 @@ PARTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    warnings.simplefilter("ignore", dt.OutsideBoundsWarning)
+    warnings.simplefilter("ignore", dt.DriftTransportWarning)
     print("All data are simulated.")
     with threadpool_limits(1):
         for part in parser.parse_args().only:

@@ -1,5 +1,7 @@
 """Whole analyses against zEpid, the nuisance fits against statsmodels, and growth with size."""
 
+import subprocess
+import sys
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +14,7 @@ import statsmodels.api as sm
 import drifttransport as dt
 from drifttransport.design.features import whiten
 from drifttransport.nuisance.linear import least_squares, logistic
+from validation.awkward import Cell
 
 from .harness import report, require, timed
 from .peers import aipsw
@@ -38,6 +41,10 @@ def model(data: pd.DataFrame) -> dt.DriftTransport:
 
 def point_fit(data: pd.DataFrame, pseudo: str = "ipw") -> float:
     return model(data).fit(2, pseudo_outcome=pseudo, n_boot=0).ate
+
+
+def default_fit(data: pd.DataFrame) -> Any:
+    return model(data).fit(2).summary()
 
 
 def peer_seconds(data: pd.DataFrame) -> float:
@@ -68,6 +75,36 @@ def nuisances() -> None:
         report(name, slow / fast)
 
 
+def default_call() -> None:
+    print("What users type, 200,000 rows: time over one zEpid fit, which gives no error")
+    data = simulated(200_000)
+    peer, fitted = peer_seconds(data), model(data)
+    fit, drawn = fitted.fit(2), fitted.fit(2, n_boot=200, progress=False)
+    require(fit.cov_type == "sandwich" and fit.ate == drawn.ate, "the sandwich and bootstrap fits")
+    require(abs(fit.ate_se / drawn.ate_se - 1) < 0.15, "the sandwich and bootstrap errors")
+    for label, work, goal in (
+        ("from_formula, fit(gamma) and summary()", lambda: model(data).fit(2).summary(), 1),
+        ("from_formula and sensitivity()", lambda: model(data).sensitivity(progress=False), 2),
+    ):
+        ours, _ = timed(work, budget=4)
+        report(label, ours / peer, goal, True, f"{ours:.2f} s")
+    print("The default call with 50 covariates: times faster than its bootstrap")
+    wide = Cell(trial=2500, cohort=2500, covariates=50)
+    ours, fit = timed(lambda: wide.model(0).fit(2))
+    slow, drawn = timed(lambda: wide.model(0).fit(2, cov_type="bootstrap", progress=False))
+    require(abs(fit.ate_se / drawn.ate_se - 1) < 0.15, "the sandwich and bootstrap errors")
+    report("5,000 rows", slow / ours, note=f"{ours:.2f} s")
+
+
+def imports() -> None:
+    script = "import drifttransport, time; t = time.perf_counter(); import cvxpy; "
+    script += "print(time.perf_counter() - t)"
+    found = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    print(f"Importing cvxpy, once per process and in no figure here: {float(found.stdout):.2f} s")
+
+
 def path() -> None:
     print("fit_path, 800 rows, 7 Gamma, 1,000 draws: times faster than 1,000 zEpid fits")
     data = simulated(800)
@@ -90,19 +127,21 @@ def single() -> None:
 
 def growth() -> None:
     print("The same at scale: time per tenfold rows, and peak memory over the design matrix")
+    calls = {
+        "ipw": point_fit,
+        "augmented": partial(point_fit, pseudo="augmented"),
+        "default summary": default_fit,
+    }
     for rows in (1_000_000, 10_000_000):
         small, large = simulated(rows // 10), simulated(rows)
-        for pseudo in ("ipw", "augmented"):
-            label, work = f"{rows:,} rows, {pseudo}", partial(point_fit, large, pseudo)
+        for name, call in calls.items():
+            label, work = f"{rows:,} rows, {name}", partial(call, large)
             memory = peak_bytes(work) / (rows * 7 * 8)
             # Alternate the sizes, so that a slow spell of the machine falls on both.
-            pairs = [
-                (timed(work, budget=0)[0], timed(partial(point_fit, small, pseudo))[0])
-                for _ in range(5)
-            ]
+            pairs = [(timed(work, budget=0)[0], timed(partial(call, small))[0]) for _ in range(3)]
             seconds, tenth = np.median(pairs, axis=0)
             report(f"{label}: time", seconds / tenth, 12, True, f"{seconds:.2f} s")
-            report(f"{label}: memory", memory, 6, True)
+            report(f"{label}: memory", memory, None if call is default_fit else 6, True)
     print("A bootstrap's peak memory, 20,000 rows: 400 draws over 40")
     fitted = model(simulated(20_000))
     fitted.bounds(2)

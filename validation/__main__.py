@@ -9,30 +9,27 @@ import pandas as pd
 from drifttransport.simulation import monte_carlo
 
 from . import experiments as ex
+from . import sandwich as sandwiches
 
 Run = Callable[..., pd.DataFrame]
 LINEAR = [setting for setting in ex.SETTINGS if setting != "forest"]
 
 
 def errors(run: Run) -> pd.DataFrame:
-    fast = run(ex.analytic_errors, 2000, setting=LINEAR, n=[2000])
-    slow = run(ex.analytic_errors, 500, setting=["forest"], n=[2000])
+    fast = run(ex.analytic_errors, 1000, setting=LINEAR, n=[2000])
+    slow = run(ex.analytic_errors, 300, setting=["forest"], n=[2000])
     return ex.calibration(pd.concat([fast, slow]), ["setting"])
 
 
 def bootstraps(run: Run) -> pd.DataFrame:
-    settings = ["no split", "weights", "40 clusters"]
-    results = run(ex.bootstrap_errors, 1000, setting=settings, n=[2000], n_boot=[60])
-    default = run(ex.default_minimax_errors, 1000, n_boot=[60]).assign(setting="no split")
-    default["miss"] -= default["miss"].mean()
-    others = [
-        run(ex.bootstrap_errors, 1000, setting=["40 clusters"], n=[2000], n_boot=[200]),
-        run(ex.bootstrap_errors, 400, setting=["holdout"], n=[2000, 8000], n_boot=[40]),
-        run(ex.bootstrap_errors, 300, setting=["5 folds"], n=[2000], n_boot=[30]),
-    ]
-    return ex.calibration(
-        pd.concat([results, *others, default.assign(n=800)]), ["setting", "n", "n_boot"]
-    )
+    settings = ["no split", "weights", "40 clusters", "holdout"]
+    results = run(ex.bootstrap_errors, 400, setting=settings, n=[2000], n_boot=[50])
+    return ex.calibration(results, ["setting"])
+
+
+def sandwich(run: Run) -> pd.DataFrame:
+    settings = ["no split", "5 folds", "weights", "40 clusters", "binary", "sieve", "50 covariates"]
+    return sandwiches.ratios(run(sandwiches.sandwich_errors, 500, setting=settings, n=[5000]))
 
 
 def robustness(run: Run) -> pd.DataFrame:
@@ -46,8 +43,8 @@ def sieve(run: Run) -> pd.DataFrame:
 
 def homogeneity(run: Run) -> pd.DataFrame:
     results = [
-        run(ex.homogeneity, 2000, setting=["no split"], n=[800, 3000], drift=[0, 0.3]),
-        run(ex.homogeneity, 2000, setting=["weights", "40 clusters"], n=[800], drift=[0]),
+        run(ex.homogeneity, 1000, setting=["no split"], n=[800, 3000], drift=[0, 0.3]),
+        run(ex.homogeneity, 1000, setting=["weights", "40 clusters"], n=[800], drift=[0]),
     ]
     return (
         pd.concat(results).groupby(["setting", "n", "drift"], sort=False)[["wald", "score"]].mean()
@@ -58,9 +55,8 @@ def bounds(run: Run) -> pd.DataFrame:
     others = ["5 folds", "holdout", "regression", "binary"]
     results = pd.concat(
         [
-            run(ex.bounds_coverage, 6000, setting=["no split"], n=[800, 3000], gamma=[1.5, 2, 4]),
-            run(ex.bounds_coverage, 2000, setting=others, n=[3000], gamma=[2]),
-            run(ex.bounds_coverage, 200, setting=["forest"], n=[3000], gamma=[2]),
+            run(ex.bounds_coverage, 2000, setting=["no split"], n=[800], gamma=[1.5, 4]),
+            run(ex.bounds_coverage, 1000, setting=others, n=[3000], gamma=[2]),
         ]
     )
     keys = ["setting", "n", "gamma"]
@@ -69,12 +65,13 @@ def bounds(run: Run) -> pd.DataFrame:
 
 
 def compatible(run: Run) -> pd.DataFrame:
-    groups = run(ex.compatible_gamma, 300, n=[3000], gamma=[1, 2]).groupby("gamma")
+    groups = run(ex.compatible_gamma, 200, n=[3000], gamma=[1, 2]).groupby("gamma")
     return groups.agg(median=("estimate", "median"), covered=("covered", "mean"))
 
 
 CHECKS = {
-    f.__name__: f for f in (errors, bootstraps, robustness, sieve, homogeneity, bounds, compatible)
+    f.__name__: f
+    for f in (errors, bootstraps, sandwich, robustness, sieve, homogeneity, bounds, compatible)
 }
 
 

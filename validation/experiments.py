@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 import drifttransport as dt
 from drifttransport.simulation import SimulatedData, bounded, data_guided
@@ -16,13 +15,6 @@ from . import designs
 
 Row = dict[str, Any]
 
-# The paper's forest with 30 trees in place of 350, so that hundreds of replications are feasible.
-_SMALL = {"n_estimators": 30, "max_depth": 5, "min_samples_leaf": 15}
-FOREST = dt.Learners(
-    outcome=RandomForestRegressor(**_SMALL),
-    propensity=RandomForestClassifier(**_SMALL),
-    sampling=RandomForestClassifier(**_SMALL),
-)
 SETTINGS: dict[str, tuple[Callable[..., SimulatedData], dict[str, Any]]] = {
     "no split": (designs.unconfounded, {}),
     "5 folds": (designs.unconfounded, {"split": 5}),
@@ -33,7 +25,7 @@ SETTINGS: dict[str, tuple[Callable[..., SimulatedData], dict[str, Any]]] = {
     "40 clusters, ignored": (designs.clustered, {}),
     "10 clusters": (partial(designs.clustered, clusters=10), {"groups": "site"}),
     "binary": (designs.binary, {}),
-    "forest": (designs.unconfounded, {"learner": FOREST}),
+    "forest": (designs.unconfounded, {"learner": "lightgbm-forest"}),
 }
 
 
@@ -44,8 +36,17 @@ def model(sample: SimulatedData, seed: int, **options: Any) -> dt.DriftTransport
     )
 
 
-def _row(name: str, estimate: float, se: float, truth: float) -> Row:
-    return {"estimator": name, "miss": estimate - truth, "se": se}
+def _row(name: str, results: Any, truth: float, estimator: str | None = None) -> Row:
+    """How the first row of a result's tidy frame, or the named one, stands to the truth."""
+    frame = results.estimates()
+    row = (frame if estimator is None else frame[frame["estimator"] == estimator]).iloc[0]
+    covered = row["ci_lower"] <= truth <= row["ci_upper"]
+    return {
+        "estimator": name,
+        "miss": row["estimate"] - truth,
+        "se": row["std_error"],
+        "covered": covered,
+    }
 
 
 def analytic_errors(setting: str, n: int, random_state: int) -> list[Row]:
@@ -58,9 +59,9 @@ def analytic_errors(setting: str, n: int, random_state: int) -> list[Row]:
         fitted.fit_unconfounded(sample.arm_drifts),
     )
     return [
-        _row("equation 1", known.ate, known.ate_se, truth),
-        _row("equation 2", both.ate, both.ate_se, truth),
-        _row("cohort only", both.cohort_ate, both.cohort_se, truth),
+        _row("equation 1", known, truth),
+        _row("equation 2", both, truth),
+        _row("cohort only", both, truth, "cohort only"),
     ]
 
 
@@ -81,22 +82,19 @@ def bootstrap_errors(setting: str, n: int, n_boot: int, random_state: int) -> li
     sample = design(n, random_state)
     fitted = model(sample, random_state, **options)
     fit = fitted.fit_unconfounded(n_boot=n_boot, progress=False)
-    rows = [_row("section 3.2", fit.ate, fit.ate_se, sample.benchmark)]
+    rows = [_row("section 3.2", fit, sample.benchmark)]
     for pseudo in ("ipw", "augmented"):
         fit = fitted.fit(
-            1.5, scale=False, bound=None, pseudo_outcome=pseudo, n_boot=n_boot, progress=False
+            1.5,
+            scale=False,
+            bound=None,
+            pseudo_outcome=pseudo,
+            solver="pivot",
+            n_boot=n_boot,
+            progress=False,
         )
-        rows.append(
-            _row(f"minimax, {pseudo}", fit.ate, fit.ate_se, _minimax_limit(setting, pseudo))
-        )
+        rows.append(_row(f"minimax, {pseudo}", fit, _minimax_limit(setting, pseudo), "minimax"))
     return rows
-
-
-def default_minimax_errors(n_boot: int, random_state: int) -> Row:
-    """``fit(gamma=1.5)`` as it comes, on 800 bounded rows. Its miss is centred afterwards."""
-    fitted = model(bounded(800, random_state=random_state), random_state)
-    fit = fitted.fit(1.5, n_boot=n_boot, progress=False)
-    return _row("minimax, defaults", fit.ate, fit.ate_se, 0)
 
 
 def robustness(n: int, random_state: int) -> list[Row]:
@@ -109,7 +107,7 @@ def robustness(n: int, random_state: int) -> list[Row]:
         "both wrong": dt.Learners(),
     }
     fits = {name: model(sample, 0, learner=case).fit_known_drift() for name, case in cases.items()}
-    return [_row(name, fit.ate, fit.ate_se, sample.benchmark) for name, fit in fits.items()]
+    return [_row(name, fit, sample.benchmark) for name, fit in fits.items()]
 
 
 def sieve_error(n: int, random_state: int) -> Row:
@@ -150,26 +148,23 @@ def bounds_coverage(setting: str, n: int, gamma: float, random_state: int) -> Ro
     fitted, truth = model(sample, random_state, **options), sample.benchmark
     quantile = "regression" if setting == "regression" else "residual"
     found = fitted.bounds(gamma, quantile=quantile)
-    low, high = found.conf_int()
     near, far = fitted.bounds(gamma, abs(drift), quantile=quantile).conf_int()
     return {
-        "covered": low <= truth <= high,
         "covered with max_drift": near <= truth <= far,
-        **_row("upper bound", found.upper, found.upper_se, truth),
+        **_row("upper bound", found, truth, "upper bound"),
     }
 
 
 def compatible_gamma(n: int, gamma: float, random_state: int) -> Row:
     """With no drift, the compatible Γ estimates the true one."""
     sample = bounded(n, gamma=gamma, bias_strength=0, random_state=random_state)
-    found = model(sample, random_state).sensitivity(progress=False)
+    found = model(sample, random_state).sensitivity(max_gamma=5, progress=False)
     return {"estimate": found.compatible_gamma, "covered": found.compatible_gamma_lower <= gamma}
 
 
 def calibration(results: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """Bias, SD, mean SE over SD, and the coverage of 95% normal intervals."""
-    groups = results.assign(covered=results["miss"].abs() <= 1.959964 * results["se"])
-    groups = groups.groupby([*by, "estimator"], sort=False)
+    """Bias, SD, mean SE over SD, and the coverage of 95% intervals."""
+    groups = results.groupby([*by, "estimator"], sort=False)
     table = groups["miss"].agg(bias="mean", SD="std")
     return table.assign(
         **{"SE/SD": groups["se"].mean() / table["SD"]}, coverage=groups["covered"].mean()

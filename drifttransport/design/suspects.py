@@ -36,7 +36,9 @@ def suspect_notes(
     for name in dict.fromkeys(name for factor in factors for name in factor.columns):
         column = scope.column(name)
         uses = [factor for factor in factors if name in factor.columns and not factor.coded]
-        trial, cohort = (column.iloc[rows].dropna() for rows in samples)
+        trial, cohort = (column.take(rows) for rows in samples)
+        if column.hasnans:
+            trial, cohort = trial.dropna(), cohort.dropna()
         numeric, text = bool(uses) and column.dtype.kind in "fiu", None
         if numeric:
             code = " ".join(factor.name for factor in uses if not factor.bare)
@@ -96,7 +98,7 @@ def _stands_apart(code: float, rest: Array, rows: int, sign: int) -> bool:
 
 def _other_coding(name: str, trial: pd.Series, cohort: pd.Series) -> str | None:
     """As many values in each source, yet each often has one that the other never has."""
-    if max(len(part.head(1000).drop_duplicates()) for part in (trial, cohort)) > _FEW:
+    if any(len(pd.unique(part.array[:1000])) > _FEW for part in (trial, cohort)):
         return None
     (first, ours), (second, theirs) = level_codes(trial), level_codes(cohort)
     alone = [
