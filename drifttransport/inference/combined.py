@@ -167,6 +167,9 @@ class Sources:
 
     def interval(self, drift: Array, alpha: float) -> tuple[Array, Array]:
         """The profile interval, with a t reference for each limit."""
+        # Far past where δ can matter, a larger one would only cost digits.
+        spread = abs(self.trial - self.lower) + abs(self.trial - self.upper)
+        drift = np.minimum(drift, spread + 1e4 * (self.with_lower.gap_se + self.with_upper.gap_se))
         critical, limits = self.critical(drift, alpha), []
         for side in (self._mirrored(), self):
             step = 1e-3 * side.with_upper.pooled_se
