@@ -38,7 +38,8 @@ def _confirmed(
     except SolverError:
         return pivoted, "pivoting; cvxpy failed"
     # An interior-point method only nears the box and the lasso's zeros.
-    found = np.where((pivoted == 0) | (np.abs(pivoted) == program.bound), pivoted, found)
+    held = (pivoted == 0) | (np.abs(pivoted) >= program.bound * (1 - 1e-9))
+    found = np.where(held, pivoted, found)
     ours, theirs = (program.objective(target, radius, point) for point in (pivoted, found))
     if abs(theirs - ours) > _AGREEMENT * max(reduced.unit**2, ours):
         raise SolverError(
