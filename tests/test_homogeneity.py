@@ -44,7 +44,35 @@ def test_clustered_wald_equals_a_brute_force_jackknife(data):
         [smf.ols(formula, rows[rows["clinic"] != c]).fit().params - full for c in range(50)]
     )
     statistic = full @ np.linalg.solve(changes.T @ changes, full)
-    assert model.test_homogeneity().statistic == pytest.approx(statistic)
+    test = model.test_homogeneity()
+    assert (test.statistic, test.pvalue) == pytest.approx(
+        (statistic, stats.f.sf(statistic / 5, 5, 49))
+    )
+
+
+@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
+def test_weighted_wald_equals_statsmodels_wls(data):
+    data["w"] = np.random.default_rng(0).integers(1, 6, len(data))
+    model = build(data, split=5, weights="w")
+    rows = signals(data, model, 0.01)
+    fit = smf.wls("I(d + s) ~ age + flag + site", rows, weights=rows["w"]).fit(cov_type="HC3")
+    expected = fit.wald_test(np.eye(5), use_f=False, scalar=True)
+    assert model.test_homogeneity().statistic == pytest.approx(expected.statistic)
+
+
+def test_clustered_score_equals_statsmodels_clustered_mean(data):
+    data["clinic"] = data.index % 12 + 12 * data["in_trial"]
+    model = build(data, split=5, groups="clinic")
+    rows, test = signals(data, model, 0.01), model.test_homogeneity("score")
+    fit = smf.ols("I(d**2 + d + (2 * d + 1) * s) ~ 1", rows)
+    fit = fit.fit(cov_type="cluster", cov_kwds={"groups": rows["clinic"]}, use_t=True)
+    assert (test.theta_se, test.pvalue) == pytest.approx((fit.bse.item(), fit.pvalues.item()))
+
+
+@pytest.mark.parametrize("seed", [None, 0, np.random.default_rng(0)])
+def test_only_an_unseeded_test_asks_for_a_seed(data, seed):
+    summary = text(build(data, random_state=seed).test_homogeneity())
+    assert ("set random_state" in summary) == (seed is None)
 
 
 def test_score_follows_its_formula_and_prints_table_one(data):

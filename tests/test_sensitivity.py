@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 from support import build, text
 
@@ -58,3 +59,4 @@ def test_frontier_agrees_with_bounds(model):
         bounds = model.bounds(row.gamma, row.max_drift)
         assert bounds.refuted == (row.status == "refuted")
         assert (bounds.conf_int()[0] > 0) == (row.status == "positive")
+        assert_allclose([row.ci_lower, row.ci_upper], bounds.conf_int(), rtol=1e-9)

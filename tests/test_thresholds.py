@@ -1,0 +1,101 @@
+"""The limits and benchmarks that sensitivity() gives for Γ and δ."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from dense import Dense, difference
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+from statsmodels.stats.meta_analysis import combine_effects
+from support import build, simulated, text
+
+import drifttransport as dt
+
+pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_the_compatible_gammas_limit_is_where_the_gap_is_just_significant(sign):
+    """Out-of-fold residuals need no allowance, so the limit is a plain two-sided test."""
+    data, terms = simulated(500), "I(age / 20) + flag"
+    data["y"] += data["treat"] * (0.2 * (data["age"] - 45) + 2.5 * sign * data["in_trial"])
+    model = build(data, f"y ~ treat | {terms}", split=2)
+    dense, gamma = Dense(data, model, terms, split=2), model.sensitivity().compatible_gamma_lower
+    (trial, own, _), (end, other) = (
+        difference(*map(dense.trial_mean, (0, 1))),
+        dense.bound(sign, gamma),
+    )
+    assert dense.se(own + other) > 1.2 * dense.se(own - other)
+    statistic = abs(trial - end) / dense.se(own - other)
+    assert stats.t.isf(0.025, 500) < statistic < stats.t.isf(0.025, 150)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.parametrize("alpha", [0.01, 0.2])
+def test_the_tipping_drift_is_where_the_trials_interval_reaches_zero(data, sign, alpha):
+    data["y"] = sign * (data["y"] - 1.5 * data["treat"])
+    model = build(data)
+    found, fit = model.sensitivity(alpha=alpha), model.fit_known_drift()
+    assert found.tipping_drift == abs(fit.ate) and found.tipping_drift_ci > 0
+    edges = abs(fit.ate) + found.tipping_drift_ci * np.array([-1, 1])
+    assert stats.t.sf(edges / fit.ate_se, fit.df).sum() == pytest.approx(alpha)
+
+
+def test_an_effect_that_is_not_significant_tips_at_once(data):
+    found = build(data.assign(y=data["y"] - 2.1 * data["treat"])).sensitivity()
+    assert found.tipping_drift_ci == 0 < found.tipping_drift
+
+
+def test_a_cohort_of_covariates_gives_what_concerns_the_drift(data):
+    whole = build(data).sensitivity()
+    data.loc[data["in_trial"] == 0, ["y", "treat"]] = np.nan
+    model = build(data)
+    found = model.sensitivity(max_drift=2 * whole.tipping_drift_ci)
+    assert found.tipping_drift_ci == pytest.approx(whole.tipping_drift_ci)
+    pd.testing.assert_frame_equal(found.drift_benchmarks, whole.drift_benchmarks)
+    assert np.isnan([found.compatible_gamma, found.tipping_gamma]).all() and found.benchmarks.empty
+    limits = found.frontier[["ci_lower", "ci_upper"]]
+    assert_allclose(limits.iloc[0], model.fit_known_drift().conf_int().iloc[0])
+    assert limits["ci_lower"][len(limits) // 2] == pytest.approx(0, abs=1e-6)
+    assert "Tipping delta" in text(found).replace("δ", "delta") and "Compatible" not in text(found)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weights": "w", "split": 3},
+        {"learner": dt.Learners(outcome=LinearRegression()), "split": 2},
+    ],
+)
+def test_a_terms_benchmark_is_the_move_of_a_refit_without_it(data, options):
+    data["w"], terms = 1 + data.index % 3, ["age", "site", "flag"]
+    model = build(data, f"y ~ treat | {' + '.join(terms)}", **options)
+    found, trial = model.sensitivity().drift_benchmarks, data.query("in_trial == 1")
+    for term in terms:
+        refit = build(data, f"y ~ treat | {' + '.join(t for t in terms if t != term)}", **options)
+        move = abs(refit.fit_known_drift().ate - model.fit_known_drift().ate)
+        assert found["max_drift"][term] == pytest.approx(move, abs=1e-6)
+    sd = np.std(trial["y"].repeat(trial["w"] if "weights" in options else 1))
+    assert_allclose(found["sd_share"], found["max_drift"] / sd)
+    assert list(found["sd_share"][3:]) == pytest.approx([0.05, 0.2])
+    assert found["max_drift"][:3].is_monotonic_decreasing
+
+
+def test_the_spread_between_clusters_is_a_random_effects_fit(data):
+    data["clinic"] = data.index % 10 + 10 * data["in_trial"]
+    data["y"] += np.random.default_rng(0).normal(size=20)[data["clinic"]] * data["treat"]
+    trial = data.query("in_trial == 1")
+    trial = trial.assign(left=smf.ols("y ~ treat * (age + flag + site)", trial).fit().resid)
+    fit = smf.ols("left ~ 0 + C(clinic) + C(clinic):treat", trial).fit()
+    expected = combine_effects(fit.params.to_numpy()[10:], fit.bse.to_numpy()[10:] ** 2, "dl").tau2
+    found = build(data, groups="clinic").sensitivity().drift_benchmarks.loc["clinic"]
+    assert found["kind"] == "SD between clusters"
+    assert found["max_drift"] == pytest.approx(np.sqrt(expected))
+
+
+def test_clusters_that_hold_one_arm_give_no_benchmark(data):
+    data["clinic"] = data.index % 10 + 10 * data["in_trial"] + 20 * data["treat"]
+    assert "clinic" not in build(data, groups="clinic").sensitivity().drift_benchmarks.index
