@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .._checks import plural
 from ..estimators.score import population
 from ..estimators.transport import arm_score
 from ..exceptions import DataError, Note
@@ -12,31 +13,48 @@ from ..nuisance.completeness import completeness
 from ..nuisance.names import ARMS
 from .evidence import Evidence
 from .population import observed, observed_arms
+from .review.weights import incompleteness
 from .study import Study
 
 COLUMNS = ["trial", "trial_se", "cohort", "cohort_se", "difference", "std_error", "pvalue"]
 
 
-def _means(study: Study, arms: list[int]) -> dict[int, tuple[Estimate, Estimate]]:
+def _with_arms(study: Study, arms: list[int]) -> Study:
+    """The study without the cohort's rows that cannot show one of these arms' means."""
     study = observed(study)
+    rows = study.design.sample.in_trial | np.isin(study.design.sample.treatment, arms)
+    return study if rows.all() else study.take(np.flatnonzero(rows))
+
+
+def _means(study: Study, arms: list[int]) -> dict[int, tuple[Estimate, Estimate]]:
+    evidence, nuisances = Evidence.of(study), study.nuisances()
     if len(arms) == 2:
-        evidence = Evidence.of(study)
         return {arm: (evidence.arms(True)[arm], evidence.arms(False)[arm]) for arm in arms}
-    sample, (arm,) = study.design.sample, arms
-    if not (rows := sample.in_trial | (sample.treatment == arm)).all():
-        study = study.take(np.flatnonzero(rows))
-    nuisances = study.nuisances()
+    (arm,) = arms
     shown = arm_score(nuisances, False, arm, completeness(nuisances, False))
-    return {arm: (Evidence.of(study).arms(True)[arm], shown.estimate(population(nuisances)))}
+    return {arm: (evidence.arms(True)[arm], shown.estimate(population(nuisances)))}
+
+
+def _caveats(study: Study, kept: Study) -> list[Note]:
+    """Whom the means are for, and how their outcomes were weighted."""
+    notes = [note for trial in (True, False) for note in incompleteness(kept.nuisances(), trial)]
+    if lost := len(study.design.sample) - len(kept.design.sample):
+        count = plural(lost, "cohort row")
+        notes.append(
+            Note(f"The arms' means leave out {count} with no treatment or outcome to use.")
+        )
+    return notes
 
 
 def arm_check(study: Study) -> tuple[pd.DataFrame, list[Note]]:
     """A row for each arm in which the cohort has outcomes."""
-    rows, notes = {}, []
+    rows, means, notes = {}, {}, []
     try:
-        means = _means(study, arms) if (arms := observed_arms(study)) else {}
+        if arms := observed_arms(study):
+            kept = _with_arms(study, arms)
+            means, notes = _means(kept, arms), _caveats(study, kept)
     except DataError as error:  # the other diagnostics are how a user finds out why
-        means, notes = {}, [Note(f"The arms' means could not be compared. {error}")]
+        notes = [Note(f"The arms' means could not be compared. {error}")]
     for arm, (trial, cohort) in means.items():
         gap = cohort.plus(trial, -1).measure
         pvalue = 2 * upper_tail(abs(gap.value) / gap.se, gap.df) if gap.se else np.nan
@@ -44,8 +62,9 @@ def arm_check(study: Study) -> tuple[pd.DataFrame, list[Note]]:
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
     if len(differing := frame.index[frame["pvalue"] < 0.05]):
         text = (
-            f"The cohort's {' and '.join(differing)} mean is not what the trial predicts. The "
-            "effect may still carry over, but the trial's arm means do not."
+            f"The cohort's {' and '.join(differing)} mean is not what the trial predicts (p < "
+            "0.05), through drift, hidden confounding or poor overlap. The effect may still "
+            "carry over."
         )
         notes.append(Note(text))
     return frame, notes

@@ -1,7 +1,10 @@
 """The chance of being uncensored, by Kaplan–Meier or a Cox model, in one arm of one source.
 
 A row is at risk of censoring up to its own time, but not at the time of its event: events
-come first at a tie.
+come first at a tie. A row at risk passes a censoring time with probability exp(-H r), for that
+time's step H and the row's relative risk r. Both maximise the likelihood, which stays right when
+many are lost at one visit, as Breslow's partial likelihood does not. Without covariates the
+maximum is Kaplan and Meier's curve.
 """
 
 from dataclasses import dataclass
@@ -14,12 +17,12 @@ from .._typing import Array, IntArray, Mask
 from ..exceptions import SolverError
 
 _LIBRARY_ROWS = 2000
-_MAX_STEPS = 100
+_MAX_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
 class RiskSets:
-    """``before`` counts the censoring times strictly before each row's own time."""
+    """``before`` counts the censoring times that each row passes: those before its own time."""
 
     before: IntArray
     censored: Mask
@@ -29,37 +32,32 @@ class RiskSets:
     def of(cls, time: Array, censored: Mask, weights: Array) -> "RiskSets":
         return cls(np.unique(time[censored]).searchsorted(time), censored, weights)
 
-    @cached_property
-    def last(self) -> IntArray:
-        """The number of censoring times at which each row is at risk."""
-        return self.before + self.censored
-
     @property
     def order(self) -> Array:
         """Times with the same risk sets as the real ones, and no tie with an event."""
         return 2.0 * self.before + 1 + self.censored
 
     @cached_property
-    def losses(self) -> Array:
-        return totals(self.weights[self.censored], self.before[self.censored])
+    def lost_at(self) -> IntArray:
+        """The number of each censored row's time."""
+        return self.before[self.censored]
 
-    def sums(self, values: Array, reach: IntArray | None = None) -> Array:
-        """At each censoring time, the total of the rows at risk, or of those that reach it."""
-        own = totals(values, self.last if reach is None else reach, len(self.losses) + 1)
-        return own[::-1].cumsum(axis=0)[::-1][1:]
+    def passing(self, values: Array) -> Array:
+        """At each censoring time, the total of the rows that pass it."""
+        return totals(values, self.before, self.lost_at.max() + 2)[::-1].cumsum(axis=0)[::-1][1:]
 
-    def running(self, steps: Array, reach: IntArray | None = None) -> Array:
-        """For each row, the total of the steps while it is at risk, or that it reaches."""
-        start = np.zeros((1, *steps.shape[1:]))
-        return np.concatenate([start, steps.cumsum(axis=0)])[self.last if reach is None else reach]
+    def running(self, steps: Array) -> Array:
+        """For each row, the total of the steps that it passes."""
+        return np.r_[0, steps.cumsum()][self.before]
 
 
 @dataclass(frozen=True, eq=False)
 class Cox:
-    """A proportional hazards model of censoring; with no columns, Nelson and Aalen's."""
+    """Proportional hazards of censoring. Its parameters are log H, then the coefficients."""
 
     sets: RiskSets
     columns: Array
+    log_steps: Array
     coefficients: Array
 
     @cached_property
@@ -67,40 +65,76 @@ class Cox:
         return np.exp(self.columns @ self.coefficients)
 
     @cached_property
-    def at_risk(self) -> Array:
-        return self.sets.sums(self.sets.weights * self.risk)
+    def steps(self) -> Array:
+        return np.exp(self.log_steps)
 
     @cached_property
-    def means(self) -> Array:
-        weighted = self.columns * (self.sets.weights * self.risk)[:, None]
-        return self.sets.sums(weighted) / self.at_risk[:, None]
+    def cumulative(self) -> Array:
+        """Each row's hazard, summed over the times that it passes."""
+        return self.sets.running(self.steps) * self.risk
 
-    @property
-    def hazard(self) -> Array:
-        return self.sets.losses / self.at_risk
+    @cached_property
+    def _last(self) -> Array:
+        """H r for each censored row, at its own time."""
+        return (self.steps[self.sets.lost_at] * self.risk[self.sets.censored]).clip(1e-300, 500)
 
-    @property
+    @cached_property
+    def _slope(self) -> Array:
+        """The derivative of log(1 - exp(-H r)) in log(H r)."""
+        return self._last / np.expm1(self._last)
+
+    @cached_property
     def log_likelihood(self) -> float:
-        own = (self.sets.weights * self.sets.censored) @ (self.columns @ self.coefficients)
-        return float(own - self.sets.losses @ np.log(self.at_risk))
+        weights = self.sets.weights
+        lost = weights[self.sets.censored] @ np.log(-np.expm1(-self._last))
+        return float(lost - weights @ self.cumulative)
 
-    def martingale(self, by_time: Array) -> Array:
-        """Each row's integral of a function of time against its censoring martingale."""
-        sets = self.sets
-        own = by_time[np.minimum(sets.before, len(by_time) - 1)].T * sets.censored
-        return ((own - sets.running((by_time.T * self.hazard).T).T * self.risk) * sets.weights).T
-
-    @property
-    def scores(self) -> Array:
-        own = self.martingale(np.ones(len(self.at_risk)))
-        return self.columns * own[:, None] - self.martingale(self.means)
+    def gradient(self, factors: Array) -> tuple[Array, Array]:
+        """The derivative of Σ factor × `cumulative` in the parameters."""
+        by_step = self.steps * self.sets.passing(factors * self.risk)
+        return by_step, (factors * self.cumulative) @ self.columns
 
     @property
-    def root(self) -> Array:
-        """R with RR' the inverse of the information."""
+    def score(self) -> tuple[Array, Array]:
         sets = self.sets
-        information = gram(self.columns, sets.weights * self.risk * sets.running(self.hazard))
-        return inverse_root(information - gram(self.means, sets.losses), 1e-9 * sets.losses.sum())
+        by_step, by_column = self.gradient(sets.weights)
+        lost = sets.weights[sets.censored] * self._slope
+        return totals(lost, sets.lost_at) - by_step, lost @ self.columns[sets.censored] - by_column
+
+    def row_scores(self, by_step: Array, by_column: Array) -> Array:
+        """Each row's own score, along one direction of the parameters."""
+        sets, index = self.sets, self.columns @ by_column
+        scores = -self.risk * sets.running(self.steps * by_step) - self.cumulative * index
+        scores[sets.censored] += self._slope * (by_step[sets.lost_at] + index[sets.censored])
+        return scores * sets.weights
+
+    @cached_property
+    def _information(self) -> tuple[Array, Array, Array]:
+        """Its diagonal block, the cross block over that, and a root of the rest's inverse."""
+        sets, own = self.sets, self.columns[self.sets.censored]
+        bend = sets.weights[sets.censored] * self._slope * (self._slope + self._last - 1)
+        at_risk, floor = sets.weights * self.risk, 1e-9 * sets.weights[sets.censored].sum()
+        diagonal = totals(bend, sets.lost_at) + self.steps * sets.passing(at_risk) + 1e-300
+        cross = totals(own * bend[:, None], sets.lost_at)
+        cross += self.steps[:, None] * sets.passing(self.columns * at_risk[:, None])
+        means = cross / diagonal[:, None]
+        rest = gram(own, bend) + gram(self.columns, sets.weights * self.cumulative)
+        return diagonal, means, inverse_root(rest - gram(means, diagonal), floor)
+
+    def solve(self, by_step: Array, by_column: Array) -> tuple[Array, Array]:
+        """The inverse of the information, times a vector."""
+        diagonal, means, root = self._information
+        by_column = root @ ((by_column - by_step @ means) @ root)
+        return by_step / diagonal - means @ by_column, by_column
+
+
+def kaplan_meier(sets: RiskSets) -> Array:
+    """The steps H of statsmodels' curve."""
+    from statsmodels.duration.survfunc import SurvfuncRight
+
+    with np.errstate(all="ignore"):  # in its standard errors, which are not used
+        curve = SurvfuncRight(sets.order, sets.censored * 1.0, freq_weights=sets.weights).surv_prob
+    return np.maximum(-np.diff(np.log(curve), prepend=0), 1e-300)
 
 
 def library_cox(sets: RiskSets, columns: Array) -> Array:
@@ -108,34 +142,45 @@ def library_cox(sets: RiskSets, columns: Array) -> Array:
     from statsmodels.duration.hazard_regression import PHReg
 
     thin, none = slice(None, None, 1 + len(columns) // _LIBRARY_ROWS), np.zeros(columns.shape[1])
-    order, censored, columns = sets.order[thin], sets.censored[thin], columns[thin]
+    order, censored, part = sets.order[thin], sets.censored[thin], columns[thin]
     # With few censorings a column the likelihood may have no maximum, and PHReg would warn.
     if censored.sum() < 10 * len(none) or not len(none):
         return none
-    model = PHReg(order, columns, status=censored * 1.0)
+    model = PHReg(order, part, status=censored * 1.0)
     try:
         with np.errstate(all="ignore"):
-            found = model.fit(maxiter=8, warn_convergence=False).params
+            found = np.asarray(model.fit(maxiter=8, warn_convergence=False).params)
     except np.linalg.LinAlgError:
         return none
-    return np.asarray(found) if np.abs(found).max() < 3 else none
+    return found if np.abs(found).max() < 3 and np.ptp(columns @ found) < 30 else none
 
 
 def fit_cox(sets: RiskSets, columns: Array, start: Array) -> Cox:
-    """Newton's method from ``start``. It adds what PHReg lacks: weights, and a cheap refit."""
-    model = Cox(sets, columns, start)
+    """Newton's method from ``start``. It adds what PHReg lacks: weights, ties and a quick refit."""
+    risk, scale = np.exp(columns @ start), sets.weights[sets.censored].sum()
+    steps = kaplan_meier(sets) * sets.passing(sets.weights) / sets.passing(sets.weights * risk)
+    model = Cox(sets, columns, np.log(steps), start)
+    if not len(start):
+        return model
     for _ in range(_MAX_STEPS):
-        root, score = model.root, model.scores.sum(axis=0)
-        step = root @ (score @ root)
-        if step @ score <= 1e-11 * sets.losses.sum():
+        by_step, by_column = model.solve(*(score := model.score))
+        longest = max(np.abs(by_step).max(), np.abs(columns @ by_column).max())
+        converged = by_step @ score[0] + by_column @ score[1] <= 1e-11 * scale
+        # The likelihood may have no maximum, as when the covariates order the censorings.
+        if (converged and longest > 0.1) or np.ptp(columns @ model.coefficients) > 200:
             return model
-        step /= max(1, np.abs(columns @ step).max() / 5)
+        share, least = 1 / max(1, longest / 5), model.log_likelihood - 1e-12 * scale
         while (
-            trial := Cox(sets, columns, model.coefficients + step)
-        ).log_likelihood < model.log_likelihood - 1e-12 * sets.losses.sum():
-            step /= 2
-        model = trial
-        if np.ptp(columns @ model.coefficients) > 200:  # the covariates order the censorings
+            moved := Cox(
+                sets,
+                columns,
+                model.log_steps + share * by_step,
+                model.coefficients + share * by_column,
+            )
+        ).log_likelihood < least:
+            share /= 2
+        model = moved
+        if converged:
             return model
     raise SolverError("A Cox model of censoring did not converge. Use censoring='km'.")
 
@@ -143,36 +188,22 @@ def fit_cox(sets: RiskSets, columns: Array, start: Array) -> Cox:
 class Censoring:
     """P(uncensored just before its own time | x) for each row, and its estimation's effect.
 
-    Without ``features`` it is Kaplan and Meier's. With them, each step of that curve is raised
-    to the row's relative risk among those at risk, which stays exact under heavy ties.
-    ``refit`` marks a bootstrap draw.
+    Without ``features`` it is Kaplan and Meier's. ``refit`` marks a bootstrap draw.
     """
 
     def __init__(
         self, time: Array, censored: Mask, weights: Array, features: Array | None, refit: bool
     ) -> None:
-        from statsmodels.duration.survfunc import SurvfuncRight
-
         sets = RiskSets.of(time, censored, weights)
-        if features is None:
-            self._cox = Cox(sets, np.empty((len(time), 0)), np.empty(0))
-        else:
+        columns: Array = np.empty((len(time), 0))
+        if features is not None:
             columns = standardised(features)[:, 1:]
             columns = columns @ inverse_root(columns.T @ columns / len(time), 1e-10)
-            start = np.zeros(columns.shape[1]) if refit else library_cox(sets, columns)
-            self._cox = fit_cox(sets, columns, start)
-        with np.errstate(all="ignore"):  # in its standard errors, which are not used
-            curve = SurvfuncRight(sets.order, censored * 1.0, freq_weights=weights).surv_prob
-        self._kept = curve / np.r_[1, curve[:-1]]
-        steps = -np.log(self._kept) * sets.sums(weights) / self._cox.at_risk
-        self._cumulative = sets.running(steps, sets.before) * self._cox.risk
-        self.probability = np.exp(-self._cumulative)
+        start = np.zeros(columns.shape[1]) if refit else library_cox(sets, columns)
+        self._cox = fit_cox(sets, columns, start)
+        self.probability = np.exp(-self._cox.cumulative)
 
     def correction(self, contributions: Array) -> Array:
         """Each row's influence, through this model, on a sum of terms proportional to 1/P."""
         cox = self._cox
-        later = cox.sets.sums(contributions * cox.risk, cox.sets.before) / self._kept
-        gradient = (contributions * self._cumulative) @ cox.columns
-        gradient -= (later * cox.hazard) @ cox.means
-        root = cox.root
-        return cox.martingale(later / cox.at_risk) + cox.scores @ (root @ (gradient @ root))
+        return cox.row_scores(*cox.solve(*cox.gradient(contributions)))
