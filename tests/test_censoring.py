@@ -328,3 +328,11 @@ def test_outcomes_that_are_seldom_seen_are_warned_of():
     data.loc[(data["x"] > 0) & (data.index % 25 > 0), "y"] = np.nan
     with pytest.warns(dt.OverlapWarning, match="Extreme dropout weights"):
         build(data, PLAIN, missing="weight").bounds(1.2)
+
+
+def test_a_lone_missing_outcome_is_no_separation_but_a_missing_region_is():
+    data = sample("complete")
+    lone = data["y"].mask(data.index == data["x"][data["in_trial"]].idxmax())
+    assert "Separation" not in text(build(data.assign(y=lone), PLAIN, missing="weight").bounds(1))
+    region = data.assign(y=data["y"].mask(data["x"] > 1))
+    assert "Separation" in text(build(region, PLAIN, missing="weight").bounds(1))

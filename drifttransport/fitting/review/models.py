@@ -28,8 +28,9 @@ def linear_model(design: Design, fit: Regression, strict: bool) -> Iterator[Note
     model = max(models, key=lambda model: model.separated, default=None)
     if model is None or model.escape is None:
         return
-    if name.role == "response" and not (fit.values[fit.task.rows] < 1e-4).any():
-        return  # rows that are sure to have an outcome need no weight
+    # Rows that are sure to have an outcome need no weight, and a few without are split by chance.
+    if name.role == "response" and (fit.values[fit.task.rows] < 1e-4).sum() < len(features.names):
+        return
     pull = np.abs(features.whitening.rotation @ model.escape)[1:]
     culprits = [features.names[j + 1] for j in np.flatnonzero(pull > 0.2 * pull.max(initial=0))]
     text = (
