@@ -35,7 +35,7 @@ class Evidence(Memo):
             partial(cls, study.design, study.nuisances(), quantile), "evidence", quantile
         )
 
-    def _check(self, effect: Effect) -> None:
+    def check(self, effect: Effect) -> None:
         """Refuse an odds ratio of an outcome that is no proportion."""
         design = self.design
         if effect.name == "odds_ratio":
@@ -56,7 +56,7 @@ class Evidence(Memo):
         )
 
     def effect(self, trial: bool, effect: Effect) -> Estimate:
-        self._check(effect)
+        self.check(effect)
         return self.once(lambda: effect.of(self.arms(trial)), "effect", trial, effect)
 
     @cached_property

@@ -12,10 +12,10 @@ from .._checks import check_gamma, check_max_drift, listing
 from .._typing import IntArray, Mask
 from ..design.groupings import Grouping
 from ..design.survival import check_horizon
-from ..exceptions import DataError, Note
-from ..inference.comparison import Agreement, agreement, between_sd, pooled
+from ..exceptions import DataError, Note, SmallSampleWarning
+from ..inference.comparison import Agreement, agreement, pooled, spread
 from ..inference.effects import Effect
-from ..inference.estimate import Estimate, Measure, covariance
+from ..inference.estimate import Estimate, Measure
 from ..inference.parallel import Execution
 from ..nuisance.names import COHORT, TRIAL
 from .benchmarks import TRIALS, drift_frame
@@ -57,7 +57,10 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """``kind`` is ``"subgroup"`` or ``"trial"``; only trials have a benchmark for δ."""
+    """``kind`` is ``"subgroup"`` or ``"trial"``; only trials have a benchmark for δ.
+
+    ``spread_limit`` is that benchmark's upper 95% limit.
+    """
 
     study: Study
     kind: str
@@ -67,6 +70,7 @@ class Groups:
     agreement: Agreement
     notes: list[Note]
     drift_benchmarks: pd.DataFrame | None = None
+    spread_limit: float | None = None
 
     def rows(self, alpha: float) -> Iterator[tuple[Any, Row]]:
         for group in self.groups:
@@ -106,11 +110,23 @@ def _group(label: Any, trial: Estimate, evidence: Evidence, rows: Mask, assumed:
     )
 
 
+def _tested(estimates: list[Estimate], kind: str) -> tuple[Agreement, list[Note]]:
+    test = agreement(estimates)
+    if not np.isnan(test.pvalue):
+        return test, []
+    units = "outcomes that vary" if estimates[0].sample.clusters is None else "clusters"
+    text = f"There are too few {units} to test {len(estimates)} {kind}s for equality. Merge some."
+    return test, [Note(text, SmallSampleWarning)]
+
+
 def subgroups(study: Study, grouping: Grouping, assumed: Assumed, execution: Execution) -> Groups:
     """Both sources' scores, times each subgroup's indicator; the nuisances are shared."""
     (codes, labels, name), design, both = grouping, study.design, assumed.gamma is not None
     nuisances, names = study.nuisances(), TRIAL + COHORT * both
+    (whole := Evidence.of(study)).check(assumed.effect)
     prefit(nuisances, names, execution)
+    for trial in (True, False)[: 1 + both]:  # a shared model's failure is no subgroup's fault
+        whole.arms(trial)
     groups, estimates, notes = [], [], []
     for code, label in enumerate(labels):
         members = codes == code
@@ -133,8 +149,9 @@ def subgroups(study: Study, grouping: Grouping, assumed: Assumed, execution: Exe
         if answer := groups[-1].answer:
             own += few_effective(design, COHORT_ONLY, answer.bounds.cohort)
         notes += _within("subgroup", label, own + few_rows(part.design, both, columns=1))
-    notes = review(study, nuisances, names) + notes
-    return Groups(study, "subgroup", name, assumed, groups, agreement(estimates), notes)
+    test, untested = _tested(estimates, "subgroup")
+    notes = review(study, nuisances, names) + notes + untested
+    return Groups(study, "subgroup", name, assumed, groups, test, notes)
 
 
 def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:
@@ -149,6 +166,7 @@ def by_trial(study: Study, grouping: Grouping, assumed: Assumed, execution: Exec
     (codes, labels, name), sample, evidence = grouping, study.design.sample, Evidence.of(study)
     if POOLED in labels:
         raise DataError(f"{name!r} has a trial named {POOLED!r}, as the pooled row is. Rename it.")
+    evidence.check(assumed.effect)
     groups, estimates, notes = [], [], []
     if assumed.gamma is not None:
         prefit(study.nuisances(), COHORT, execution)
@@ -174,11 +192,6 @@ def by_trial(study: Study, grouping: Grouping, assumed: Assumed, execution: Exec
     if answer := groups[-1].answer:
         notes += review(study, study.nuisances(), COHORT)
         notes += few_effective(study.design, COHORT_ONLY, answer.bounds.cohort)
-    spread = np.nan
-    if len(labels) > 1:  # what the trials share through the cohort does not set them apart
-        matrix = covariance(estimates)
-        shared = (matrix.sum() - matrix.trace()) / (matrix.size - len(matrix))
-        own_variances = np.maximum(matrix.diagonal() - shared, matrix.diagonal() / 10)
-        spread = between_sd(np.array([estimate.value for estimate in estimates]), own_variances)
-    benchmarks = drift_frame(study, assumed.effect, [(name, TRIALS, spread)])
-    return Groups(study, "trial", name, assumed, groups, agreement(estimates), notes, benchmarks)
+    benchmarks = drift_frame(study, assumed.effect, [(name, TRIALS, spread(estimates))])
+    (test, untested), limit = _tested(estimates, "trial"), spread(estimates, 0.05)
+    return Groups(study, "trial", name, assumed, groups, test, notes + untested, benchmarks, limit)

@@ -7,15 +7,21 @@ import pandas as pd
 from .._checks import check_alpha
 from ..exceptions import Note
 from ..fitting.findings import Row
-from ..fitting.groups import Groups
+from ..fitting.groups import POOLED, Groups
 from .base import Results
 from .bounds import ANCHORED as ANCHORED_NOTE
-from .report import assemble, effect_name, estimate_cells, estimate_header, heading
-from .tables import Summary, Table, Verbatim, number
+from .bounds import condition
+from .report import answer_line, assemble, effect_name, estimate_cells, estimate_header, heading
+from .tables import Summary, Table, Verbatim, number, probability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_POOLING = Note(
+    "Pooling takes the trials to share one effect. Their SD is a benchmark for δ; with few "
+    "trials it is often zero by chance, so read its upper limit too."
+)
 
 
 class GroupResults(Results):
@@ -27,11 +33,13 @@ class GroupResults(Results):
     Attributes
     ----------
     statistic, pvalue : float
-        The Wald test that the trial-only effects are equal, with their joint covariance.
+        The Wald test that the trial-only effects are equal, with their joint covariance; NaN,
+        with a warning, if there are too few clusters to estimate that.
     df : int
         Its number of restrictions.
-    spread : float or None
-        The SD of the trials' true effects, on the scale of δ; NaN for one trial.
+    spread, spread_upper : float or None
+        The SD of the trials' true effects, on the scale of δ, and its one-sided upper 95% limit;
+        NaN for one trial.
     drift_benchmarks : pandas.DataFrame or None
         ``spread`` as a benchmark for δ, in the form of `SensitivityResults`.
     """
@@ -42,6 +50,7 @@ class GroupResults(Results):
         self.statistic, self.df, self.pvalue = found.agreement
         self.drift_benchmarks = benchmarks = found.drift_benchmarks
         self.spread = None if benchmarks is None else float(benchmarks["max_drift"].iloc[0])
+        self.spread_upper = found.spread_limit
 
     def _rows(self, alpha: float) -> list[Row]:
         return [row for _, row in self._found.rows(alpha)]
@@ -54,7 +63,14 @@ class GroupResults(Results):
 
     def _gist(self) -> str:
         found = self._found
-        return f"test of equal trial-only effects by {found.name!r}: p = {self.pvalue:.3g}"
+        result = f"p = {self.pvalue:.3g}" if self.df and self.pvalue >= 0 else "not possible"
+        return f"test of equal trial-only effects by {found.name!r}: {result}"
+
+    @property
+    def _given(self) -> str:
+        answer = self._found.groups[-1].answer
+        given = "if the effect does not drift" if answer is None else condition(answer)
+        return f"from the pooled trials, {given}"
 
     def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
         """Summarise with 1 - ``alpha`` intervals and ``digits`` decimals, as in statsmodels."""
@@ -73,7 +89,7 @@ class GroupResults(Results):
         settings = [
             ("By", Verbatim(found.name)),
             (f"Wald statistic ({self.df} df)", number(self.statistic, 3)),
-            ("p-value", f"{self.pvalue:.3g}"),
+            ("p-value", probability(self.pvalue)),
         ]
         notes = [Note("n counts the trial's rows, then the cohort's.")]
         if found.assumed.gamma is None:
@@ -82,19 +98,26 @@ class GroupResults(Results):
             )
         else:
             notes.append(ANCHORED_NOTE)
-        if self.spread is not None:
-            settings.append(("SD between trials", number(self.spread, digits)))
-            notes.append(
-                Note("Pooling takes the trials to share one effect; their SD is a benchmark for δ.")
-            )
+        if self.spread is not None and self.spread_upper is not None:
+            settings += [
+                (
+                    "SD between trials" + " (log)" * self._effect.is_ratio,
+                    number(self.spread, digits),
+                ),
+                ("  upper 95% limit", number(self.spread_upper, digits)),
+            ]
+            notes.append(_POOLING)
         tables = [
             heading(f"Effects by {found.kind.capitalize()}", study, study.nuisances(), settings),
             Table(lines, estimate_header(effect_name(study, self._effect), self._effect, alpha)),
         ]
         gist = self._gist()
-        return assemble(
-            f"{gist[0].upper()}{gist[1:]}.", tables, [*found.conflicts(alpha), *notes, *self._notes]
-        )
+        line = f"{gist[0].upper()}{gist[1:]}."
+        if found.kind == "trial":
+            pooled = frame[frame["trial"] == POOLED]
+            first = answer_line(study, self._effect, pooled, alpha, digits, self._given)
+            line = f"{first} {line}"
+        return assemble(line, tables, [*found.conflicts(alpha), *notes, *self._notes])
 
     def plot(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """The forest plot of `plot_estimates`."""
