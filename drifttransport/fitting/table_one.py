@@ -12,14 +12,16 @@ from ..design.frames import level_codes
 from ..design.scope import Scope
 from ..estimators.diagnostics import Comparison, moments
 
+_DECLARING = r"(C|factor|as[._]factor)"
+
 
 def _variables(design: Design) -> dict[str, Array]:
     """The columns that the covariates are made from; a factor gives a share for every level."""
     terms, scope, found = design.features["covariates"].terms, Scope(design.frame, {}), {}
     for name in terms.columns:
         column = scope.column(name).iloc[design.positions]
-        declared = re.compile(rf"\w+\((Q\(['\"])?{re.escape(str(name))}(['\"]\))?[,)]")
-        coded = any(declared.match(factor) for factor in terms.categorical if factor[:2] != "I(")
+        declared = re.compile(rf"{_DECLARING}\(\s*(Q\(['\"])?{re.escape(str(name))}(['\"]\))?[,)]")
+        coded = any(declared.match(factor) for factor in terms.categorical)
         if column.dtype.kind == "b" or (column.dtype.kind in "fiu" and not coded):
             found[name] = column.to_numpy(float)
         elif column.dtype.kind not in "mM":

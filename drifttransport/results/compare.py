@@ -18,25 +18,46 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_GROUPS = ("subgroup", "trial")
+
+
+def _parts(frame: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """A result's rows by subgroup or trial, if it has those, each with the end of its heading."""
+    if (kind := frame.columns[0]) not in _GROUPS:
+        return [("", frame)]
+    return [(f", {label}", frame[frame[kind] == label]) for label in frame[kind].unique()]
+
+
+def _stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    # As objects, labels stay as they are beside results that have none: 1 does not become 1.0.
+    frame = pd.concat(
+        own.astype({kind: object for kind in _GROUPS if kind in own}).assign(model=name)
+        for name, own in frames.items()
+    )
+    first = [name for name in ("model", *_GROUPS) if name in frame]
+    return frame[first + [name for name in frame if name not in first]].reset_index(drop=True)
+
+
 class Comparison(Summary):
     """A statsmodels ``Summary`` of several results, made by `compare`."""
 
     def __init__(self, results: Mapping[str, Results], alpha: float, digits: int) -> None:
-        self._results = dict(results)
+        self._results, self._alpha = dict(results), alpha
         with quietly():  # they are printed below
-            frame = self.estimates(alpha)
+            frames = {name: result.estimates(alpha) for name, result in results.items()}
             warnings = [
                 f"{name!r}: {warning}"
                 for name, result in results.items()
                 for warning in result.summary().warnings
             ]
-        labels = {result.effect_label for result in results.values()}
+        frame, labels = _stacked(frames), {result.effect_label for result in results.values()}
         self._label = labels.pop() if len(labels) == 1 else "Estimate"
         lines = []
-        for name, own in frame.groupby("model", sort=False):
-            measure = "" if self._label != "Estimate" else f" ({results[name].effect_label})"
-            lines.append([Verbatim(name + measure), "", "", "", ""])
-            lines += [[f"  {label}", *cells] for label, *cells in estimate_cells(own, digits)]
+        for name, result in results.items():
+            measure = "" if self._label != "Estimate" else f" ({result.effect_label})"
+            for group, own in _parts(frames[name]):
+                lines.append([Verbatim(name + group + measure), "", "", "", ""])
+                lines += [[f"  {label}", *cells] for label, *cells in estimate_cells(own, digits)]
         tables = [
             Table(lines, [Verbatim(self._label), "estimate", "std err", *interval_header(alpha)])
         ]
@@ -56,17 +77,19 @@ class Comparison(Summary):
         """Itself, so that it can stand wherever a result does."""
         return self
 
-    def estimates(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each result's `Results.estimates`, stacked, with its name in the column ``model``."""
-        frames = {name: result.estimates(alpha) for name, result in self._results.items()}
-        frame = pd.concat(frames, names=["model", None]).reset_index("model")
-        first = [name for name in ("model", "subgroup", "trial") if name in frame]
-        return frame[first + [name for name in frame if name not in first]].reset_index(drop=True)
+    def estimates(self, alpha: float | None = None) -> pd.DataFrame:
+        """Each result's `Results.estimates`, stacked, with its name in the column ``model``.
 
-    def plot_estimates(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+        ``alpha`` is by default that of the summary.
+        """
+        alpha = self._alpha if alpha is None else alpha
+        return _stacked({name: result.estimates(alpha) for name, result in self._results.items()})
+
+    def plot_estimates(self, *, alpha: float | None = None, ax: "Axes | None" = None) -> "Figure":
         """Draw `estimates` as a forest plot on ``ax``, or on new axes, and return the figure."""
         from .plots import draw_estimates
 
+        alpha = self._alpha if alpha is None else alpha
         ratios = {result.effect != "difference" for result in self._results.values()}
         if len(ratios) > 1:
             raise ValueError("Differences and ratios cannot share an axis. Plot them apart.")
@@ -103,6 +126,7 @@ def compare(results: Mapping[str, Results], *, alpha: float = 0.05, digits: int 
         raise ValueError(
             f"{listing(wrong)} holds no estimate of the effect. Pass a fit, a path or bounds."
         )
-    return Comparison(
-        {str(name): result for name, result in results.items()}, check_alpha(alpha), digits
-    )
+    named = {str(name): result for name, result in results.items()}
+    if len(named) < len(results):
+        raise ValueError(f"Two of the names {listing(results)} print alike. Rename one.")
+    return Comparison(named, check_alpha(alpha), digits)
