@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 def paper_table(frame: pd.DataFrame, digits: int) -> Table:
     """The paper's Table 2, from a tidy frame with a column ``model``."""
-    gammas = list(frame["gamma"][frame["estimator"] == MINIMAX].unique())
+    gammas = sorted(frame["gamma"][frame["estimator"] == MINIMAX].unique())
     lines = []
     for name, own in frame[frame["estimator"].isin([TRIAL_ONLY, MINIMAX])].groupby(
         "model", sort=False

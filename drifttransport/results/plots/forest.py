@@ -56,7 +56,8 @@ def _lines(frame: pd.DataFrame) -> list[_Line]:
     columns = [column for column in frame.columns if column in _GROUPS]
     if not columns:
         return list(_group_lines(frame))
-    names = np.array([", ".join(map(str, row)) for row in frame[columns].to_numpy(object)])
+    labels = frame[columns].to_numpy(object)
+    names = np.array([", ".join(map(str, row[pd.notna(row)])) for row in labels])
     groups = {
         literal(name, 32): list(_group_lines(frame[names == name])) for name in pd.unique(names)
     }
