@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 import drifttransport as dt
 
-from . import forests, pipeline, solver
+from . import censoring, forests, pipeline, solver
 
 PARTS = {
     "imports": pipeline.imports,
@@ -17,6 +17,7 @@ PARTS = {
     "path": pipeline.path,
     "single": pipeline.single,
     "forests": forests.main,
+    "censoring": censoring.main,
     "growth": pipeline.growth,
 }
 
