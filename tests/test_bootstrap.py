@@ -135,3 +135,30 @@ def test_a_bug_in_a_draw_is_raised_and_a_data_failure_counted(data):
         assert list(run(error).failures) == ["few"]
     with pytest.raises(ValueError, match="shapes differ"):
         run(ValueError("shapes differ"))
+
+
+def test_half_of_the_draws_must_succeed(data):
+    sample = build(data)._study.design.sample
+
+    def run(failures):
+        values = iter([0.0] * (12 - failures) + [np.nan] * failures)
+        return bootstrap.bootstrap(lambda _: np.array([next(values)]), sample, 12, 0, Execution())
+
+    assert run(6).n_failed == 6
+    with pytest.raises(dt.BootstrapError, match="7 of 12"):
+        run(7)
+
+
+def test_a_slow_bootstrap_gives_its_length_in_minutes(data, monkeypatch):
+    monkeypatch.setattr(bootstrap, "_timed_first_draw", lambda job: ([np.zeros(1)], 42.0))
+    with pytest.warns(dt.SlowBootstrapWarning, match="about 7 min"):
+        bootstrap.bootstrap(
+            lambda _: np.zeros(1), build(data)._study.design.sample, 10, 0, Execution()
+        )
+
+
+@pytest.mark.parametrize(("first", "strata"), [(10, (10, 10)), (9, (19,))])
+def test_clusters_are_drawn_by_source_unless_one_is_in_both(data, first, strata):
+    data["clinic"] = data.index % 10 + first * data["in_trial"]
+    sample = build(data, groups="clinic")._study.design.sample
+    assert bootstrap.Resampler.of(sample, 0).strata == strata

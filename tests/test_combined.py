@@ -150,12 +150,12 @@ def test_the_estimate_is_the_posterior_mean(trial, drift, half, errors):
 def test_the_estimate_takes_the_errors_of_the_end_that_the_trial_is_near(trial):
     ends = pair(1, 0.7, 0.5), pair(1, 1.4, -0.3)
     mixed = [
-        np.interp(trial, [-2, 2], both)
+        np.interp(trial, [-3, 3], both)
         for both in zip(*map(np.ravel, map(matrix, ends)), strict=True)
     ]
     between = Pair(mixed[0], mixed[3], mixed[1])
-    expected = Sources(trial, -2, 2, between, between).estimate(1)
-    assert Sources(trial, -2, 2, *ends).estimate(1) == pytest.approx(expected)
+    expected = Sources(trial, -3, 3, between, between).estimate(1)
+    assert Sources(trial, -3, 3, *ends).estimate(1) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -311,3 +311,11 @@ def test_max_drift_adds_a_row_and_changes_nothing_else(data):
             *bounds.conf_int(),
         ]
         assert "pass max_drift" in text(before) and "pass max_drift" not in text(after)
+
+
+@pytest.mark.parametrize("errors", [(1, 1, 1), (1, 0, 0), (0, 0, 0)])
+def test_sources_that_are_one_or_have_no_noise_still_combine(errors):
+    found = sources(0.0, 0.0, errors)
+    limits = bounds_of(found).combined(np.zeros(1), 0.05)[0]
+    assert found.estimate(0) == 0
+    assert_allclose(limits, np.array([-1.96, 1.96]) * errors[1], atol=2e-3)

@@ -48,3 +48,12 @@ def test_poor_overlap_of_the_cohorts_arms_warns(data):
     with pytest.warns(dt.OverlapWarning) as caught:
         build(data).bounds(2)
     assert any("treated arm can hardly speak for" in str(w.message) for w in caught)
+
+
+@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
+def test_a_column_that_is_constant_in_the_cohort_is_balanced_between_its_arms(data):
+    data["flag"] *= data["in_trial"]
+    balance = build(data).diagnostics().balance.loc["flag"]
+    share = data["flag"][data["in_trial"] == 1].mean()
+    assert balance["before"] == pytest.approx(share / np.sqrt(share * (1 - share) / 2))
+    assert balance["arms_before"] == balance["arms_after"] == 0

@@ -261,3 +261,9 @@ def test_each_estimate_has_one_error_wherever_it_is_printed(design):
     assert path.baseline == fit.baseline == pytest.approx(known.ate)
     for result in (known, bounds, fit, path, results[5]):
         assert f"{known.ate_se:.5f}" in text(result, digits=5)
+
+
+def test_clusters_in_both_sources_are_counted_once():
+    data = rows(n=600).assign(clinic=lambda frame: frame.index % 12)
+    data["y"] += 0.25 * data["age"] * data["treat"]  # each source now gives half of the variance
+    assert build(data, FORMULA, groups="clinic").fit_known_drift().df == 11

@@ -26,6 +26,7 @@ def test_noise_cannot_turn_a_reach_inwards():
     data.loc[cohort.index, "y"] = np.where(
         data["age"][cohort.index] == 63, 40 * (cohort.index % 2), 20
     )
+    data["y"] /= 100
     model = build(data, "y ~ treat | age", learner=dt.Learners(propensity="1"))
     assert Dense(data, model, "age").reach(1, 1, 2)[0] < 0
     assert model.bounds(2).arms["upper"]["treated"] == model.bounds(1).arms["upper"]["treated"]

@@ -80,6 +80,7 @@ def test_score_follows_its_formula_and_prints_table_one(data):
     r, test = signals(data, model, 0.01), model.test_homogeneity("score")
     score = r["d"] ** 2 + r["d"] + (2 * r["d"] + 1) * r["s"]
     assert (test.theta, test.theta_se) == pytest.approx((score.mean(), score.sem()))
+    assert test.statistic == pytest.approx(score.mean() / score.sem())
     assert test.pvalue == pytest.approx(2 * stats.norm.sf(abs(score.mean() / score.sem())))
     assert "n Retained n Trimmed theta SE p-value Reject" in text(test)
     assert test.to_frame().loc["score", "reject"] == (test.pvalue < 0.05)
@@ -100,3 +101,25 @@ def test_a_large_drift_is_detected(data, method):
 def test_trimming_everything_is_an_error(data):
     with pytest.raises(dt.DataError, match="Lower trim"):
         build(data).test_homogeneity(trim=0.249)
+
+
+@pytest.mark.parametrize("flip", [False, True])
+def test_a_rare_arm_of_either_source_is_trimmed(data, flip):
+    data["treat"] = 1 * ((np.random.default_rng(0).random(len(data)) < 0.7) ^ flip)
+    model = build(data, split=5)
+    assert model.test_homogeneity(trim=0.11).n_retained == len(signals(data, model, 0.11))
+
+
+def test_wald_leaves_out_a_row_that_alone_sets_a_coefficient(data):
+    data["alone"] = 1 * (data.index == 0)
+    model = build(data, "y ~ treat | age | age + alone", split=5)
+    fit = smf.ols("I(d + s) ~ age", signals(data, model, 0.01).drop(0)).fit(cov_type="HC3")
+    test = model.test_homogeneity()
+    assert (test.n_retained, test.df, model.test_homogeneity("score").n_retained) == (599, 2, 600)
+    assert test.statistic == pytest.approx(fit.wald_test(np.eye(2), scalar=True).statistic)
+
+
+def test_the_wald_test_needs_more_clusters_than_terms(data):
+    data["clinic"] = data.index % 5
+    with pytest.raises(dt.DataError, match="5 clusters cannot test 5 drift terms"):
+        build(data, groups="clinic").test_homogeneity()

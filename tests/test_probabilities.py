@@ -103,6 +103,8 @@ def test_clipped_rows_are_counted_where_the_probability_is_used():
         [len(treated), kish(1 / treated.clip(0.1, 0.9)), kish(1 / treated)],
         rtol=1e-5,
     )
+    control = 1 - propensity[~trial & (data["treat"] == 0)]
+    assert found.effective_sizes.iloc[-1, -1] == pytest.approx(kish(1 / control), rel=1e-5)
     summary = text(model.fit_known_drift())
     assert f"sampling score {cut[0][trial].sum()} to [0.1, 0.9]" in summary
     assert f"effective size is {after:.0f}, and {before:.0f} before" in summary

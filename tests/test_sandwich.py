@@ -90,6 +90,16 @@ def test_the_box_and_the_lassos_zeros_hold_coefficients_fixed(monkeypatch, optio
     assert_near(*both)
 
 
+def test_the_kinks_density_steadies_the_drift(monkeypatch):
+    """A drift that the basis cannot follow puts rows of large radius on their kink."""
+    data = rows(n=30_000)
+    data["y"] += 0.6 * (data["age"] - 45) * data["treat"] * data["in_trial"]
+    model, options = build(data, f"{FORMULA} | flag"), {"pseudo_outcome": "augmented", "penalty": 0}
+    _, ours, refits = influences(monkeypatch, lambda: model.fit(5, cov_type="sandwich", **options))
+    # Few rows cross the kink in a refit, so compare sizes and not each part.
+    assert_allclose(np.sum(ours * refits, axis=0), np.sum(np.square(refits), axis=0), rtol=0.06)
+
+
 @pytest.mark.parametrize("case", ["plain", "weights", "clusters", "folds", "binary", "sieve"])
 def test_estimated_arm_drifts_influence(monkeypatch, case):
     design = {"formula": f"{FORMULA} | flag", **MINIMAX[case][0]}

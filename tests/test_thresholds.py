@@ -12,6 +12,7 @@ from statsmodels.stats.meta_analysis import combine_effects
 from support import build, simulated, text
 
 import drifttransport as dt
+from drifttransport.estimators.sensitivity import verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 
@@ -99,3 +100,19 @@ def test_the_spread_between_clusters_is_a_random_effects_fit(data):
 def test_clusters_that_hold_one_arm_give_no_benchmark(data):
     data["clinic"] = data.index % 10 + 10 * data["in_trial"] + 20 * data["treat"]
     assert "clinic" not in build(data, groups="clinic").sensitivity().drift_benchmarks.index
+
+
+def test_a_refitted_learners_thresholds_are_interpolated_in_log_gamma(data):
+    data["y"] -= 1.5 * data["treat"]
+    model = build(data, learner=dt.Learners(outcome=LinearRegression()), split="none")
+    found = model.sensitivity()
+    gammas = found.frontier["gamma"].unique()
+    lower = np.array([model.bounds(gamma).lower for gamma in gammas])
+    assert gammas[2] < found.tipping_gamma < gammas[-1]
+    assert np.log(found.tipping_gamma) == pytest.approx(np.interp(0, -lower, np.log(gammas)))
+
+
+def test_an_interval_signs_the_effect_only_if_it_leaves_out_zero():
+    limits = [(0.01, 0.2), (-0.2, -0.01), (0, 0.2), (-0.2, 0), (np.nan, np.nan)]
+    expected = ["positive", "negative", "sign unknown", "sign unknown", "refuted"]
+    assert [verdict(*pair) for pair in limits] == expected

@@ -8,6 +8,7 @@ from support import build, simulated, text
 
 import drifttransport as dt
 from drifttransport.estimators.solver import working_set
+from drifttransport.estimators.solver.problem import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 
@@ -35,11 +36,18 @@ def test_the_reported_drift_is_cvxpys(data, monkeypatch):
     assert model.fit(2, n_boot=0).ate - before == pytest.approx(1e-6 * np.ptp(data["y"]))
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 @pytest.mark.parametrize("name", ["solve_reduced", "solve_by_pivoting"])
-def test_a_disagreement_raises(data, monkeypatch, name):
-    disturb(monkeypatch, name, 1e-3)
+def test_a_disagreement_raises_in_any_units(data, monkeypatch, name, unit):
+    disturb(monkeypatch, name, 1e-3 * unit)
     with pytest.raises(dt.SolverError, match="disagree"):
-        build(data).fit(2, n_boot=0)
+        build(data.assign(y=unit * data["y"])).fit(2, scale=False, bound=None, n_boot=0)
+
+
+def test_the_objective_that_they_compare():
+    program = Program(np.eye(2), np.array([0.25, 0.75]), ridge=0.5, lasso=3)
+    found = program.objective(np.array([4, 0]), np.array([1, 2]), np.array([2, -3]))
+    assert found == 0.25 * (2 + 1) ** 2 + 0.75 * (3 + 2) ** 2 + 0.5 * (4 + 9) + 3 * (2 + 3)
 
 
 @pytest.mark.parametrize("pseudo", ["ipw", "augmented"])
