@@ -39,7 +39,6 @@ benchmarks: $(VENV)/.test
 
 validation: $(VENV)/.test
 	$(BIN)/python -m validation
-	$(BIN)/python -m validation.coverage
 	$(BIN)/python -m validation.outcomes
 
 scoreboard: $(VENV)/.core

@@ -37,6 +37,6 @@ plot_html_show_formats = plot_html_show_source_link = False
 plot_include_source = True
 doctest_global_setup = """
 import warnings
-import drifttransport
-warnings.simplefilter("ignore", drifttransport.OutsideBoundsWarning)
+import drifttransport as dt
+warnings.simplefilter("ignore", dt.OutsideBoundsWarning)
 """

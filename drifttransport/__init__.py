@@ -39,7 +39,7 @@ from .results.prediction import PredictionResults
 from .results.sensitivity import SensitivityResults
 from .results.unconfounded import UnconfoundedResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AliasedColumnWarning",

@@ -179,8 +179,12 @@ def test_degrees_of_freedom_are_satterthwaites(design):
     model = build(data, FORMULA, **options)
     dense, fit = Dense(data, model, TERMS, **options), model.fit_known_drift()
     _, influence, loadings = difference(*map(dense.trial_mean, (0, 1)))
-    terms = []
-    for source, sizes in ((dense.trial, np.abs(loadings)), (~dense.trial, dense.v)):
+    terms, projected = [], np.zeros(len(data))
+    for cell in (dense.trial & dense.arm(arm) for arm in (0, 1)):
+        x, w = dense.x[cell], dense.w[cell]
+        projected[cell] = w * (x @ np.linalg.solve(x.T * w @ x, loadings[cell] @ x))
+    loads = np.sqrt(np.abs(loadings * projected))
+    for source, sizes in ((dense.trial, loads), (~dense.trial, dense.v)):
         squares = np.bincount(dense.units, source * sizes) ** 2
         df = squares.sum() ** 2 / (squares @ squares) - dense.clustered
         terms.append(dense.se(influence * source) ** 4 / df)
@@ -267,3 +271,28 @@ def test_clusters_in_both_sources_are_counted_once():
     data = rows(n=600).assign(clinic=lambda frame: frame.index % 12)
     data["y"] += 0.25 * data["age"] * data["treat"]  # each source now gives half of the variance
     assert build(data, FORMULA, groups="clinic").fit_known_drift().df == 11
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_intervals_allow_for_the_shortfall_of_in_sample_bounds(binary):
+    """Without covariates an arm's leverage is 1/n, and a risk's error is binomial."""
+    data, gamma = simulated(400), 2
+    cohort = data["in_trial"] == 0
+    if binary:  # which puts the treated arm's risk near the kink
+        data["y"] = 1 * (data["y"] > data["y"][cohort & (data["treat"] == 1)].quantile(0.65))
+    model, short = build(data, "y ~ treat | 1"), 0
+    bounds = model.bounds(gamma)
+
+    def sharp(risk):
+        return min(gamma * risk, 1 - (1 - risk) / gamma)
+
+    for arm, y in data[cohort].groupby("treat")["y"]:
+        if binary:
+            risk = y.mean() if arm else 1 - y.mean()
+            noisy = stats.norm(risk, np.sqrt(risk * (1 - risk) / len(y)))
+            short += (1 - len(y) / cohort.sum()) * (sharp(risk) - noisy.expect(sharp))
+        else:
+            reach = abs(bounds.arms.iloc[arm, arm] - y.mean())
+            short += reach * (np.sqrt(len(y) / (len(y) - 1)) - 1)
+    # At a level of one half, an Imbens-Manski interval for wide bounds adds no margin.
+    assert bounds.conf_int(0.5)[1] - bounds.upper == pytest.approx(short, rel=0.01)

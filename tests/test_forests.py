@@ -134,5 +134,5 @@ def test_lightgbm_forest_is_named_in_the_summary(data, capfd):
 
 def test_without_lightgbm_the_error_names_the_extra(data, monkeypatch):
     monkeypatch.setitem(sys.modules, "lightgbm", None)
-    with pytest.raises(ImportError, match=r"drifttransport\[lightgbm\]"):
+    with pytest.raises(ImportError, match="pip install lightgbm"):
         build(data, learner="lightgbm-forest")

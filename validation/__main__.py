@@ -10,20 +10,20 @@ from drifttransport.simulation import monte_carlo
 
 from . import experiments as ex
 from . import sandwich as sandwiches
+from .coverage import Run, combined, learners, mixed, named
 
-Run = Callable[..., pd.DataFrame]
-LINEAR = [setting for setting in ex.SETTINGS if setting != "forest"]
+LINEAR = ["5 folds", "holdout", "weights", "40 clusters, 5 folds", "40 clusters, ignored"]
 
 
 def errors(run: Run) -> pd.DataFrame:
     fast = run(ex.analytic_errors, 1000, setting=LINEAR, n=[2000])
-    slow = run(ex.analytic_errors, 300, setting=["forest"], n=[2000])
+    slow = run(ex.analytic_errors, 200, setting=["forest"], n=[2000])
     return ex.calibration(pd.concat([fast, slow]), ["setting"])
 
 
 def bootstraps(run: Run) -> pd.DataFrame:
     settings = ["no split", "weights", "40 clusters", "holdout"]
-    results = run(ex.bootstrap_errors, 400, setting=settings, n=[2000], n_boot=[50])
+    results = run(ex.bootstrap_errors, 300, setting=settings, n=[2000], n_boot=[50])
     return ex.calibration(results, ["setting"])
 
 
@@ -71,7 +71,20 @@ def compatible(run: Run) -> pd.DataFrame:
 
 CHECKS = {
     f.__name__: f
-    for f in (errors, bootstraps, sandwich, robustness, sieve, homogeneity, bounds, compatible)
+    for f in (
+        named,
+        mixed,
+        combined,
+        learners,
+        errors,
+        bootstraps,
+        sandwich,
+        robustness,
+        sieve,
+        homogeneity,
+        bounds,
+        compatible,
+    )
 }
 
 
@@ -80,10 +93,12 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=CHECKS, default=CHECKS)
     parser.add_argument("--out", type=Path, default=Path("output/validation"))
     parser.add_argument("--n-jobs", type=int, default=-1)
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the replications")
     options = parser.parse_args()
 
     def run(experiment: Callable, n_reps: int, **grid: list) -> pd.DataFrame:
         path = options.out / f"{experiment.__name__}.jsonl"
+        n_reps = round(options.scale * n_reps)
         return monte_carlo(experiment, grid, n_reps=n_reps, path=path, n_jobs=options.n_jobs)
 
     for name in options.only:

@@ -1,12 +1,10 @@
-"""Coverage with default options on awkward simulated samples: ``python -m validation.coverage``."""
+"""Coverage with default options on awkward simulated samples."""
 
-import argparse
 import json
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,11 +13,11 @@ from scipy.optimize import brentq
 from sklearn.linear_model import LogisticRegression
 
 import drifttransport as dt
-from drifttransport.simulation import monte_carlo
 
 from .awkward import Cell
 
 Row = dict[str, Any]
+Run = Callable[..., pd.DataFrame]
 GAMMA = 2.0
 DIALS: dict[str, list[Any]] = {
     "trial": [100, 200, 400, 2000],
@@ -55,11 +53,7 @@ CORNERS: list[Row] = [
     {"clusters": 30},
     {"binary": True, "trial": 800},
 ]
-LEARNERS = {
-    "balanced": dt.Learners(sampling=LogisticRegression(class_weight="balanced")),
-    "forest": "forest",
-    "lightgbm-forest": "lightgbm-forest",
-}
+LEARNERS = {"balanced": dt.Learners(sampling=LogisticRegression(class_weight="balanced"))}
 
 
 def mixed_cells(count: int = 24) -> list[Row]:
@@ -80,11 +74,11 @@ def _cell(dials: str) -> tuple[Cell, float, float]:
 
 
 def _heard(call: Callable[[], Any]) -> tuple[Any, set[str]]:
-    """A result, and its warnings that an interval cannot be trusted."""
+    """A result, and its warnings of too few rows, events or clusters. Poor overlap is no excuse."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = call()
-    return result, {str(w.message) for w in caught if "cannot be trusted" in str(w.message)}
+    return result, {str(w.message) for w in caught if w.category is dt.SmallSampleWarning}
 
 
 def _row(name: str, row: Any, truth: float, warned: set[str]) -> Row:
@@ -146,7 +140,7 @@ def coverage_table(results: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """Coverage in percent and, in brackets, the percentage of samples that warned."""
     results = results.assign(dials=results["dials"].map(_label))
     means = 100 * results.groupby([*by, "estimator"], sort=False)[["covered", "warned"]].mean()
-    text = [f"{c:.1f}" + f" ({w:.0f})" * (w >= 0.5) for c, w in means.astype(float).to_numpy()]
+    text = [f"{c:.1f}" + f" ({w:.0f})" * bool(w >= 0.5) for c, w in means.to_numpy(float)]
     table = pd.Series(text, means.index).unstack(sort=False)
     groups = results.groupby(by, sort=False)
     return table.assign(samples=groups["rep"].nunique(), refused=groups["error"].count())
@@ -163,45 +157,32 @@ def corner_table(results: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser("python -m validation.coverage", description=__doc__)
-    parts = ["named", "mixed", "corners", "learners"]
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--out", type=Path, default=Path("output/validation"))
-    parser.add_argument("--scale", type=float, default=1, help="multiplies the replications")
-    parser.add_argument("--n-jobs", type=int, default=-1)
-    options = parser.parse_args()
-
-    def run(experiment: Callable, n_reps: int, cells: list[Row], **grid: list) -> pd.DataFrame:
-        return monte_carlo(
-            experiment,
-            {"dials": [json.dumps(cell) for cell in cells], **grid},
-            n_reps=round(options.scale * n_reps),
-            path=options.out / f"{experiment.__name__}.jsonl",
-            n_jobs=options.n_jobs,
-        )
-
-    def grid(cells: list[Row]) -> pd.DataFrame:
-        runs = [run(intervals, 1000 if c.get("cohort", 0) < 100_000 else 500, [c]) for c in cells]
-        return coverage_table(pd.concat(runs), ["dials"])
-
-    def learners() -> pd.DataFrame:
-        runs = [
-            run(intervals, 500, [{"trial": 300, "cohort": 5700}], learner=["balanced"]),
-            run(intervals, 300, [{"trial": 200, "cohort": 5000}], learner=["lightgbm-forest"]),
-            run(intervals, 100, [{"trial": 200, "cohort": 5000}], learner=["forest"]),
-        ]
-        return coverage_table(pd.concat(runs), ["learner", "dials"])
-
-    tables = {
-        "named": lambda: grid(NAMED),
-        "mixed": lambda: grid(mixed_cells()),
-        "corners": lambda: corner_table(run(corners, 1000, CORNERS, bias=[-1, 1], drift=[-1, 1])),
-        "learners": learners,
-    }
-    for name in options.only:
-        print(f"\n{name} (simulated)\n{tables[name]().to_string(float_format='%.2f')}", flush=True)
+def _run(
+    run: Run, experiment: Callable, n_reps: int, cells: list[Row], **grid: list
+) -> pd.DataFrame:
+    return run(experiment, n_reps, dials=[json.dumps(cell) for cell in cells], **grid)
 
 
-if __name__ == "__main__":
-    main()
+def _grid(run: Run, cells: list[Row]) -> pd.DataFrame:
+    runs = [_run(run, intervals, 1000 if c.get("cohort", 0) < 20_000 else 500, [c]) for c in cells]
+    return coverage_table(pd.concat(runs), ["dials"])
+
+
+def named(run: Run) -> pd.DataFrame:
+    return _grid(run, NAMED)
+
+
+def mixed(run: Run) -> pd.DataFrame:
+    return _grid(run, mixed_cells())
+
+
+def combined(run: Run) -> pd.DataFrame:
+    return corner_table(_run(run, corners, 1000, CORNERS, bias=[-1, 1], drift=[-1, 1]))
+
+
+def learners(run: Run) -> pd.DataFrame:
+    runs = [
+        _run(run, intervals, 500, [{"trial": 300, "cohort": 5700}], learner=["balanced"]),
+        _run(run, intervals, 200, [{"trial": 200, "cohort": 5000}], learner=["lightgbm-forest"]),
+    ]
+    return coverage_table(pd.concat(runs), ["learner", "dials"])

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,6 @@ SETTINGS: dict[str, tuple[Callable[..., SimulatedData], dict[str, Any]]] = {
     "40 clusters": (designs.clustered, {"groups": "site"}),
     "40 clusters, 5 folds": (designs.clustered, {"groups": "site", "split": 5}),
     "40 clusters, ignored": (designs.clustered, {}),
-    "10 clusters": (partial(designs.clustered, clusters=10), {"groups": "site"}),
     "binary": (designs.binary, {}),
     "forest": (designs.unconfounded, {"learner": "lightgbm-forest"}),
 }

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._typing import Array
 from ..inference.estimate import Estimate, Population
@@ -44,13 +45,21 @@ class Reach:
         self._residual = score.residual[leverage.rows]
         self._weights = (population.weights * self._score.inverse)[leverage.rows]
 
-    @cached_property
-    def understatement(self) -> float:
-        """The share by which the reach falls short, as in-sample residuals understate the noise."""
-        if not self._weights.any():
+    def shortfall(self, sign: int, gamma: float, reach: float) -> float:
+        """By how much a reach is expected to fall short, because Q and m fit their own rows."""
+        absorbed, levels = self._leverage.optimism, self._nuisances.sample.levels
+        if not (absorbed.any() and self._weights.any()):
             return 0.0
-        absorbed = float(np.average(self._leverage.optimism, weights=self._weights))
-        return float(1 / np.sqrt(max(1 - absorbed, 0.1)) - 1)
+        if levels is None:  # the residuals understate the noise
+            share = float(np.average(absorbed, weights=self._weights))
+            return reach * float(1 / np.sqrt(max(1 - share, 0.1)) - 1)
+        # The reach is concave in m, with one kink, so noise in m lowers it near there.
+        low, high = sorted(sign * level for level in levels)
+        risk = (sign * self._fit.values[self._leverage.rows] - low) / (high - low)
+        noise = np.sqrt(absorbed * risk * (1 - risk)) + 1e-12
+        z = np.abs(risk - 1 / (1 + gamma)) / noise
+        loss = noise * (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z))
+        return (gamma - 1 / gamma) * (high - low) * float(self._weights @ loss)
 
     def __call__(self, sign: int, gamma: float) -> Estimate | None:
         """The reach upwards (1) or downwards (-1); None if there is none."""

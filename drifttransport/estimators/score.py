@@ -70,5 +70,5 @@ class Score:
             rows = leverage.rows
             loading = weights[rows] * self.inverse[rows] + share * leverage.response(pull)
             influence += residual_influence(nuisances, fit, loading * leverage.noise)
-            load[rows] += np.abs(loading)
+            load[rows] += leverage.load(loading)
         return Estimate(self.value(weights), influence, load, nuisances.sample)

@@ -71,7 +71,7 @@ class Evidence(Memo):
         mean = self.arms(trial=False)[arm]
         if gamma == 1 or (reach := self._reaches[arm](sign, gamma)) is None:
             return mean, 0.0
-        return mean.plus(reach, sign), reach.value * self._reaches[arm].understatement
+        return mean.plus(reach, sign), self._reaches[arm].shortfall(sign, gamma, reach.value)
 
     def bounds(self, gamma: float, effect: Effect, trial: Estimate | None = None) -> Bounds:
         """The bounds beside the trial's answer, or beside another ``trial`` estimate."""

@@ -129,6 +129,16 @@ class Leverage:
         residual = task.target[self.rows] - fitted
         return z, np.einsum("ij,ij->i", z, z), np.sqrt(self._weights / variance), residual
 
+    def load(self, loading: Array) -> Array:
+        """How much each row counts towards the degrees of freedom, given its coefficient l.
+
+        Bell and McCaffrey's count holds for an l in the span of the design. The rest of l moves
+        the estimate and its error together, which costs none, so take the geometric mean of l
+        and its projection.
+        """
+        z, _, factor, _ = self._hat
+        return np.sqrt(np.abs(loading * factor * (z @ ((loading / factor) @ z))))
+
     @property
     def optimism(self) -> Array:
         """The share of each row's noise variance that its own fitted value has absorbed."""

@@ -72,7 +72,7 @@ class LightGBMForest:
         except ImportError as error:
             raise ImportError(
                 "The learner 'lightgbm-forest' needs LightGBM. Install it with "
-                "pip install 'drifttransport[lightgbm]', or use 'forest'."
+                "pip install lightgbm, or use 'forest'."
             ) from error
 
     def fit(

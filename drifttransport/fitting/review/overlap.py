@@ -16,9 +16,9 @@ from ...nuisance.probability import Probability, auto_limits
 
 POOR_EFFECTIVE_SHARE = 0.1
 POOR_CLIPPED_SHARE = 0.05
-# A tenth of the rows stood for is thinly covered if it has under ten counterparts, and under a
-# sixth of its share of them.
-_THIN_SHARE, _THIN_ROWS, _THIN_RATIO = 0.1, 10, 6
+# Rows are thinly covered where they are this many times commoner than their counterparts, if they
+# are at least this share of their group and have fewer counterparts than this.
+_THIN_RATIO, _THIN_SHARE, _THIN_ROWS = 7, 0.1, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +61,9 @@ def _overlap(design: Design, side: _Side, offset: float) -> list[Note]:
     probability = side.probability
     own, weights, others, shares = side.split(design.sample.weights)
     floor, auto = side.floor(probability.limits), side.floor(auto_limits(probability.share))
+    share = 1 - probability.share if side.flipped else probability.share
     notes, beyond, cut = [], shares @ (others < auto), shares @ (others < floor)
     if cut - beyond > POOR_CLIPPED_SHARE:
-        share = 1 - probability.share if side.flipped else probability.share
         text = f"A small share: {side.label} is only {share:.2%} of the rows, so " * (auto < 0.01)
         text += (
             f"clip={probability.clip:g} cuts the {probability.fit.task.name} for {cut:.0%} of "
@@ -74,21 +74,19 @@ def _overlap(design: Design, side: _Side, offset: float) -> list[Note]:
         weights * (1 / own.clip(min(floor, auto) + 1e-12, 1 - 1e-12) - 1 + offset)
     )
     edge = auto if beyond > POOR_CLIPPED_SHARE else None
-    lowest = np.sort(np.partition(own, min(_THIN_ROWS, len(own) - 1))[:_THIN_ROWS])
-    if shares @ (others < lowest[-1]) >= _THIN_SHARE:
-        for count, value in enumerate(lowest, 1):
-            if shares @ (others < value) >= max(_THIN_SHARE, _THIN_RATIO * count / len(own)):
-                edge = max(value, edge or 0)
+    thin = 1 / (1 + _THIN_RATIO * (1 - share) / share)
+    if shares @ (others < thin) >= _THIN_SHARE and np.count_nonzero(own < thin) < _THIN_ROWS:
+        edge = thin
     if edge is None and size < POOR_EFFECTIVE_SHARE * effective_size(weights):
         edge = np.nextafter(np.quantile(others, _THIN_SHARE), 1)
     if edge is None or design.columns["covariates"].shape[1] < 2:
         return notes
-    thin = side.others.copy()
-    thin[side.others] = others < edge
+    uncovered = side.others.copy()
+    uncovered[side.others] = others < edge
     text = (
         f"Poor overlap: {side.label} can hardly speak for {shares @ (others < edge):.0%} of "
-        f"{side.others_label}, who differ most in {_culprits(design, thin, side.rows)}. It has "
-        f"{plural(int((own < edge).sum()), 'row')} like them, and its {len(own):,} count as "
+        f"{side.others_label}, who differ most in {_culprits(design, uncovered, side.rows)}. It "
+        f"has {plural(int((own < edge).sum()), 'row')} like them, and its {len(own):,} count as "
         f"{size:,.0f} when weighted. There the answer is the outcome models' extrapolation, and "
         "its interval cannot be trusted unless they are right. See diagnostics()."
     )

@@ -10,7 +10,7 @@ from ...nuisance.names import ARMS, source_label
 
 FEW_ROWS, ROWS_PER_COLUMN, EVENTS_PER_COLUMN = 10, 2, 5
 FEW_CLUSTERS, FEW_CLUSTERS_IN_ARM = 10, 5
-FEW_DF = 4
+FEW_DF = 2.5
 
 
 def _untrusted(text: str, remedy: str) -> Note:

@@ -1,0 +1,230 @@
+"""Building a model, from a formula or from arrays."""
+
+from typing import Any, TypeVar
+
+from ._checks import (
+    check_flag,
+)
+from .design.arrays import name_arrays
+from .design.build import Columns
+from .design.formula import split_formula
+from .design.frames import as_frame, mark_sources
+from .design.scope import capture
+from .design.sieve import Sieve
+from .exceptions import announce
+from .fitting.setup import ModelOptions, set_up
+from .nuisance.learners import Learners
+
+M = TypeVar("M", bound="Model")
+
+
+class Model:
+    """The data and options of a `DriftTransport`, which adds the methods that fit it."""
+
+    formula: str | None = None
+
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        exog: Any,
+        source: Any,
+        exog_drift: Any = None,
+        *,
+        drift_intercept: bool = True,
+        trial: Any = None,
+        treated: Any = None,
+        control: Any = None,
+        learner: str | Learners = "linear",
+        trial_propensity: Any = None,
+        split: str | int = "auto",
+        clip: float | str = "auto",
+        sieve: Sieve | None = None,
+        weights: Any = None,
+        groups: Any = None,
+        missing: str = "drop",
+        event: Any = None,
+        horizon: float | None = None,
+        survival: str = "risk",
+        censoring: str = "km",
+        random_state: Any = None,
+    ) -> None:
+        intercept = check_flag("drift_intercept", drift_intercept)
+        parts, frame, name, array_names = name_arrays(
+            endog,
+            treatment,
+            exog,
+            source,
+            exog_drift,
+            intercept,
+            [weights, groups, trial_propensity],
+            event,
+        )
+        columns = Columns(
+            name,
+            trial,
+            treated,
+            trial_propensity,
+            weights,
+            groups,
+            missing,
+            None,
+            control,
+            horizon,
+            survival,
+        )
+        options = ModelOptions(learner, split, clip, censoring, sieve, random_state)
+        self._study = set_up(parts, frame, {}, columns, options, array_names)
+        announce(self._study.design.notes)
+
+    @classmethod
+    def from_formula(
+        cls: type[M],
+        formula: str,
+        data: Any,
+        source: Any = None,
+        *,
+        target: Any = None,
+        trial: Any = None,
+        treated: Any = None,
+        control: Any = None,
+        learner: str | Learners = "linear",
+        trial_propensity: Any = None,
+        split: str | int = "auto",
+        clip: float | str = "auto",
+        sieve: Sieve | None = None,
+        weights: Any = None,
+        groups: Any = None,
+        missing: str = "drop",
+        horizon: float | None = None,
+        survival: str = "risk",
+        censoring: str = "km",
+        subset: Any = None,
+        eval_env: Any = None,
+        random_state: Any = None,
+    ) -> M:
+        """Build a model from a formula and data.
+
+        Parameters
+        ----------
+        formula : str
+            ``outcome ~ treatment | covariates [| drift terms]``; each part is patsy. The drift
+            terms default to the covariates, with an intercept unless ``0 +`` removes it.
+            The outcome may be arithmetic, or ``Surv(time, event)``.
+        data : frame or dict
+            Both sources stacked or, with ``target``, the trial. It is never changed.
+        source : str
+            The column of stacked data that tells the sources apart.
+        target : frame or dict, optional
+            The cohort, in place of ``source``.
+        trial, treated : scalar, optional
+            The value that marks the trial, and treatment. Needed unless the column is 0/1
+            or boolean.
+        control : scalar, optional
+            With ``treated``, picks two arms of a treatment that has more. The other rows are
+            left out of both sources, and counted.
+        learner : {"linear", "forest", "lightgbm-forest"} or Learners, default "linear"
+            What fits the nuisances. Both forests have 350 trees of depth 5, and leaves of 15;
+            LightGBM's is much faster, and needs the ``lightgbm`` extra.
+        trial_propensity : float or str, optional
+            The trial's known probability of treatment, or its column; otherwise estimated.
+            One that the analysed rows contradict is replaced, with a warning.
+        split : {"auto", "none", "holdout"} or int, default "auto"
+            No splitting, the paper's holdout, or a number of cross-fitting folds. Auto is
+            none for linear learners and 5 otherwise.
+        clip : "auto" or float, default "auto"
+            Estimated probabilities are clipped to [clip, 1 - clip]. Auto is 0.01, and less on
+            a side whose share is under a tenth: a small trial, or a rare treatment.
+        sieve : Sieve, optional
+            A spline drift over the drift terms.
+        weights : str, optional
+            The column of sampling weights.
+        groups : str, optional
+            The column of clusters, for errors, bootstrap draws and folds.
+        missing : {"drop", "raise", "weight"}, default "drop"
+            What to do with incomplete rows. Dropped rows are counted in every summary.
+            ``"weight"`` keeps rows that lack only the outcome, and weights for their dropout.
+        horizon : float, optional
+            The time at which a ``Surv`` outcome is read, in the units of its times.
+        survival : {"risk", "rmst"}, default "risk"
+            The risk of the event by the horizon, or the mean time free of it up to then.
+        censoring : {"km", "cox"}, default "km"
+            Censoring depends on the source and arm alone, or also on the outcome's covariates.
+        subset : array_like, optional
+            The rows of stacked data to use: a boolean per row, or index labels.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where the formula's other names are found; by default in the caller's scope.
+        random_state : int or numpy generator, optional
+            Seeds the folds, the learners and the bootstrap.
+
+        Returns
+        -------
+        DriftTransport
+
+        Raises
+        ------
+        FormulaError, DataError
+            Both are ``ValueError``, and name the term or column and the remedy.
+
+        Examples
+        --------
+        >>> data = dt.datasets.load_hiv().data  # simulated
+        >>> dt.DriftTransport.from_formula("cd4 ~ treat | age + cd4base", data, "in_trial")
+        <DriftTransport: cd4 ~ treat | age + cd4base; 367 trial and 429 cohort rows>
+        """
+        parts, frame = split_formula(formula), as_frame(data)
+        if (source is None) == (target is None):
+            raise ValueError(
+                "Give either source=, the column that marks the trial in stacked data, or "
+                "target=, the cohort's frame, but not both."
+            )
+        if target is not None:
+            if trial is not None or subset is not None:
+                raise ValueError(
+                    "trial= and subset= are for stacked data. With target=, data is the trial; "
+                    "select the rows of each frame beforehand."
+                )
+            frame, source = mark_sources(frame, as_frame(target, "target"))
+        columns = Columns(
+            source,
+            trial,
+            treated,
+            trial_propensity,
+            weights,
+            groups,
+            missing,
+            subset,
+            control,
+            horizon,
+            survival,
+        )
+        model = cls.__new__(cls)
+        model.formula = formula
+        options = ModelOptions(learner, split, clip, censoring, sieve, random_state)
+        model._study = set_up(parts, frame, capture(eval_env, depth=1), columns, options)
+        announce(model._study.design.notes)
+        return model
+
+    def __repr__(self) -> str:
+        design, sample = self._study.design, self._study.design.sample
+        covariates = design.features["covariates"].terms.label
+        formula = (
+            self.formula or f"{self.endog_names} ~ {design.labels['treatment']} | {covariates}"
+        )
+        sizes = f"{sample.n_trial:,} trial and {len(sample) - sample.n_trial:,} cohort rows"
+        return f"<DriftTransport: {formula}; {sizes}>"
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._study.design.labels["outcome"]
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows kept, over both sources."""
+        return len(self._study.design.sample)
+
+    @property
+    def drift_names(self) -> list[str]:
+        """The columns of the drift basis."""
+        return self._study.bases[0].names
