@@ -132,3 +132,7 @@ def test_imbens_manski_runs_from_two_sided_to_one_sided():
     assert imbens_manski(0, 50, 1, 2, 0.05) == pytest.approx((-1.644854, 50 + 2 * 1.644854))
     low, high = imbens_manski(0, 1, 1, 1, 0.1)
     assert stats.norm.cdf(high) - stats.norm.cdf(low) == pytest.approx(0.9)
+
+
+def test_bounds_without_noise_are_their_own_interval():
+    assert imbens_manski(1, 2, 0, 0, 0.05) == (1, 2)

@@ -200,3 +200,11 @@ def test_flexible_nuisances_do_not_depend_on_n_jobs(data):
         pd.testing.assert_frame_equal(
             getattr(serial, name), getattr(parallel, name), check_exact=True
         )
+
+
+def test_a_draw_of_every_row_predicts_what_the_fit_does(data):
+    model, cohort = build(data), data.query("in_trial == 0")
+    fit, sample = model.fit(2, n_boot=0), model._study.design.sample
+    refit, features = fit._fit.refit, sample.features["outcome"][sample.cohort]
+    found = refit.surfaces(np.arange(len(data)), features, refit.bases[0])
+    assert_allclose(found, [fit.predict(cohort, which) for which in ("trial", "drift")], atol=1e-6)

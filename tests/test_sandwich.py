@@ -15,13 +15,15 @@ FORMULA = "y ~ treat | age + flag"
 PARTS = 8
 
 
-def rows(binary=False, n=6000):
+def rows(binary=False, n=6000, dropout=False):
     data, rng = simulated(n), np.random.default_rng(1)
     data["w"] = rng.integers(1, 4, n)
     data["clinic"] = rng.integers(600, size=n) + 600 * data["in_trial"]
     data["y"] += rng.normal(0, 0.7, 1200)[data["clinic"]] * data["treat"]
     if binary:
         data["y"] = 1 * (data["y"] + rng.normal(0, 3, n) > 16.5)
+    if dropout:
+        data.loc[rng.random(n) < data["age"] / 150, "y"] = np.nan
     return data
 
 
@@ -67,6 +69,7 @@ MINIMAX = {
     "folds": ({"split": 3}, {}),
     "clipped": ({"clip": 0.4}, {}),
     "binary": ({"binary": True}, {}),
+    "dropout": ({"missing": "weight"}, {}),
     "sieve": (SIEVE, {"penalty": 0.001}),
 }
 
@@ -76,7 +79,7 @@ MINIMAX = {
 def test_minimax_influence(monkeypatch, case, pseudo):
     design, options = MINIMAX[case]
     design = {"formula": FORMULA, **design}
-    model = build(rows(design.pop("binary", False)), **design)
+    model = build(rows(design.pop("binary", False), dropout=case == "dropout"), **design)
     options = {"gamma": 1.5, "pseudo_outcome": pseudo, "solver": "pivot", **options}
     _, *both = influences(monkeypatch, lambda: model.fit(cov_type="sandwich", **options))
     assert_near(*both, slack=3 if case in ("folds", "clipped") else 1)
@@ -100,10 +103,12 @@ def test_the_kinks_density_steadies_the_drift(monkeypatch):
     assert_allclose(np.sum(ours * refits, axis=0), np.sum(np.square(refits), axis=0), rtol=0.06)
 
 
-@pytest.mark.parametrize("case", ["plain", "weights", "clusters", "folds", "binary", "sieve"])
+@pytest.mark.parametrize(
+    "case", ["plain", "weights", "clusters", "folds", "binary", "dropout", "sieve"]
+)
 def test_estimated_arm_drifts_influence(monkeypatch, case):
     design = {"formula": f"{FORMULA} | flag", **MINIMAX[case][0]}
-    model = build(rows(design.pop("binary", False)), **design)
+    model = build(rows(design.pop("binary", False), dropout=case == "dropout"), **design)
     _, *both = influences(monkeypatch, lambda: model.fit_unconfounded(cov_type="sandwich"))
     assert_near(*both, slack=2 if case == "folds" else 0.5)
 

@@ -137,3 +137,16 @@ def test_a_level_only_in_the_trial_gets_no_drift(data):
     without = build(data, "y ~ treat | age + flag + site | age + flag + I(site == 'west')")
     assert fit.ate == pytest.approx(without.fit(**options).ate)
     assert fit.drift_params["site[T.north]"] == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_pivoting_needs_no_help_on_regular_problems(kind):
+    problems = [random_problem(seed, False, **KINDS[kind]) for seed in range(24)]
+    assert not any(solve_working_set(*problem).cvxpy_calls for problem in problems)
+
+
+@pytest.mark.parametrize(("x", "certified"), [(0.9, True), (1.1, False)])
+def test_a_point_outside_the_box_is_not_certified(x, certified):
+    point, one, zero = np.array([x]), np.ones(1), np.zeros(1)
+    face = np.eye(1), one, -np.inf * one, zero
+    assert pivoting._certified(point, *face, point, zero, 1.0) == certified
