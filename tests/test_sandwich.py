@@ -7,6 +7,7 @@ from sklearn.linear_model import Ridge
 from support import build, simulated, text
 
 import drifttransport as dt
+from drifttransport.estimators.linearised import Linearised
 from drifttransport.fitting import errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
@@ -48,7 +49,7 @@ def influences(monkeypatch, fit):
             drawn.resampling.statistic(index.repeat(1 + sign * (part == k))) for sign in (1, -1)
         )
         changes.append((more - fewer) / 2 * np.r_[1, [drawn.unit] * (len(more) - 1)])
-    return found, np.array([influence[part == k].sum(axis=0) for k in range(PARTS)]), changes
+    return found, np.array([influence[k :: 3 * PARTS].sum(axis=0) for k in range(PARTS)]), changes
 
 
 def assert_near(sandwich, refits, slack=1):
@@ -85,12 +86,32 @@ def test_minimax_influence(monkeypatch, case, pseudo):
     assert_near(*both, slack=3 if case in ("folds", "clipped") else 1)
 
 
-@pytest.mark.parametrize("options", [{"bound": 0.045}, {"penalty_type": "l1", "penalty": 0.02}])
-def test_the_box_and_the_lassos_zeros_hold_coefficients_fixed(monkeypatch, options):
-    model = build(rows(), FORMULA)
-    _, *both = influences(monkeypatch, lambda: model.fit(1.5, cov_type="sandwich", **options))
-    assert 0 < (both[0] == 0).all(axis=0).sum() < 3
-    assert_near(*both)
+@pytest.mark.parametrize(
+    "options", [{"bound": 0.045}, {"bound": 0.01}, {"penalty_type": "l1", "penalty": 0.02}]
+)
+def test_errors_near_the_box_and_the_lassos_zeros_are_the_bootstraps(options):
+    fit = build(rows(n=3000), FORMULA).fit(1.5, cov_type="sandwich", n_boot=400, **options)
+    assert fit.box_active or not fit.drift_params.all()
+    drawn = fit.draws.std()
+    assert_allclose(
+        fit.bse / drawn.max(), drawn / drawn.max(), rtol=0.15, atol=0.03
+    )  # for rare draws
+
+
+@pytest.mark.parametrize(("gradient", "lasso", "bound"), [(0, 0, 1.0), (0.5, 1, np.inf)])
+def test_a_coefficient_on_the_edge_has_a_half_normals_spread(gradient, lasso, bound):
+    """Unconstrained it would be normal with SD 0.01, and it is cut off at its mean."""
+    point = np.array([1.0 * (lasso == 0)])
+    local = Linearised(point, np.array([gradient]), np.eye(1) * 2, lasso, bound)
+    spread = local.spread(np.diag([0.03, 0.02]), np.array([3.0]))
+    half = 0.01**2 * (1 / 2 - 1 / (2 * np.pi))
+    assert_allclose((spread**2).sum(axis=0), [0.03**2 + 9 * half, half], rtol=0.06)
+
+
+def test_a_coefficient_far_beyond_the_box_is_held():
+    local = Linearised(np.array([1.0, 0.2]), np.array([5.0, 0]), np.array([[2, 1], [1, 4.0]]), 0, 1)
+    spread = local.spread(np.diag([0.03, 0.02, 0.04]), np.array([3.0, 2]))
+    assert_allclose((spread**2).sum(axis=0), [0.03**2 + 0.02**2, 0, 0.01**2])
 
 
 def test_the_kinks_density_steadies_the_drift(monkeypatch):
@@ -118,10 +139,7 @@ def test_with_every_coefficient_held_the_error_is_the_baselines(data, options):
     model = build(data)
     fit = model.fit(2, cov_type="sandwich", **options)
     assert fit.ate_se == pytest.approx(model.fit_known_drift().ate_se, rel=1e-3)
-    assert not fit.bse.iloc[1:].any()
-    assert "holds fixed" in text(fit)
-    assert "holds fixed" not in text(model.fit(2, n_boot=3, **options))
-    assert "holds fixed" not in text(model.fit(2, cov_type="sandwich"))
+    assert (fit.bse.iloc[1:] < 1e-5).all()
 
 
 @pytest.mark.parametrize(("method", "groups"), [("fit", "clinic"), ("fit_unconfounded", None)])

@@ -1,14 +1,14 @@
 """The influence of estimated drifts, through every linear nuisance that they depend on.
 
-Each function returns a matrix with a row for each row of the sample: its influence on the
-effect, and then on each of the drift's coefficients.
+Each function returns a matrix whose cross product is the covariance of the effect and the
+drift's coefficients: as a rule, the influence of each row or cluster.
 """
 
 import itertools
 
 import numpy as np
 
-from .._linalg import effective_size, gram
+from .._linalg import effective_size, gram, totals
 from .._typing import Array
 from ..inference.effects import DIFFERENCE
 from ..inference.estimate import Estimate
@@ -16,6 +16,7 @@ from ..nuisance.completeness import allow_for_completeness, outcome_weights
 from ..nuisance.fitted import Nuisances
 from ..nuisance.names import COHORT_PROPENSITY
 from ..nuisance.regression import Regression
+from .linearised import Linearised, pseudo_inverse
 from .minimax import PseudoOutcomes, Settings, Step
 from .score import population
 from .unconfounded import Efficient, arm_gap
@@ -45,63 +46,47 @@ def minimax_influence(
     settings: Settings,
     baseline: Estimate,
 ) -> Array:
-    """From Σ w b (z + r sign z) = λ∇q/2. The box and the lasso's zeros hold coefficients fixed."""
+    """From Σ w b (z + r sign z) = λ∇q/2."""
     sample, cohort, unit = nuisances.sample, nuisances.sample.cohort, settings.unit
     weights = outcome_weights(nuisances, False)[cohort]
     weights, pseudo = weights / weights.sum(), PseudoOutcomes.of(nuisances, settings)
-    free = np.abs(coefficients) < settings.bound * (1 - 1e-6)
-    if settings.penalty_type == "l1" and step.penalty:
-        free &= np.abs(coefficients) > 1e-9 * np.abs(coefficients).max()
-    columns, drift = basis if free.all() else basis[:, free], basis @ coefficients
+    drift = basis @ coefficients
 
     target, radius = pseudo.interval(step.gamma)
     side = np.sign(target - drift)
     score = target - drift + radius * side
     # The kink's density, by a central difference of about one standard error of the drift.
-    width = np.sqrt(weights @ score**2 * max(free.sum(), 1) / effective_size(weights)) + 1e-300
+    width = np.sqrt(weights @ score**2 * len(coefficients) / effective_size(weights)) + 1e-300
     slope = 1 + radius * (np.abs(target - drift) < width) / width
     middle, half = (step.gamma + 1 / step.gamma) / 2, (step.gamma - 1 / step.gamma) / 2
     by_swing = slope * middle + side * half * np.sign(pseudo.swing)
 
     whole = population(nuisances)
-    total, lifted = (
-        np.zeros((len(sample), free.sum()), order="F"),
-        weights * whole.lifted / whole.weights[cohort],
-    )
-    for column, b in zip(total.T, columns.T, strict=True):
-        column[cohort] = lifted * (b * score - weights @ (b * score))
+    joint = np.zeros((len(sample), 1 + len(coefficients)), order="F")
+    joint[:, 0] = (baseline.influence + whole.mean(unit * drift).influence) / unit
+    total, lifted = joint[:, 1:], weights * whole.lifted / whole.weights[cohort]
+    gradient = (weights * score) @ basis
+    for column, b, mean in zip(total.T, basis.T, gradient, strict=True):
+        column[cohort] = lifted * (b * score - mean)
     treatment, propensity = sample.treatment[cohort], nuisances.probability(COHORT_PROPENSITY)
     own_arm = np.abs(propensity.values[cohort] + treatment - 1)
     for arm, sign in enumerate((-1, 1)):
         pull = sign * weights * slope / unit
-        _add_model(total, nuisances, nuisances.outcome(True, arm), -pull, cohort, columns)
+        _add_model(total, nuisances, nuisances.outcome(True, arm), -pull, cohort, basis)
         if settings.pseudo_outcome == "augmented":
             own = pull + sign * weights * by_swing * (1 / own_arm - 1) / unit
             pull -= (treatment == arm) * own
-            _add_model(total, nuisances, nuisances.outcome(False, arm), pull, cohort, columns)
+            _add_model(total, nuisances, nuisances.outcome(False, arm), pull, cohort, basis)
     _allow_for_completeness(total, nuisances)
     pull = weights * by_swing * pseudo.swing * (1 - 2 * treatment) / (own_arm * (1 - own_arm))
-    _add_model(
-        total, nuisances, propensity.fit, pull * ~propensity.clipped(cohort), cohort, columns
+    _add_model(total, nuisances, propensity.fit, pull * ~propensity.clipped(cohort), cohort, basis)
+
+    ridge, lasso = (step.penalty, 0.0) if settings.penalty_type == "l2" else (0.0, step.penalty)
+    jacobian = gram(basis, weights * slope) + ridge * np.eye(len(gradient))
+    local = Linearised(
+        coefficients, gradient - ridge * coefficients, jacobian, lasso, settings.bound
     )
-
-    jacobian = gram(columns, weights * slope)
-    jacobian += np.eye(len(jacobian)) * step.penalty * (settings.penalty_type == "l2")
-    # From the equations' influence to that of the drift's mean, and of each coefficient.
-    outputs = np.column_stack([whole.weights[cohort] @ basis, np.eye(len(free))])[free]
-    influence = total @ (unit * _inverse(jacobian) @ outputs)
-    influence[:, 0] += baseline.influence + whole.mean(unit * drift).influence
-    return influence
-
-
-def _inverse(matrix: Array) -> Array:
-    """A pseudo-inverse that does not depend on the columns' units."""
-    size = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
-    if not len(size):
-        return matrix
-    return (
-        np.linalg.pinv(matrix / size / size[:, None], 1e-12, hermitian=True) / size / size[:, None]
-    )
+    return unit * local.spread(totals(joint, sample.clusters), whole.weights[cohort] @ basis)
 
 
 def estimated_drift_influence(
@@ -109,7 +94,10 @@ def estimated_drift_influence(
 ) -> Array:
     """Section 3.2: φ_II, plus each arm's drift's influence times the estimate's slope in it."""
     sample, everywhere = nuisances.sample, slice(None)
-    weights, inverse = nuisances.effect_weights, _inverse(gram(basis, nuisances.sample.weights))
+    weights, inverse = (
+        nuisances.effect_weights,
+        pseudo_inverse(gram(basis, nuisances.sample.weights)),
+    )
     influence = np.zeros((len(sample), 1 + basis.shape[1]))
     influence[:, 0] = DIFFERENCE.of(fit.arms).influence
     for arm, (score, tied) in enumerate(zip(fit.scores, fit.outcomes, strict=True)):
@@ -130,4 +118,4 @@ def estimated_drift_influence(
             by_drift[leverage.rows] -= leverage.response(pull) * ~sample.in_trial[leverage.rows]
         outputs = np.column_stack([by_drift @ basis, np.eye(basis.shape[1])])
         influence += total @ ((2 * arm - 1) * inverse @ outputs)
-    return influence
+    return totals(influence, sample.clusters)

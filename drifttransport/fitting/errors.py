@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import check_choice
-from .._linalg import totals
 from .._typing import Array, IntArray
 from ..design.basis import Scaling
 from ..exceptions import announce
@@ -111,14 +110,13 @@ class Errors:
 
     @classmethod
     def of_drift(cls, kind: str, drawn: DrawnParams, influence: Array | None) -> "Errors":
-        """``influence`` is given for a sandwich, with the drift on its scaled columns."""
+        """A sandwich's covariance is the cross product of ``influence``, on the scaled columns."""
         sample, size = drawn.resampling.nuisances.sample, len(drawn.columns)
         covariance = np.full((size, size), np.nan)
         if influence is not None:
             restore = np.eye(size)
             restore[1:, 1:] = drawn.scaling.restore(restore[1:, 1:])
-            units = totals(influence, sample.clusters)
-            covariance = restore.T @ (units.T @ units) @ restore
+            covariance = restore.T @ (influence.T @ influence) @ restore
         elif kind == BOOTSTRAP:
             covariance = np.cov(drawn.draws.values, rowvar=False)
         return cls(kind, covariance, cluster_df(sample), drawn if drawn.resampling.n_boot else None)

@@ -2,7 +2,7 @@
 
 from .._checks import listing
 from ..exceptions import Note, OutsideBoundsWarning
-from ..fitting.errors import BOOTSTRAP, NO_ERRORS, NONE, SANDWICH
+from ..fitting.errors import BOOTSTRAP, NO_ERRORS, NONE
 from ..fitting.findings import conflict_notes
 from ..fitting.path import Path
 from .report import Fact, error_fact
@@ -54,9 +54,6 @@ def solution_notes(path: Path) -> list[Note]:
     points, basis, kind = path.points, path.points[0].drift.basis, path.points[0].fit.errors.kind
     boxed = ", ".join(f"{point.step.gamma:g}" for point in points if point.box_active)
     factors, spline = basis.features.terms.categorical, basis.splines is not None
-    zeros = path.options.penalty_type == "l1" and not all(
-        p.drift.coefficients.all() for p in points
-    )
     texts = {
         NO_ERRORS: kind == NONE,
         "Minimax and drift limits show sampling variation; they are not intervals for the true "
@@ -64,8 +61,6 @@ def solution_notes(path: Path) -> list[Note]:
         "With a holdout's small folds, those errors can run too large.": kind == BOOTSTRAP
         and path.study.split == "holdout",
         f"The box is active at Γ = {boxed}: it limits the drift.": boxed,
-        "The sandwich holds fixed any coefficient on the box or at the lasso's zero; a bootstrap "
-        "lets it vary.": kind == SANDWICH and (boxed or zeros),
         "Tuning is by cross-validation, and held fixed in the errors.": points[0].cv_risks
         is not None,
         "The drift's columns are collinear in the cohort, so its coefficients are not unique, "
