@@ -104,7 +104,8 @@ def judged(name: str, row: Any, truth: float, effect: str = "difference") -> dic
     values = np.array([row.estimate, row.ci_lower, row.ci_upper])
     value, low, high = values if effect == "difference" else np.log(values)
     covered = bool(low <= truth <= high)
-    return {"estimator": name, "miss": value - truth, "se": row.std_error, "covered": covered}
+    miss = np.nan if row.estimator == "combined" else value - truth  # it does not aim at an edge
+    return {"estimator": name, "miss": miss, "se": row.std_error, "covered": covered}
 
 
 def _arms(kind: str, model: Any, truth: np.ndarray) -> Rows:
