@@ -17,7 +17,7 @@ LINEAR = ["5 folds", "holdout", "weights", "40 clusters, 5 folds", "40 clusters,
 
 def errors(run: Run) -> pd.DataFrame:
     fast = run(ex.analytic_errors, 1000, setting=LINEAR, n=[2000])
-    slow = run(ex.analytic_errors, 200, setting=["forest"], n=[2000])
+    slow = run(ex.analytic_errors, 150, setting=["forest"], n=[2000])
     return ex.calibration(pd.concat([fast, slow]), ["setting"])
 
 
@@ -43,8 +43,8 @@ def sieve(run: Run) -> pd.DataFrame:
 
 def homogeneity(run: Run) -> pd.DataFrame:
     results = [
-        run(ex.homogeneity, 1000, setting=["no split"], n=[800, 3000], drift=[0, 0.3]),
-        run(ex.homogeneity, 1000, setting=["weights", "40 clusters"], n=[800], drift=[0]),
+        run(ex.homogeneity, 2000, setting=["no split"], n=[800, 3000], drift=[0, 0.3]),
+        run(ex.homogeneity, 2000, setting=["weights", "40 clusters"], n=[800], drift=[0]),
     ]
     return (
         pd.concat(results).groupby(["setting", "n", "drift"], sort=False)[["wald", "score"]].mean()

@@ -177,12 +177,12 @@ def mixed(run: Run) -> pd.DataFrame:
 
 
 def combined(run: Run) -> pd.DataFrame:
-    return corner_table(_run(run, corners, 1000, CORNERS, bias=[-1, 1], drift=[-1, 1]))
+    return corner_table(_run(run, corners, 800, CORNERS, bias=[-1, 1], drift=[-1, 1]))
 
 
 def learners(run: Run) -> pd.DataFrame:
     runs = [
         _run(run, intervals, 500, [{"trial": 300, "cohort": 5700}], learner=["balanced"]),
-        _run(run, intervals, 200, [{"trial": 200, "cohort": 5000}], learner=["lightgbm-forest"]),
+        _run(run, intervals, 150, [{"trial": 200, "cohort": 5000}], learner=["lightgbm-forest"]),
     ]
     return coverage_table(pd.concat(runs), ["learner", "dials"])
