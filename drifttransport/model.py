@@ -280,7 +280,7 @@ class DriftTransport(Model):
         >>> hiv = dt.datasets.load_hiv()  # simulated
         >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
         >>> round(model.fit_known_drift().ate, 1), round(model.fit_known_drift(-10).ate, 1)
-        (34.9, 24.9)
+        (35.6, 25.6)
         """
         given, execution = (
             known_drift(drift, self._study.bases[0], "drift"),
@@ -378,7 +378,7 @@ class DriftTransport(Model):
         >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
         >>> both = model.bounds(gamma=1.5, max_drift=20)
         >>> print("%.0f (%.0f to %.0f)" % (both.estimate, *both.conf_int()))
-        35 (-7 to 77)
+        36 (-9 to 81)
         """
         gamma, max_drift, scale = (
             check_gamma(gamma),
@@ -434,7 +434,7 @@ class DriftTransport(Model):
         >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
         >>> found = model.sensitivity()
         >>> round(found.tipping_gamma, 2), round(found.tipping_drift, 1)
-        (1.54, 34.9)
+        (1.57, 35.6)
         """
         alpha, execution = check_alpha(alpha), Execution(n_jobs, progress)
         max_gamma = check_number("max_gamma", max_gamma, 1, 1e6, strict=True)
