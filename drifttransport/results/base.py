@@ -63,6 +63,9 @@ class Results(Presented):
     def _frame(self, alpha: float) -> pd.DataFrame:
         return pd.DataFrame(self._rows(check_alpha(alpha)))
 
+    def _plotted(self, alpha: float) -> pd.DataFrame:
+        return self._frame(alpha)
+
     @property
     def effect_label(self) -> str:
         """What is estimated, in words, as on a plot's axis."""
@@ -100,5 +103,5 @@ class Results(Presented):
         from .plots import draw_estimates
 
         return draw_estimates(
-            self.estimates(alpha), self.effect_label, alpha, self._effect.is_ratio, ax
+            self._plotted(alpha), self.effect_label, alpha, self._effect.is_ratio, ax
         )

@@ -52,23 +52,22 @@ class Comparison(Summary):
             ]
         frame, labels = _stacked(frames), {result.effect_label for result in results.values()}
         self._label = labels.pop() if len(labels) == 1 else "Estimate"
-        lines = []
+        paths, lines = all(isinstance(result, PathResults) for result in results.values()), []
         for name, result in results.items():
             measure = "" if self._label != "Estimate" else f" ({result.effect_label})"
-            for group, own in _parts(frames[name]):
+            shown = frames[name][~(paths & (frames[name]["estimator"] == MINIMAX))]
+            for group, own in _parts(shown):
                 lines.append([Verbatim(name + group + measure), "", "", "", ""])
                 lines += [[f"  {label}", *cells] for label, *cells in estimate_cells(own, digits)]
         tables = [
             Table(lines, [Verbatim(self._label), "estimate", "std err", *interval_header(alpha)])
         ]
         notes = []
-        if all(isinstance(result, PathResults) for result in results.values()):
+        if paths:
             tables.insert(0, paper_table(frame, digits))
             notes.append("Baseline and minimax estimates have their standard error in brackets.")
         if (frame["estimator"] == MINIMAX).any():
-            notes.append(
-                "Minimax limits show sampling variation; they are not intervals for the effect."
-            )
+            notes.append("Minimax errors show sampling variation, not the distance to the effect.")
         if any(result.effect != "difference" for result in results.values()):
             notes.append("A ratio's standard error and δ are on the log scale.")
         super().__init__(tables, notes, warnings)

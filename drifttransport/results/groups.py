@@ -61,6 +61,14 @@ class GroupResults(Results):
         frame.insert(0, self._found.kind, pd.Series(labels))
         return frame
 
+    def _named(self, label: Any) -> str:
+        """A number or a truth value means nothing without its column."""
+        return label if isinstance(label, str) else f"{self._found.name} = {label}"
+
+    def _plotted(self, alpha: float) -> pd.DataFrame:
+        frame, kind = self._frame(alpha), self._found.kind
+        return frame.assign(**{kind: [self._named(label) for label in frame[kind]]})
+
     def _gist(self) -> str:
         found = self._found
         result = f"p = {self.pvalue:.3g}" if self.df and self.pvalue >= 0 else "not possible"
@@ -78,7 +86,9 @@ class GroupResults(Results):
         lines: list[list[str]] = []
         for group in found.groups:
             cells = estimate_cells(frame[frame[found.kind] == group.label], digits)
-            name = Verbatim(f"{group.label} (n = {group.trial_rows:,} / {group.cohort_rows:,})")
+            name = Verbatim(
+                f"{self._named(group.label)} (n = {group.trial_rows:,} / {group.cohort_rows:,})"
+            )
             if len(cells) == 1:
                 lines.append([name, *cells[0][1:]])
             else:

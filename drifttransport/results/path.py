@@ -222,9 +222,10 @@ class PathResults(Results):
             if answer.max_drift is None
             else f"and the mean drift at most δ = {answer.max_drift:g}"
         )
+        table = "Sharp bounds" if answer.max_drift is None else "Combined"
         line = (
             f"{effect_name(study, self._effect)} in the cohort: each {confidence(alpha)} interval "
-            f"in the first table holds if hidden confounding is at most its Γ, {drift}."
+            f"under {table!r} holds if hidden confounding is at most its Γ, {drift}."
         )
         notes = [
             *check_notes(path, alpha),

@@ -68,13 +68,17 @@ class SensitivityResults(Results):
         return f"> {self.max_gamma:.3g}" if np.isinf(gamma) else number(gamma, digits)
 
     def _gist(self, digits: int = 3) -> str:
-        drift = number(self.tipping_drift_ci, digits)
-        text = f"the trial alone cannot sign the effect from δ = {drift}"
+        drift, gamma = self.tipping_drift_ci, self.tipping_gamma_ci
+        text = "the trial alone does not show the effect's direction, even with no drift"
+        if drift:
+            text = f"the trial alone shows the effect's direction up to δ = {number(drift, digits)}"
         if self._found.start is None:
             return text
-        if np.isinf(self.tipping_gamma_ci):
-            return f"{text}; the cohort alone still can at Γ = {self.max_gamma:.3g}"
-        return f"{text}, nor the cohort alone from Γ = {number(self.tipping_gamma_ci, digits)}"
+        if gamma == 1:
+            return f"{text}; the cohort alone does not, even with no confounding"
+        if np.isinf(gamma):
+            return f"{text}; the cohort alone shows it beyond Γ = {self.max_gamma:.3g}"
+        return f"{text}; the cohort alone shows it up to Γ = {number(gamma, digits)}"
 
     def _frontier_table(self, digits: int) -> Table:
         status = self.frontier.pivot(index="max_drift", columns="gamma", values="status")
@@ -113,7 +117,10 @@ class SensitivityResults(Results):
             *frame_table("Benchmarks for Γ", self.benchmarks, digits),
             Table(drifts, [f"Benchmarks for δ{scale}", "kind", "δ", "in SDs"]),
         ]
-        notes = [Note("A benchmark is what something measured does; something hidden may do more.")]
+        notes = [
+            Note("A benchmark is what something measured does; something hidden may do more."),
+            Note("The manual's scoreboard has the drifts seen between real sites, in SDs."),
+        ]
         if both:
             tables.append(self._frontier_table(digits))
             notes += [
