@@ -15,6 +15,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeClassifier
 from support import answers, build, estimates
 
 import drifttransport as dt
@@ -203,3 +204,21 @@ def test_less_plain_learners_run_through_the_bounds_and_benchmarks(data):
     # Less these drifts the counts are negative, so the two sources' own fits are pooled.
     expected = build(data).fit_unconfounded((100, 100)).ate
     assert model.fit_unconfounded((100, 100)).ate == pytest.approx(expected, abs=1)
+
+
+@pytest.mark.parametrize("effect", ["ratio", "odds_ratio"])
+def test_an_arm_with_no_events_has_no_ratio(data, effect):
+    data["y"] = 1 * (data["y"] > 16) * ((data["treat"] == 1) | (data["in_trial"] == 0))
+    with pytest.raises(dt.DataError, match="control arm is 0"):
+        build(data).fit_known_drift(effect=effect)
+    with pytest.warns(dt.SmallSampleWarning, match="0 control rows where 'y' is 1") as caught:
+        assert build(data).fit_known_drift().ate > 0.3
+    assert dt.SeparationWarning not in [warning.category for warning in caught]
+
+
+def test_a_learner_that_memorises_the_sources_is_recalibrated(data):
+    data["age"] = data["age"] + np.random.default_rng(0).random(len(data))
+    model = build(data, learner=dt.Learners(sampling=DecisionTreeClassifier()), split="none")
+    with pytest.warns(dt.CalibrationWarning, match="add up to 1% .* recalibrated"):
+        weights = model.diagnostics().weights
+    assert weights.sum() == pytest.approx((data["in_trial"] == 0).sum())

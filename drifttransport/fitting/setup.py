@@ -45,7 +45,9 @@ def set_up(
     seed = resolve_seed(options.random_state)
     split = resolve_split(options.split, choice.label == "linear")
     clip = options.clip
-    if not (isinstance(clip, str) and clip == "auto"):
+    if isinstance(clip, str):
+        check_choice("clip, unless a number,", clip, ("auto",))
+    else:
         clip = check_number("clip", clip, 0, 0.5)
     censoring = check_choice("censoring", options.censoring, ("km", "cox"))
     design = build_design(formula, Scope(frame, namespace), columns, choice.terms, choice.linear)

@@ -46,10 +46,13 @@ class Effect:
 
     def of(self, arms: Arms) -> Estimate:
         """Treated against control, on the working scale."""
-        control, treated = (
-            mean.mapped(*self.link(mean.value, arm)) if self.is_ratio else mean
-            for arm, mean in enumerate(arms)
-        )
+        control, treated = arms
+        if self.is_ratio:  # an arm with no events has a mean of zero, but for rounding
+            least = 1e-8 * max(abs(mean.value) for mean in arms)
+            control, treated = (
+                mean.mapped(*self.link(mean.value if abs(mean.value) > least else 0.0, arm))
+                for arm, mean in enumerate(arms)
+            )
         return treated.plus(control, -1)
 
     def shown(self, value: Any) -> Any:

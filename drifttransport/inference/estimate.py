@@ -70,7 +70,7 @@ class Estimate:
         for rows in (sample.trial, sample.cohort):
             codes = None if clusters is None else clusters[rows]
             own = totals(self.influence[rows], codes)
-            if self.load is not None and (variance := own @ own) > 0:
+            if self.load is not None and (variance := own @ own) > 0 and self.load[rows].any():
                 load = totals(self.load[rows], codes)
                 variances.append(variance)
                 counts.append(

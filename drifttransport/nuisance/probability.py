@@ -41,8 +41,11 @@ class Tally:
     def ratio(self, events: Mask, values: Array) -> float:
         return float((self.weights * events) @ (1 / values - 1) / (self.weights @ ~events))
 
-    def shortfall(self, values: Array, limits: tuple[float, float]) -> float | None:
-        """What the weights add up to, as a share of their population, if they plainly fail."""
+    def shortfall(self, values: Array, limits: tuple[float, float], credible: bool) -> float | None:
+        """What the weights add up to, as a share of their population, if they plainly fail.
+
+        No weight can stand for rows beyond the limits, if the learner is ``credible`` on that.
+        """
         for (events, p), low in zip(
             self.sides(values.clip(*limits)), (limits[0], 1 - limits[1]), strict=False
         ):
@@ -50,8 +53,8 @@ class Tally:
             if not others.any():
                 continue
             ratio, others = self.ratio(events, p), others / others.sum()
-            beyond = others @ (p <= low * (1 + 1e-9))  # rows that no weight can stand for
-            variance = others**2 @ (1 / p)
+            lowest = p <= low * (1 + 1e-9)
+            beyond, variance = credible * others @ lowest, others**2 @ ((credible | ~lowest) / p)
             if self.clusters is not None:
                 terms = self.weights * events * (1 / p - 1) / (self.weights @ ~events)
                 variance = max(variance, np.sum(totals(terms - ratio * others, self.clusters) ** 2))
@@ -107,7 +110,8 @@ class Probability:
     def shortfall(self) -> float | None:
         """What the learner's own weights add up to, if they fail the check."""
         tally, values = self._tally()
-        return tally.shortfall(values, auto_limits(self.share))
+        credible = bool(self.fit.linear_models) or self.folds.labels is not None
+        return tally.shortfall(values, auto_limits(self.share), credible)
 
     @property
     def recalibrated(self) -> bool:
