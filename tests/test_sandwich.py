@@ -8,6 +8,8 @@ from support import build, simulated, text
 
 import drifttransport as dt
 from drifttransport.estimators.linearised import Linearised
+from drifttransport.estimators.solver.problem import Program
+from drifttransport.estimators.solver.working_set import solve_working_set
 from drifttransport.fitting import errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
@@ -224,3 +226,19 @@ def test_what_the_sandwich_cannot_do_is_named(data, monkeypatch, options, name):
         assert fit().cov_type == "bootstrap"
         with pytest.raises(ValueError, match=f"{name}.*Use 'bootstrap'"):
             fit(cov_type="sandwich")
+
+
+@pytest.mark.parametrize(("lasso", "bound"), [(0, 0.3), (0.4, np.inf), (0.2, 0.4)])
+def test_the_draws_solutions_are_the_exact_solvers(lasso, bound):
+    rng = np.random.default_rng(0)
+    root = np.linalg.qr(np.c_[np.ones(50), rng.random((50, 5))] / 7, mode="r")
+    program, target = Program(root, np.ones(6), 0, lasso, bound), root @ rng.normal(0, 0.5, 6)
+
+    def solve(noise):
+        moved = target + np.linalg.solve(root.T, noise)
+        return solve_working_set(program, moved, np.zeros(6)).coefficients
+
+    point, noises = solve(np.zeros(6)), rng.normal(0, 0.05, (20, 6))
+    local = Linearised(point, root.T @ (target - root @ point), root.T @ root, lasso, bound)
+    exact = np.array([solve(noise) for noise in noises])
+    assert_allclose(point + local._solutions(noises), exact, atol=0.003 * exact.std(axis=0).max())

@@ -6,11 +6,10 @@ import numpy as np
 
 from .._linalg import inverse_root
 from .._typing import Array
-from .solver.problem import Program
-from .solver.working_set import solve_working_set
+from ..exceptions import SolverError
 
 _NEAR = 3  # standard errors from the box, or from a change in the lasso's zeros
-_DRAWS = 1000
+_DRAWS, _MOST_STEPS = 1000, 20_000
 
 
 def pseudo_inverse(matrix: Array) -> Array:
@@ -64,15 +63,23 @@ class Linearised:
         return (found - found.mean(axis=0)) / np.sqrt(len(found))
 
     def _solutions(self, noises: Array) -> Array:
-        diagonal = self.jacobian.diagonal()
-        root = np.linalg.cholesky(
-            self.jacobian + np.diag(np.where(diagonal > 0, 1e-9 * diagonal, 1))
-        ).T
-        targets = root @ self.coefficients + np.linalg.solve(root.T, (self.gradient + noises).T).T
-        program, radius = (
-            Program(root, np.ones(len(root)), 0, self.lasso, self.bound),
-            np.zeros(len(root)),
+        """Every draw's d at once, by ADMM: an error needs only a few digits of each."""
+        size = np.sqrt(np.where(self.jacobian.diagonal() > 0, self.jacobian.diagonal(), 1))
+        values, vectors = np.linalg.eigh(self.jacobian / np.outer(size, size))
+        rho = np.sqrt(max(values[0], 1e-4) * max(values[-1], 1))
+        inverse = vectors / (values + rho) @ vectors.T
+        start, box, shrink = (
+            self.coefficients * size,
+            self.bound * size,
+            self.lasso / 2 / size / rho,
         )
-        return np.array(
-            [solve_working_set(program, t, radius, self.coefficients).coefficients for t in targets]
-        )
+        pulls, tolerance = (self.gradient + noises) / size, 1e-4 * np.abs(noises / size).max()
+        step, dual = np.zeros_like(pulls), self.gradient / size / rho
+        for _ in range(_MOST_STEPS):
+            smooth = (pulls + rho * (step - dual)) @ inverse
+            point = start + smooth + dual
+            before, step = step, (point - point.clip(-shrink, shrink)).clip(-box, box) - start
+            dual = dual + smooth - step
+            if max(np.abs(smooth - step).max(), np.abs(step - before).max()) <= tolerance:
+                return step / size
+        raise SolverError("The sandwich errors did not converge. Use cov_type='bootstrap'.")
