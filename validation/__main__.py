@@ -17,19 +17,23 @@ LINEAR = ["5 folds", "holdout", "weights", "40 clusters, 5 folds", "40 clusters,
 
 def errors(run: Run) -> pd.DataFrame:
     fast = run(ex.analytic_errors, 1000, setting=LINEAR, n=[2000])
-    slow = run(ex.analytic_errors, 150, setting=["forest"], n=[2000])
+    slow = run(ex.analytic_errors, 100, setting=["forest"], n=[2000])
     return ex.calibration(pd.concat([fast, slow]), ["setting"])
 
 
 def bootstraps(run: Run) -> pd.DataFrame:
-    settings = ["no split", "weights", "40 clusters", "holdout"]
-    results = run(ex.bootstrap_errors, 300, setting=settings, n=[2000], n_boot=[50])
-    return ex.calibration(results, ["setting"])
+    results = [
+        run(ex.bootstrap_errors, 1000, setting=["no split", "weights"], n=[2000], n_boot=[60]),
+        run(ex.bootstrap_errors, 300, setting=["40 clusters"], n=[2000], n_boot=[60]),
+        run(ex.bootstrap_errors, 300, setting=["5 folds"], n=[2000], n_boot=[30]),
+        run(ex.bootstrap_errors, 400, setting=["holdout"], n=[2000, 8000], n_boot=[40]),
+    ]
+    return ex.calibration(pd.concat(results), ["setting", "n"])
 
 
 def sandwich(run: Run) -> pd.DataFrame:
     settings = ["no split", "5 folds", "weights", "40 clusters", "binary", "sieve", "50 covariates"]
-    return sandwiches.ratios(run(sandwiches.sandwich_errors, 500, setting=settings, n=[5000]))
+    return sandwiches.ratios(run(sandwiches.sandwich_errors, 400, setting=settings, n=[5000]))
 
 
 def robustness(run: Run) -> pd.DataFrame:
@@ -55,8 +59,8 @@ def bounds(run: Run) -> pd.DataFrame:
     others = ["5 folds", "holdout", "regression", "binary"]
     results = pd.concat(
         [
-            run(ex.bounds_coverage, 2000, setting=["no split"], n=[800], gamma=[1.5, 4]),
-            run(ex.bounds_coverage, 1000, setting=others, n=[3000], gamma=[2]),
+            run(ex.bounds_coverage, 1000, setting=["no split"], n=[800], gamma=[1.5, 4]),
+            run(ex.bounds_coverage, 500, setting=others, n=[3000], gamma=[2]),
         ]
     )
     keys = ["setting", "n", "gamma"]
