@@ -28,7 +28,10 @@ def report(
     if goal is not None:
         met = ratio <= goal if most else ratio >= goal
         verdict = f"{'met' if met else 'MISSED'} {'<=' if most else '>='}{goal:g}"
-    print(f"  {label:<50}{ratio:>9.1f}x  {verdict:<13}{note}".rstrip(), flush=True)
+    print(
+        f"  {label:<50}{ratio:>9.{1 if ratio >= 1 else 3}f}x  {verdict:<13}{note}".rstrip(),
+        flush=True,
+    )
 
 
 def require(condition: bool, message: str) -> None:

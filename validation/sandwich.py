@@ -44,8 +44,9 @@ def sandwich_errors(setting: str, n: int, random_state: int) -> list[Row]:
 
 
 def ratios(results: pd.DataFrame) -> pd.DataFrame:
-    """The root mean square error over the estimates' SD."""
-    groups = results.assign(variance=results["se"] ** 2).groupby(
-        ["of", "setting", "fit"], sort=False
-    )
-    return (groups["variance"].mean() ** 0.5 / groups["estimate"].std()).unstack(sort=False)
+    """The root mean square error over the estimates' SD; NaN for a coefficient mostly held."""
+    results = results.assign(variance=results["se"] ** 2)
+    groups = results.groupby(["of", "setting", "fit"], sort=False)
+    held = groups["estimate"].apply(lambda found: found.round(9).value_counts(True).max() > 0.5)
+    ratio = groups["variance"].mean() ** 0.5 / groups["estimate"].std()
+    return ratio.mask(held).unstack(sort=False)

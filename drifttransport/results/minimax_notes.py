@@ -54,10 +54,11 @@ def solution_notes(path: Path) -> list[Note]:
     points, basis, kind = path.points, path.points[0].drift.basis, path.points[0].fit.errors.kind
     boxed = ", ".join(f"{point.step.gamma:g}" for point in points if point.box_active)
     factors, spline = basis.features.terms.categorical, basis.splines is not None
+    scaling = " at a fixed scaling" * path.options.scale
     texts = {
         NO_ERRORS: kind == NONE,
-        "Minimax and drift limits show sampling variation; they are not intervals for the true "
-        "effect or drift.": kind != NONE,
+        f"Minimax and drift limits show sampling variation{scaling}; they are not intervals for "
+        "the true effect or drift.": kind != NONE,
         "With a holdout's small folds, those errors can run too large.": kind == BOOTSTRAP
         and path.study.split == "holdout",
         f"The box is active at Γ = {boxed}: it limits the drift.": boxed,
