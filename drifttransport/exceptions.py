@@ -1,5 +1,6 @@
 """Errors and warnings, one class per condition."""
 
+import functools
 import os
 import sys
 import warnings
@@ -112,10 +113,10 @@ def warn(text: str, category: type[DriftTransportWarning]) -> None:
     """Issue a warning attributed to the nearest caller outside this package."""
     if _QUIET.get():
         return
-    package = os.path.dirname(__file__) + os.sep
+    ours = (os.path.dirname(__file__) + os.sep, functools.__file__)  # for cached properties
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(spelled(text), category, stacklevel=level)
 

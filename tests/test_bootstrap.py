@@ -162,3 +162,10 @@ def test_clusters_are_drawn_by_source_unless_one_is_in_both(data, first, strata)
     data["clinic"] = data.index % 10 + first * data["in_trial"]
     sample = build(data, groups="clinic")._study.design.sample
     assert bootstrap.Resampler.of(sample, 0).strata == strata
+
+
+def test_a_bootstraps_warning_points_at_the_caller(data, monkeypatch):
+    monkeypatch.setattr(bootstrap, "SLOW_SECONDS", 0)
+    with pytest.warns(dt.SlowBootstrapWarning) as caught:
+        build(data).fit(n_boot=2)
+    assert {warning.filename for warning in caught} == {__file__}
