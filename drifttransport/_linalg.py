@@ -1,6 +1,6 @@
 """Linear algebra on tall matrices, in blocks that stay in cache."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,13 @@ def take_rows(matrix: Array, rows: IntArray) -> Array:
             out[block] = matrix.take(rows[block], axis=0)
         return out
     return matrix.T.take(rows, axis=1).T
+
+
+def take_rows_by_role(matrices: Mapping[str, Array], rows: IntArray) -> dict[str, Array]:
+    """`take_rows` of each matrix; roles that shared a matrix share its rows."""
+    distinct = {id(matrix): matrix for matrix in matrices.values()}
+    taken = {key: take_rows(matrix, rows) for key, matrix in distinct.items()}
+    return {role: taken[id(matrix)] for role, matrix in matrices.items()}
 
 
 def select_rows(mask: Mask, *arrays: NDArray[Any]) -> list[Array]:
@@ -71,11 +78,15 @@ def independent_columns(factor: Array, tolerance: Array | float) -> IntArray:
     return np.array(kept, dtype=int)
 
 
+def quantile_position(mass: Array, level: Array | float) -> IntArray:
+    """Where cumulative weights first reach a share of their total, rounding apart."""
+    return np.asarray(np.searchsorted(mass, np.asarray(level) * mass[-1] * (1 - 1e-12)))
+
+
 def weighted_quantile(values: Array, weights: Array, level: Array | float) -> Array:
     """Invert the weighted distribution function, so integer weights act as repeats."""
     order = np.argsort(values)
-    mass = np.cumsum(weights[order])
-    return values[order[np.searchsorted(mass, np.asarray(level) * mass[-1] * (1 - 1e-12))]]
+    return values[order[quantile_position(np.cumsum(weights[order]), level)]]
 
 
 def effective_size(weights: Array) -> float:

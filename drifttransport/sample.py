@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ._linalg import take_rows
+from ._linalg import take_rows_by_role
 from ._typing import Array, IntArray, Mask
 
 
@@ -98,14 +98,12 @@ class Sample:
 
     def take(self, rows: IntArray) -> "Sample":
         """Select rows, given in ascending order and possibly repeated."""
-        distinct = {id(matrix): matrix for matrix in self.features.values()}
-        taken = {key: take_rows(matrix, rows) for key, matrix in distinct.items()}
         return Sample(
             self.outcome[rows],
             self.treatment[rows],
             int(rows.searchsorted(self.n_trial)),
             self.weights[rows],
-            {role: taken[id(matrix)] for role, matrix in self.features.items()},
+            take_rows_by_role(self.features, rows),
             None if self.known_propensity is None else self.known_propensity[rows],
             None if self.clusters is None else self.clusters[rows],
             self.levels,

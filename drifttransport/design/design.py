@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from .._linalg import take_rows
+from .._linalg import take_rows_by_role
 from .._typing import Array, IntArray
 from ..exceptions import Note
 from ..sample import Sample
@@ -38,11 +38,9 @@ class Design:
     notes: tuple[Note, ...]
 
     def take(self, rows: IntArray) -> "Design":
-        distinct = {id(matrix): matrix for matrix in self.columns.values()}
-        taken = {key: take_rows(matrix, rows) for key, matrix in distinct.items()}
         return replace(
             self,
             sample=self.sample.take(rows),
-            columns={role: taken[id(matrix)] for role, matrix in self.columns.items()},
+            columns=take_rows_by_role(self.columns, rows),
             positions=self.positions[rows],
         )

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
+from .._linalg import quantile_position
 from .._typing import Array
 from ..inference.estimate import Estimate, Population
 from ..nuisance.fitted import Nuisances
@@ -99,7 +100,7 @@ class Reach:
         """Q - m for sign × Y, on the arm's rows."""
         if self._features is None:
             values, mass = self._distribution[sign]
-            return float(values[mass.searchsorted(level * mass[-1] * (1 - 1e-12))])
+            return float(values[quantile_position(mass, level)])
         task = replace(self._fit.task, features=self._features, target=sign * self._score.residual)
         fit = regress(task, QuantileLearner(level), self._nuisances.folds)
         return fit.values[self._leverage.rows]

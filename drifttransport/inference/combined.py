@@ -82,6 +82,11 @@ class Sources:
     trial_df: float = np.inf
     cohort_df: float = np.inf
 
+    @property
+    def _ends(self) -> Array:
+        """The lower end's `Pair` and the upper's, as rows."""
+        return np.array([(p.trial, p.cohort, p.shared) for p in (self.with_lower, self.with_upper)])
+
     def _mirrored(self) -> "Sources":
         return replace(
             self,
@@ -136,8 +141,7 @@ class Sources:
         interval only shifts with it, so coverage is one integral over the gap.
         """
         z, half = -ndtri(alpha / 2), (self.upper - self.lower) / 2
-        ends = [(p.trial, p.cohort, p.shared) for p in (self.with_lower, self.with_upper)]
-        pair = Pair(*np.array(ends).T[:, :, None, None, None])  # axes: end, sign, δ, gap
+        pair = Pair(*self._ends.T[:, :, None, None, None])  # axes: end, sign, δ, gap
         drift = drift[:, None]
         shift = (
             np.array([-1, 1])[:, None, None] * drift
@@ -185,8 +189,7 @@ class Sources:
         """The mean of τ under a flat prior, with drift and bias uniform on their ranges."""
         middle, half = (self.lower + self.upper) / 2, (self.upper - self.lower) / 2
         toward = np.clip((self.trial - self.lower) / (2 * half), 0, 1) if half else 0.5
-        ends = np.array([(p.trial, p.cohort, p.shared) for p in (self.with_lower, self.with_upper)])
-        pair = Pair(*(np.array([1 - toward, toward]) @ ends))
+        pair = Pair(*(np.array([1 - toward, toward]) @ self._ends))
         gap, reach, scale = self.trial - middle, drift + half, pair.gap_se
         pooled = middle + pair.weight * gap
         if reach <= 1e-12 * scale:
