@@ -121,7 +121,7 @@ class DriftTransport(Model):
         penalty: float | str = 0.2,
         penalty_type: str = "l2",
         bound: float | None = 1.0,
-        scale: bool = True,
+        scale: bool | str = True,
         pseudo_outcome: str = "ipw",
         solver: str = "auto",
         cov_type: str = "auto",
@@ -143,9 +143,10 @@ class DriftTransport(Model):
             Ridge or lasso. The intercept is penalised and bounded like any coefficient.
         bound : float or None, default 1
             H, the box on each coefficient; None lifts it.
-        scale : bool, default True
+        scale : bool or "fixed", default True
             Scale the outcome and the drift's columns to [0, 1] for the fit, so that λ and H
-            apply on that scale. Results are in the user's units either way.
+            apply on that scale. Results are in the user's units either way. The errors allow for
+            the scaling varying between samples; ``"fixed"`` scales too, but takes it as given.
         pseudo_outcome : {"ipw", "augmented"}, default "ipw"
             The paper's, or an augmented one that ignores the outcome's origin.
         solver : {"auto", "pivot", "cvxpy"}, default "auto"
@@ -203,7 +204,7 @@ class DriftTransport(Model):
         penalty: float | str = 0.2,
         penalty_type: str = "l2",
         bound: float | None = 1.0,
-        scale: bool = True,
+        scale: bool | str = True,
         pseudo_outcome: str = "ipw",
         solver: str = "auto",
         cov_type: str = "auto",

@@ -269,7 +269,8 @@ def test_estimates_are_those_that_the_release_printed(data, options, expected):
 
 
 def test_a_seed_gives_the_releases_draws(data):
-    found = build(data, "y ~ treat | age + flag").fit(1.5, n_boot=5).bse
+    """The release took the scaling as given, which made its errors too small."""
+    found = build(data, "y ~ treat | age + flag").fit(1.5, n_boot=5, scale="fixed").bse
     assert_allclose(found, [0.1677664, 0.2734812, 0.0050041, 0.4446767], atol=1e-6)
 
 

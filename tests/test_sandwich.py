@@ -10,7 +10,7 @@ import drifttransport as dt
 from drifttransport.estimators.linearised import Linearised
 from drifttransport.estimators.solver.problem import Program
 from drifttransport.estimators.solver.working_set import solve_working_set
-from drifttransport.fitting import errors
+from drifttransport.fitting import errors, path, unconfounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 
@@ -35,15 +35,30 @@ def influences(monkeypatch, fit):
 
     Each part is counted twice and then left out, so the refits give a central difference.
     """
-    seen, of_drift = [], errors.Errors.of_drift
+    seen = []
 
-    def spy(kind, drawn, influence):
-        seen.append((drawn, influence))
-        return of_drift(kind, drawn, influence)
+    def spy(module, name):
+        function = getattr(module, name)
 
-    monkeypatch.setattr(errors.Errors, "of_drift", spy)
+        def keep(*arguments):
+            seen.append(function(*arguments))
+            return seen[-1]
+
+        monkeypatch.setattr(module, name, keep)
+
+    spy(path, "minimax_equations")
+    spy(unconfounded, "estimated_drift_influence")
+    spy(errors.Errors, "of_drift")
     found = fit()
-    ((drawn, influence),), index = seen, np.arange(found.nobs)
+    influence, drawn, index = seen[0], seen[1].drawn, np.arange(found.nobs)
+    if not isinstance(influence, np.ndarray):
+        outputs = np.c_[influence.means, np.eye(len(influence.means))]
+        slopes = np.r_[
+            np.eye(1, len(outputs) + 1), np.linalg.solve(influence.local.jacobian, outputs)
+        ]
+        influence = drawn.unit * influence.influence @ slopes
+    if drawn.unit != 1:  # the reported error is this influence's
+        assert found.ate_se == pytest.approx(np.linalg.norm(influence[:, 0]), rel=0.01)
     clusters = drawn.resampling.nuisances.sample.clusters
     part, changes = (index if clusters is None else clusters) % (3 * PARTS), []
     for k in range(PARTS):
@@ -83,8 +98,10 @@ def test_minimax_influence(monkeypatch, case, pseudo):
     design, options = MINIMAX[case]
     design = {"formula": FORMULA, **design}
     model = build(rows(design.pop("binary", False), dropout=case == "dropout"), **design)
-    options = {"gamma": 1.5, "pseudo_outcome": pseudo, "solver": "pivot", **options}
-    _, *both = influences(monkeypatch, lambda: model.fit(cov_type="sandwich", **options))
+    options = {"gamma": 1.5, "pseudo_outcome": pseudo, "scale": "fixed", **options}
+    _, *both = influences(
+        monkeypatch, lambda: model.fit(cov_type="sandwich", solver="pivot", **options)
+    )
     assert_near(*both, slack=3 if case in ("folds", "clipped") else 1)
 
 
@@ -104,16 +121,18 @@ def test_errors_near_the_box_and_the_lassos_zeros_are_the_bootstraps(options):
 def test_a_coefficient_on_the_edge_has_a_half_normals_spread(gradient, lasso, bound):
     """Unconstrained it would be normal with SD 0.01, and it is cut off at its mean."""
     point = np.array([1.0 * (lasso == 0)])
-    local = Linearised(point, np.array([gradient]), np.eye(1) * 2, lasso, bound)
-    spread = local.spread(np.diag([0.03, 0.02]), np.array([3.0]))
+    local = Linearised(point, np.array([gradient]), np.eye(1) * 2, 0, lasso, bound)
+    found = local.covariance(np.diag([0.03, 0, 0.02]) ** 2, np.array([[3.0, 1]]))
     half = 0.01**2 * (1 / 2 - 1 / (2 * np.pi))
-    assert_allclose((spread**2).sum(axis=0), [0.03**2 + 9 * half, half], rtol=0.06)
+    assert_allclose(found.diagonal(), [0.03**2 + 9 * half, half], rtol=0.06)
 
 
 def test_a_coefficient_far_beyond_the_box_is_held():
-    local = Linearised(np.array([1.0, 0.2]), np.array([5.0, 0]), np.array([[2, 1], [1, 4.0]]), 0, 1)
-    spread = local.spread(np.diag([0.03, 0.02, 0.04]), np.array([3.0, 2]))
-    assert_allclose((spread**2).sum(axis=0), [0.03**2 + 0.02**2, 0, 0.01**2])
+    local = Linearised(
+        np.array([1.0, 0.2]), np.array([5.0, 0]), np.array([[2, 1], [1, 4.0]]), 0, 0, 1
+    )
+    found = local.covariance(np.diag([0.03, 0, 0, 0.02, 0.04]) ** 2, np.c_[[3, 2], np.eye(2)])
+    assert_allclose(found.diagonal(), [0.03**2 + 0.02**2, 0, 0.01**2])
 
 
 def test_the_kinks_density_steadies_the_drift(monkeypatch):
@@ -121,7 +140,9 @@ def test_the_kinks_density_steadies_the_drift(monkeypatch):
     data = rows(n=30_000)
     data["y"] += 0.6 * (data["age"] - 45) * data["treat"] * data["in_trial"]
     model, options = build(data, f"{FORMULA} | flag"), {"pseudo_outcome": "augmented", "penalty": 0}
-    _, ours, refits = influences(monkeypatch, lambda: model.fit(5, cov_type="sandwich", **options))
+    _, ours, refits = influences(
+        monkeypatch, lambda: model.fit(5, cov_type="sandwich", scale="fixed", **options)
+    )
     # Few rows cross the kink in a refit, so compare sizes and not each part.
     assert_allclose(np.sum(ours * refits, axis=0), np.sum(np.square(refits), axis=0), rtol=0.06)
 
@@ -239,6 +260,6 @@ def test_the_draws_solutions_are_the_exact_solvers(lasso, bound):
         return solve_working_set(program, moved, np.zeros(6)).coefficients
 
     point, noises = solve(np.zeros(6)), rng.normal(0, 0.05, (20, 6))
-    local = Linearised(point, root.T @ (target - root @ point), root.T @ root, lasso, bound)
+    local = Linearised(point, root.T @ (target - root @ point), root.T @ root, 0, lasso, bound)
     exact = np.array([solve(noise) for noise in noises])
     assert_allclose(point + local._solutions(noises), exact, atol=0.003 * exact.std(axis=0).max())

@@ -13,11 +13,12 @@ from . import sandwich as sandwiches
 from .coverage import Run, combined, learners, mixed, named
 
 LINEAR = ["5 folds", "holdout", "weights", "40 clusters, 5 folds", "40 clusters, ignored"]
+TAILS = ["30% treated", "skewed", "heavy tails"]
 
 
 def errors(run: Run) -> pd.DataFrame:
     fast = run(ex.analytic_errors, 1000, setting=LINEAR, n=[2000])
-    slow = run(ex.analytic_errors, 100, setting=["forest"], n=[2000])
+    slow = run(ex.analytic_errors, 1000, setting=["forest"], n=[2000])
     return ex.calibration(pd.concat([fast, slow]), ["setting"])
 
 
@@ -32,8 +33,19 @@ def bootstraps(run: Run) -> pd.DataFrame:
 
 
 def sandwich(run: Run) -> pd.DataFrame:
-    settings = ["no split", "5 folds", "weights", "40 clusters", "binary", "sieve", "50 covariates"]
-    return sandwiches.ratios(run(sandwiches.sandwich_errors, 400, setting=settings, n=[5000]))
+    paper = ["no split", "5 folds", "weights", "40 clusters", "binary", "sieve"]
+    results = [
+        run(sandwiches.sandwich_errors, 1000, setting=paper + TAILS, n=[5000]),
+        run(sandwiches.sandwich_errors, 400, setting=["50 covariates"], n=[5000]),
+        run(sandwiches.sandwich_errors, 400, setting=TAILS[:1], n=[100_000]),
+    ]
+    return sandwiches.ratios(pd.concat(results, ignore_index=True))
+
+
+def scaled_bootstraps(run: Run) -> pd.DataFrame:
+    return sandwiches.ratios(
+        run(sandwiches.drawn_errors, 500, setting=TAILS, n=[2000], n_boot=[60])
+    )
 
 
 def robustness(run: Run) -> pd.DataFrame:
@@ -83,6 +95,7 @@ CHECKS = {
         errors,
         bootstraps,
         sandwich,
+        scaled_bootstraps,
         robustness,
         sieve,
         homogeneity,

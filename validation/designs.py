@@ -72,3 +72,16 @@ def wavy(n: int, seed: int) -> SimulatedData:
     y = data["y"] + (1 - data["in_trial"]) * data["treat"] * drift
     formula = sample.formula.rsplit("|", 1)[0] + "| x1"
     return replace(sample, data=data.assign(y=y), formula=formula, drift=drift, benchmark=None)
+
+
+def tailed(n: int, seed: int, heavy: bool) -> SimulatedData:
+    """A lognormal covariate, a quarter of the cohort treated, and a t₅ or a gamma outcome."""
+    rng = np.random.default_rng(seed)
+    in_trial = rng.random(n) < 0.5
+    x, skewed = rng.standard_normal(n) + 0.3 * in_trial, rng.lognormal(0, 0.6, n)
+    treat = rng.random(n) < np.where(in_trial, 0.5, expit(-1.2 + 0.5 * x))
+    mean = 3 + 0.3 * x + 0.5 * skewed + treat * (0.8 + 0.3 * skewed)
+    y = mean + rng.standard_t(5, n) if heavy else mean * rng.gamma(4, 1 / 4, n)
+    data = pd.DataFrame({"y": y, "treat": treat, "x": x, "skewed": skewed, "in_trial": in_trial})
+    truth = 0.8 + 0.3 * np.exp(0.6**2 / 2)
+    return SimulatedData(data, "y ~ treat | x + skewed", "in_trial", "Simulated tails.", truth)

@@ -7,6 +7,7 @@ import numpy as np
 from .._linalg import inverse_root
 from .._typing import Array
 from ..exceptions import SolverError
+from .solver.problem import on_box
 
 _NEAR = 3  # standard errors from the box, or from a change in the lasso's zeros
 _DRAWS, _MOST_STEPS = 1000, 20_000
@@ -36,22 +37,25 @@ def _normal_draws(covariance: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Minimise ½ d'Jd - (gradient + noise)'d + ½ lasso ‖η + d‖₁ over ‖η + d‖∞ ≤ bound."""
+    """Minimise ½ d'Jd - (gradient + noise)'d + ½ lasso ‖η + d‖₁ over ‖η + d‖∞ ≤ bound.
+
+    The gradient and J already hold the ``ridge``.
+    """
 
     coefficients: Array
     gradient: Array
     jacobian: Array
+    ridge: float
     lasso: float
     bound: float
 
-    def spread(self, joint: Array, means: Array) -> Array:
-        """A matrix whose cross product is the covariance of the effect and the coefficients.
+    def covariance(self, joint: Array, outputs: Array) -> Array:
+        """The covariance of some estimates, whose derivatives in η are the columns of ``outputs``.
 
-        ``joint`` holds each unit's influence on the effect at a fixed drift, then on the noise.
-        ``means`` are the derivatives of the effect in the coefficients.
+        ``joint`` is the covariance of those estimates at a fixed η, and then of the noise.
         """
-        size, outputs = np.abs(self.coefficients), np.column_stack([means, np.eye(len(means))])
-        boxed, covariance = size >= self.bound * (1 - 1e-6), joint.T @ joint
+        size, count = np.abs(self.coefficients), outputs.shape[1]
+        boxed, noise = on_box(self.coefficients, self.bound), joint[count:, count:]
         zero = (size <= 1e-9 * size.max()) & bool(self.lasso)
         free, inverse = ~(boxed | zero), np.zeros_like(self.jacobian)
         inverse[np.ix_(free, free)] = pseudo_inverse(self.jacobian[np.ix_(free, free)])
@@ -59,13 +63,14 @@ class Linearised:
         room = np.minimum(self.bound - size, size if self.lasso else np.inf)
         room[~free] = np.abs(np.abs(self.gradient) - self.lasso / 2)[~free]
         moves = np.where(free[:, None], inverse, np.eye(len(free)) - self.jacobian @ inverse)
-        if (room**2 >= _NEAR**2 * np.einsum("ij,ij->i", moves @ covariance[1:, 1:], moves)).all():
-            return joint @ np.vstack([np.eye(1, len(means) + 1), inverse @ outputs])
+        if (room**2 >= _NEAR**2 * np.einsum("ij,ij->i", moves @ noise, moves)).all():
+            slopes = np.vstack([np.eye(count), inverse @ outputs])
+            return slopes.T @ joint @ slopes
         # Noise could change which are held, so the solution is not linear in it.
-        draws = _normal_draws(covariance)
-        found = self._solutions(draws[:, 1:]) @ outputs
-        found[:, 0] += draws[:, 0]
-        return (found - found.mean(axis=0)) / np.sqrt(len(found))
+        draws = _normal_draws(joint)
+        found = draws[:, :count] + self._solutions(draws[:, count:]) @ outputs
+        found -= found.mean(axis=0)
+        return np.asarray(found.T @ found / len(found))
 
     def _solutions(self, noises: Array) -> Array:
         """Every draw's d at once, by ADMM: an error needs only a few digits of each."""

@@ -18,14 +18,26 @@ from .transport import baseline
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of a minimax fit; the outcome is used as (Y - origin) / unit."""
+    """The options of a minimax fit; the outcome is used as (Y - origin) / unit.
+
+    ``box`` is H, and ``limit`` a sieve's own box, in the outcome's units.
+    """
 
     pseudo_outcome: str
     penalty_type: str
-    bound: float
+    box: float
     solver: str
     origin: float
     unit: float
+    limit: float = np.inf
+
+    @property
+    def bound(self) -> float:
+        return min(self.box, self.limit / self.unit)
+
+    def penalties(self, penalty: float) -> tuple[float, float]:
+        """λ for the ridge, and for the lasso."""
+        return (penalty, 0.0) if self.penalty_type == "l2" else (0.0, penalty)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +97,7 @@ def worst_weights(nuisances: Nuisances, settings: Settings, gamma: float, drift:
 def make_program(basis: Array, weights: Array, penalty: float, settings: Settings) -> Program:
     if not len(weights):
         raise DataError("No cohort row is left to fit the drift on. Use split='none'.")
-    ridge, lasso = (penalty, 0.0) if settings.penalty_type == "l2" else (0.0, penalty)
-    return Program(basis, weights / weights.sum(), ridge, lasso, settings.bound)
+    return Program(basis, weights / weights.sum(), *settings.penalties(penalty), settings.bound)
 
 
 def solve(

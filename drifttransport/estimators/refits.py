@@ -10,6 +10,7 @@ from .._linalg import take_rows
 from .._typing import Array, IntArray
 from ..nuisance.fitted import Nuisances
 from .minimax import DriftFold, Settings, Step, path_effects
+from .rescaling import Rescaling
 from .unconfounded import Efficient, VarianceRatio, arm_drifts, efficient
 
 
@@ -30,24 +31,29 @@ class KnownRefit:
 
 @dataclass(frozen=True, eq=False)
 class PathRefit:
-    """Each step's effect, then each step's η̂, starting from the full sample's."""
+    """Each step's effect, then each step's η̂, starting from the full sample's.
+
+    Whatever scaling a draw is fitted under, its η̂ is given under the full sample's.
+    """
 
     nuisances: Nuisances
     bases: dict[int, Array]
     steps: Sequence[Step]
     starts: Sequence[Array]
     settings: Settings
+    rescaling: Rescaling | None
 
     def _fit(self, rows: IntArray) -> tuple[Nuisances, dict[int, Array], list[Array]]:
         nuisances = self.nuisances.take(rows)
         cohort = rows[nuisances.sample.cohort] - self.nuisances.sample.n_trial
         bases = {level: take_rows(basis, cohort) for level, basis in self.bases.items()}
-        fold = DriftFold(nuisances, bases, self.settings)
-        return (
-            nuisances,
-            bases,
-            [fold.solve(*pair) for pair in zip(self.steps, self.starts, strict=True)],
-        )
+        settings, columns = self.settings, None
+        if self.rescaling is not None:
+            settings, columns = self.rescaling.draw(rows, settings)
+        scaled = bases if columns is None else {level: columns(b) for level, b in bases.items()}
+        fold, stretch = DriftFold(nuisances, scaled, settings), settings.unit / self.settings.unit
+        drifts = [stretch * fold.solve(*pair) for pair in zip(self.steps, self.starts, strict=True)]
+        return nuisances, bases, drifts if columns is None else list(map(columns.restore, drifts))
 
     def __call__(self, rows: IntArray) -> Array:
         nuisances, bases, drifts = self._fit(rows)

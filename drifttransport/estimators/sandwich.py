@@ -1,15 +1,12 @@
-"""The influence of estimated drifts, through every linear nuisance that they depend on.
-
-Each function returns a matrix whose cross product is the covariance of the effect and the
-drift's coefficients: as a rule, the influence of each row or cluster.
-"""
+"""The covariance of estimated drifts, through every linear nuisance that they depend on."""
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._linalg import effective_size, gram, totals
-from .._typing import Array
+from .._typing import Array, IntArray
 from ..inference.effects import DIFFERENCE
 from ..inference.estimate import Estimate
 from ..nuisance.completeness import allow_for_completeness, outcome_weights
@@ -18,6 +15,7 @@ from ..nuisance.names import COHORT_PROPENSITY
 from ..nuisance.regression import Regression
 from .linearised import Linearised, pseudo_inverse
 from .minimax import PseudoOutcomes, Settings, Step
+from .rescaling import Rescaling
 from .score import population
 from .unconfounded import Efficient, arm_gap
 
@@ -38,14 +36,47 @@ def _allow_for_completeness(total: Array, nuisances: Nuisances) -> None:
             allow_for_completeness(nuisances, column, trial, arm)
 
 
-def minimax_influence(
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The minimax fit to first order, on the scaled outcome and basis.
+
+    Attributes
+    ----------
+    influence : ndarray
+        Each row's or cluster's, on the effect at a fixed drift and then on the drift's equations.
+    means, by_origin : ndarray
+        The effect's derivative in η, and the equations' in the outcome's origin.
+    """
+
+    influence: Array
+    local: Linearised
+    means: Array
+    by_origin: Array
+
+    def covariance(
+        self, settings: Settings, rescaling: Rescaling | None, clusters: IntArray | None
+    ) -> Array:
+        """That of the effect and the coefficients, in the outcome's units."""
+        width = len(self.means)
+        outputs = np.column_stack([self.means, np.eye(width)])
+        place = np.delete(np.eye(1 + 2 * width), np.s_[1 : 1 + width], axis=0)
+        joint = place.T @ (self.influence.T @ self.influence) @ place
+        if rescaling is not None:
+            direct, noise = rescaling.slopes(self.local, self.by_origin, settings)
+            slopes, extremes = np.hstack([direct @ outputs, noise]), rescaling.extremes
+            shared = slopes.T @ extremes.covariance_with(self.influence, clusters) @ place
+            joint += slopes.T @ extremes.covariance @ slopes + shared + shared.T
+        return settings.unit**2 * self.local.covariance(joint, outputs)
+
+
+def minimax_equations(
     nuisances: Nuisances,
     basis: Array,
     step: Step,
     coefficients: Array,
     settings: Settings,
     baseline: Estimate,
-) -> Array:
+) -> Equations:
     """From Σ w b (z + r sign z) = λ∇q/2."""
     sample, cohort, unit = nuisances.sample, nuisances.sample.cohort, settings.unit
     weights = outcome_weights(nuisances, False)[cohort]
@@ -81,12 +112,16 @@ def minimax_influence(
     pull = weights * by_swing * pseudo.swing * (1 - 2 * treatment) / (own_arm * (1 - own_arm))
     _add_model(total, nuisances, propensity.fit, pull * ~propensity.clipped(cohort), cohort, basis)
 
-    ridge, lasso = (step.penalty, 0.0) if settings.penalty_type == "l2" else (0.0, step.penalty)
+    ridge, lasso = settings.penalties(step.penalty)
     jacobian = gram(basis, weights * slope) + ridge * np.eye(len(gradient))
-    local = Linearised(
-        coefficients, gradient - ridge * coefficients, jacobian, lasso, settings.bound
+    gradient -= ridge * coefficients
+    by_origin = weights * (1 - 2 * treatment) * (slope + by_swing * (1 / own_arm - 1)) @ basis
+    return Equations(
+        totals(joint, sample.clusters),
+        Linearised(coefficients, gradient, jacobian, ridge, lasso, settings.bound),
+        whole.weights[cohort] @ basis,
+        by_origin * (settings.pseudo_outcome == "ipw"),
     )
-    return unit * local.spread(totals(joint, sample.clusters), whole.weights[cohort] @ basis)
 
 
 def estimated_drift_influence(

@@ -109,14 +109,14 @@ class Errors:
         return cls(INFLUENCE, np.array([[measure.se**2]]), measure.df)
 
     @classmethod
-    def of_drift(cls, kind: str, drawn: DrawnParams, influence: Array | None) -> "Errors":
-        """A sandwich's covariance is the cross product of ``influence``, on the scaled columns."""
+    def of_drift(cls, kind: str, drawn: DrawnParams, sandwich: Array | None) -> "Errors":
+        """``sandwich`` is a covariance on the scaled columns."""
         sample, size = drawn.resampling.nuisances.sample, len(drawn.columns)
         covariance = np.full((size, size), np.nan)
-        if influence is not None:
+        if sandwich is not None:
             restore = np.eye(size)
             restore[1:, 1:] = drawn.scaling.restore(restore[1:, 1:])
-            covariance = restore.T @ (influence.T @ influence) @ restore
+            covariance = restore.T @ sandwich @ restore
         elif kind == BOOTSTRAP:
             covariance = np.cov(drawn.draws.values, rowvar=False)
         return cls(kind, covariance, cluster_df(sample), drawn if drawn.resampling.n_boot else None)

@@ -10,9 +10,12 @@ import pandas as pd
 from .._checks import check_choice, check_flag, check_number
 from .._typing import Array
 from ..design.drifts import LinearDrift
+from ..estimators.extremes import Extremes
 from ..estimators.minimax import DriftFold, Settings, Step, path_effects, worst_weights
 from ..estimators.refits import PathRefit
-from ..estimators.sandwich import minimax_influence
+from ..estimators.rescaling import Rescaling
+from ..estimators.sandwich import minimax_equations
+from ..estimators.solver.problem import on_box
 from ..estimators.transport import baseline
 from ..estimators.tuning import PENALTIES, best_step, cross_validate
 from ..exceptions import Note
@@ -36,7 +39,7 @@ class MinimaxOptions:
     penalty: Any
     penalty_type: str
     bound: float | None
-    scale: bool
+    scale: bool | str
     pseudo_outcome: str
     solver: str
 
@@ -46,7 +49,8 @@ class MinimaxOptions:
         check_choice("penalty_type", self.penalty_type, ("l2", "l1"))
         if self.bound is not None:
             check_number("bound, unless None,", self.bound, 0, strict=True)
-        check_flag("scale", self.scale)
+        if not (isinstance(self.scale, str) and self.scale == "fixed"):
+            check_flag("scale, unless 'fixed',", self.scale)
         check_choice("pseudo_outcome", self.pseudo_outcome, ("ipw", "augmented"))
         check_choice("solver", self.solver, ("auto", "pivot", "cvxpy"))
 
@@ -115,10 +119,20 @@ def _settings(study: Study, options: MinimaxOptions) -> Settings:
     if options.scale:
         origin = float(np.nanmin(outcome))
         unit = float(np.nanmax(outcome)) - origin
-    bound = min(options.bound or np.inf, study.bases[0].coefficient_limit / unit)
+    box, limit = options.bound or np.inf, study.bases[0].coefficient_limit
     return Settings(
-        options.pseudo_outcome, options.penalty_type, bound, options.solver, origin, unit
+        options.pseudo_outcome, options.penalty_type, box, options.solver, origin, unit, limit
     )
+
+
+def _rescaling(study: Study, options: MinimaxOptions) -> Rescaling | None:
+    """How the scaling varies between samples, unless there is none or it is taken as given."""
+    if not options.scale or isinstance(options.scale, str):
+        return None
+    sample, basis = study.design.sample, study.bases[0]
+    columns = study.design.columns["drift"].T if basis.splines is None else ()
+    extremes = Extremes.of([sample.outcome, *columns], sample.clusters)
+    return Rescaling(extremes, basis.features.terms.intercept)
 
 
 def _steps(
@@ -144,7 +158,7 @@ def fit_path(
     settings, columns = _settings(study, options), design.columns["drift"]
     all_needed = kind != NONE or options.pseudo_outcome == "augmented"
     prefit(nuisances, TRIAL + (COHORT if all_needed else (COHORT_PROPENSITY,)), execution)
-    scalings = [basis.scaling(columns, options.scale) for basis in study.bases]
+    scalings = [basis.scaling(columns, bool(options.scale)) for basis in study.bases]
     bases = {
         level: scalings[level](basis.expand(columns[design.sample.cohort]))
         for level, basis in enumerate(study.bases)
@@ -158,23 +172,24 @@ def fit_path(
     notes = review(study, nuisances, TRIAL + COHORT)
     notes += range_notes(design, DIFFERENCE, "The estimate", effects)
 
-    refit = PathRefit(nuisances.template(), bases, steps, drifts, settings)
+    rescaling = None if kind == NONE else _rescaling(study, options)
+    refit = PathRefit(nuisances.template(), bases, steps, drifts, settings, rescaling)
     resampling = Resampling(refit, nuisances, study.seed, error_options.draws, execution)
     ends = len(steps) + np.cumsum([0, *map(len, drifts)])
     points = []
     for i, (step, drift) in enumerate(zip(steps, drifts, strict=True)):
-        influence = None
+        sandwich = None
         if kind == SANDWICH:
             trial = Evidence.of(study).effect(True, DIFFERENCE)
-            influence = minimax_influence(
+            sandwich = minimax_equations(
                 nuisances, bases[step.level], step, drift, settings, trial
-            )
+            ).covariance(settings, rescaling, design.sample.clusters)
         scaling = scalings[step.level]
         drawn = DrawnParams(resampling, np.r_[i, ends[i] : ends[i + 1]], scaling, settings.unit)
         fitted = LinearDrift(study.bases[step.level], scaling, settings.unit * drift)
         own = replace(refit, steps=[step], starts=[drift])
         fit = EffectFit(
-            study, nuisances, effects[i], fitted, Errors.of_drift(kind, drawn, influence), own
+            study, nuisances, effects[i], fitted, Errors.of_drift(kind, drawn, sandwich), own
         )
         points.append(
             Point(
@@ -183,7 +198,7 @@ def fit_path(
                 step,
                 max_drift,
                 settings.unit**2 * fold.risk(step, drift),
-                bool((np.abs(drift) >= settings.bound * (1 - 1e-6)).any()),
+                bool(on_box(drift, settings.bound).any()),
                 fold.program(step).regular,
                 solvers[i],
                 None if risks is None else risks[i],

@@ -116,13 +116,12 @@ def fit_estimated(study: Study, ratio: VarianceRatio, options: ErrorOptions) -> 
     review(study, nuisances, TRIAL + COHORT)  # complete separation stops here, before any draw
     refit = UnconfoundedRefit(nuisances.template(), matrix, ratio)
     resampling = Resampling(refit, nuisances, study.seed, options.draws, options.execution)
-    influence = (
-        estimated_drift_influence(nuisances, matrix, coefficients, found)
-        if kind == SANDWICH
-        else None
-    )
+    sandwich = None
+    if kind == SANDWICH:
+        influence = estimated_drift_influence(nuisances, matrix, coefficients, found)
+        sandwich = influence.T @ influence
     errors = Errors.of_drift(
-        kind, DrawnParams(resampling, np.arange(1 + matrix.shape[1]), scaling), influence
+        kind, DrawnParams(resampling, np.arange(1 + matrix.shape[1]), scaling), sandwich
     )
     drifts: list[Drift] = [LinearDrift(basis, scaling, arm) for arm in coefficients]
     return _finish(

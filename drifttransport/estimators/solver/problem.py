@@ -7,7 +7,12 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ..._linalg import blocks, gram, triangular_factor
-from ..._typing import Array
+from ..._typing import Array, Mask
+
+
+def on_box(coefficients: Array, bound: float) -> Mask:
+    """The coefficients that the box holds, to any solver's accuracy."""
+    return np.abs(coefficients) >= bound * (1 - 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
