@@ -39,12 +39,13 @@ def model(data: pd.DataFrame) -> dt.DriftTransport:
     )
 
 
-def point_fit(data: pd.DataFrame, pseudo: str = "ipw") -> float:
-    return model(data).fit(2, pseudo_outcome=pseudo, n_boot=0).ate
+def point_fit(data: pd.DataFrame, pseudo: str = "ipw") -> Any:
+    return model(data).fit(2, pseudo_outcome=pseudo, n_boot=0)
 
 
 def default_fit(data: pd.DataFrame) -> Any:
-    return model(data).fit(2).summary()
+    fit = model(data).fit(2)
+    return fit, fit.summary()
 
 
 def peer_seconds(data: pd.DataFrame) -> float:
@@ -83,7 +84,7 @@ def default_call() -> None:
     require(fit.cov_type == "sandwich" and fit.ate == drawn.ate, "the sandwich and bootstrap fits")
     require(abs(fit.ate_se / drawn.ate_se - 1) < 0.15, "the sandwich and bootstrap errors")
     for label, work, goal in (
-        ("from_formula, fit(gamma) and summary()", lambda: model(data).fit(2).summary(), 1),
+        ("from_formula, fit(gamma) and summary()", partial(default_fit, data), 1),
         ("from_formula and sensitivity()", lambda: model(data).sensitivity(progress=False), 2),
     ):
         ours, _ = timed(work, budget=4)
@@ -125,7 +126,15 @@ def single() -> None:
         report(pseudo, peer / ours, 2, note=f"{1e3 * ours:.0f} ms")
 
 
+def ten_times(work: Callable[[], Any]) -> list[Any]:
+    return [work() for _ in range(10)]
+
+
 def growth() -> None:
+    """The smaller fits are all kept, so that both sides ask the system for as much memory.
+
+    One small fit, repeated, reuses its own, which on a virtual machine can cost far less.
+    """
     print("The same at scale: time per tenfold rows, and peak memory over the design matrix")
     calls = {
         "ipw": point_fit,
@@ -135,12 +144,17 @@ def growth() -> None:
     for rows in (1_000_000, 10_000_000):
         small, large = simulated(rows // 10), simulated(rows)
         for name, call in calls.items():
-            label, work = f"{rows:,} rows, {name}", partial(call, large)
+            label, work, tenth = (
+                f"{rows:,} rows, {name}",
+                partial(call, large),
+                partial(call, small),
+            )
             memory = peak_bytes(work) / (rows * 7 * 8)
             # Alternate the sizes, so that a slow spell of the machine falls on both.
-            pairs = [(timed(work, budget=0)[0], timed(partial(call, small))[0]) for _ in range(3)]
-            seconds, tenth = np.median(pairs, axis=0)
-            report(f"{label}: time", seconds / tenth, 12, True, f"{seconds:.2f} s")
+            sides = work, partial(ten_times, tenth)
+            seconds, ten = np.median([[timed(s, 0)[0] for s in sides] for _ in range(3)], axis=0)
+            report(f"{label}: time", 10 * seconds / ten, 12, True, f"{seconds:.2f} s")
+            report("  against one small fit, repeated", seconds / timed(tenth, 3)[0])
             report(f"{label}: memory", memory, None if call is default_fit else 6, True)
     print("A bootstrap's peak memory, 20,000 rows: 400 draws over 40")
     fitted = model(simulated(20_000))

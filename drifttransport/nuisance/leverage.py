@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import gram, inverse_root, standardised, take_rows, totals
+from .._linalg import blocks, gram, inverse_root, select_rows, standardised, totals
 from .._typing import Array, IntArray, Mask
 from ..exceptions import DataError, SolverError
 from .linear import LinearFit, LinearLearner
@@ -25,6 +25,15 @@ class _Fold(NamedTuple):
     weights: Array
     held: Mask | None
     root: Array
+
+
+class _Hat(NamedTuple):
+    """The model of all the rows, its root, each row's variance and the hat matrix's diagonal."""
+
+    model: Predictor
+    root: Array
+    variance: Array | float
+    leverage: Array
 
 
 def _linearised(fit: Regression, learner: Learner, folds: Folds) -> tuple[Regression, Learner]:
@@ -56,11 +65,11 @@ class Leverage:
         self.rows = task.positions
         self._linear, self._split = bool(fit.linear_models), folds.labels is not None
         self._logistic, self._features = self._linear and task.levels is not None, task.features
-        self._x, self._weights = take_rows(self._features, self.rows), task.weights[self.rows]
+        self._x, self._weights = select_rows(task.rows, self._features, task.weights)
         self._clusters = None if clusters is None else clusters[self.rows]
         self._folds = []
         for (training, held), model in zip(folds.pairs(task.rows), fit.models, strict=True):
-            weights = self._weights * training[self.rows]
+            weights = self._weights * training[self.rows] if self._split else self._weights
             self._folds.append(_Fold(weights, held, self._root(model, weights)))
 
     def _variance(self, model: object) -> Array | float:
@@ -91,8 +100,9 @@ class Leverage:
         for weights, held, root in self._folds:
             own = pull if held is None else pull * held[rows]
             gradient = own @ features if basis is None else gram(features, own, basis)
-            found.append(((root @ (root.T @ gradient)).T @ self._x.T * weights).T)
-        return sum(found[1:], found[0])
+            found.append((root @ (root.T @ gradient)).T @ self._x.T)
+            found[-1] *= weights
+        return sum(found[1:], found[0]).T
 
     def coefficient_influence(self) -> Array:
         """Each row's influence on the mean of the folds' coefficients, in the target's units."""
@@ -117,17 +127,19 @@ class Leverage:
         return model, self._root(model, self._weights)
 
     @cached_property
-    def _hat(self) -> tuple[Array, Array, Array, Array]:
-        """Z with ZZ' the hat matrix, its diagonal, each residual's factor, and the residuals."""
-        (model, root), task = self._whole_fit(), self._fit.task
-        variance = self._variance(model)
-        z = self._x @ root
-        z *= np.sqrt(self._weights * variance)[:, None]
-        fitted = self._fit.values[self.rows]
-        if self._linear and self._split:
-            fitted = task.in_units(model.predict(self._x), True)
-        residual = task.target[self.rows] - fitted
-        return z, np.einsum("ij,ij->i", z, z), np.sqrt(self._weights / variance), residual
+    def _hat(self) -> _Hat:
+        model, root = self._whole_fit()
+        variance, leverage = self._variance(model), np.empty(len(self.rows))
+        for block in blocks(len(leverage)):
+            turned = root.T @ self._x[block].T
+            leverage[block] = np.einsum("ij,ij->j", turned, turned)
+        leverage *= self._weights * variance
+        return _Hat(model, root, variance, leverage)
+
+    def _project(self, values: Array) -> Array:
+        """X(X'WX)⁻¹X' times a vector."""
+        root = self._hat.root
+        return self._x @ (root @ (values @ self._x @ root))
 
     def load(self, loading: Array) -> Array:
         """How much each row counts towards the degrees of freedom, given its coefficient l.
@@ -136,13 +148,13 @@ class Leverage:
         the estimate and its error together, which costs none, so take the geometric mean of l
         and its projection.
         """
-        z, _, factor, _ = self._hat
-        return np.sqrt(np.abs(loading * factor * (z @ ((loading / factor) @ z))))
+        projected = self._weights * self._project(self._hat.variance * loading)
+        return np.sqrt(np.abs(loading * projected))
 
     @property
     def optimism(self) -> Array:
         """The share of each row's noise variance that its own fitted value has absorbed."""
-        return self._hat[1] if not self._split else np.zeros(len(self.rows))
+        return self._hat.leverage if not self._split else np.zeros(len(self.rows))
 
     @cached_property
     def noise(self) -> Array:
@@ -150,38 +162,44 @@ class Leverage:
 
         A flexible learner's out-of-fold residuals are left as they are.
         """
-        if self._linear or not self._split:
-            return self._restore(self._hat[3])
-        return self._fit.task.target[self.rows] - self._fit.values[self.rows]
+        task, fitted = self._fit.task, self._fit.values[self.rows]
+        if self._linear and self._split:
+            fitted = task.in_units(self._hat.model.predict(self._x), True)
+        residual = task.target[self.rows] - fitted
+        return self._restore(residual) if self._linear or not self._split else residual
 
     def noise_of(self, target: Array, residual: Array) -> Array:
         """`noise` for a new target, given its residuals under the split."""
         if self._split and not self._linear:
             return residual
         if self._split:
-            z, _, factor, _ = self._hat
-            residual = target - z @ ((factor * target) @ z) / factor
+            residual = target - self._hat.variance * self._project(self._weights * target)
         return self._restore(residual)
 
     def _restore(self, residual: Array) -> Array:
-        z, leverage, factor, _ = self._hat
-        alone = leverage > _EXACT
+        alone = self._hat.leverage > _EXACT
         if self._clusters is None:
             noise = residual * self._lift
         else:
-            noise = self._within_clusters(factor * residual, z, self._clusters) / factor
+            factor = np.sqrt(self._weights / self._hat.variance)
+            noise = self._within_clusters(factor * residual, self._clusters) / factor
         if alone.any():  # a row that fits itself exactly borrows the others' spread
             noise[alone] = np.sqrt(np.mean(noise[~alone] ** 2))
         return noise
 
     @cached_property
     def _lift(self) -> Array:
-        return 1 / np.sqrt(1 - np.minimum(self._hat[1], _EXACT))
+        return 1 / np.sqrt(1 - np.minimum(self._hat.leverage, _EXACT))
+
+    @cached_property
+    def _half_hat(self) -> Array:
+        """Z, with ZZ' the hat matrix."""
+        return self._x @ self._hat.root * np.sqrt(self._weights * self._hat.variance)[:, None]
 
     @cached_property
     def _large_clusters(self) -> list[tuple[IntArray, Array, Array]]:
         """For each cluster of much leverage: its rows, and V, d with (I - H)^-½ = I + V d V'."""
-        z, leverage, _, _ = self._hat
+        z, leverage = self._half_hat, self._hat.leverage
         found: list[tuple[IntArray, Array, Array]] = []
         for code in np.flatnonzero(totals(leverage, self._clusters) >= _SERIES_BELOW):
             members = np.flatnonzero(self._clusters == code)
@@ -190,9 +208,9 @@ class Leverage:
             found.append((members, vectors, 1 / np.sqrt(left) - 1))
         return found
 
-    def _within_clusters(self, residual: Array, z: Array, clusters: IntArray) -> Array:
+    def _within_clusters(self, residual: Array, clusters: IntArray) -> Array:
         """(I - H)^-½ times the residuals, where H is each cluster's block of the hat matrix."""
-        noise, term = residual.copy(), residual
+        z, noise, term = self._half_hat, residual.copy(), residual
         for coefficient in (1 / 2, 3 / 8, 5 / 16):
             term = np.einsum("ij,ij->i", z, totals(z * term[:, None], clusters)[clusters])
             noise += coefficient * term
