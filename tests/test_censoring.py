@@ -15,6 +15,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from support import build, estimates, text
 
 import drifttransport as dt
+from drifttransport.estimators.score import residual_influence
 from drifttransport.estimators.transport import baseline
 from drifttransport.fitting.evidence import Evidence
 from drifttransport.inference.effects import DIFFERENCE
@@ -314,6 +315,18 @@ def test_refusals():
     ):
         with pytest.raises(ValueError, match=message):
             build(data.assign(**changes), SURV, **options)
+
+
+def test_equation_2_allows_for_dropout_in_each_source():
+    """A tied model's terms are corrected as each source's own model's would be."""
+    data = sample("dropout").eval("y = y + x")  # no longer binary, so one model learns from both
+    fit = build(data, PLAIN, missing="weight").fit_unconfounded((0, 0))._fit
+    nuisances, ((_, tied),) = fit.nuisances, fit.tied[0].outcomes[1].parts
+    terms = np.random.default_rng(0).normal(1, 1, len(data))
+    fits = tied, nuisances.outcome(True, 1), nuisances.outcome(False, 1)
+    both, *each = (residual_influence(nuisances, f, terms[f.task.rows]) for f in fits)
+    assert both == pytest.approx(sum(each))
+    assert all(own[~nuisances.sample.known].any() for own in each)
 
 
 def test_the_default_drops_and_names_the_option():

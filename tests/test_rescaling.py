@@ -13,6 +13,9 @@ from support import build, simulated, text
 import drifttransport as dt
 from drifttransport.estimators import sandwich
 from drifttransport.estimators.extremes import Extremes, tail_shape
+from drifttransport.estimators.linearised import Linearised
+from drifttransport.estimators.minimax import Settings
+from drifttransport.estimators.rescaling import Rescaling
 from validation.awkward import Cell
 
 pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
@@ -54,6 +57,27 @@ def test_the_covariances_are_those_of_every_resample(clusters):
     assert extremes.covariance.diagonal().all()
 
 
+def test_the_sandwich_joins_a_units_influence_to_the_move_that_it_causes():
+    """One coefficient solves 2 η = noise + 5 × the origin's move, and the effect gains 3 η."""
+    influence = np.random.default_rng(0).normal(size=(4, 2))
+    extremes = Extremes.of([np.array([3.0, 0, 9, 2])], None)
+    local = Linearised(np.zeros(1), np.zeros(1), 2 * np.eye(1), 0, 0, np.inf)
+    found = sandwich.Equations(influence, local, np.array([3.0]), np.array([5.0])).covariance(
+        Settings("ipw", "l2", np.inf, "pivot", 0, 1), Rescaling(extremes, True), None
+    )
+    counts = np.array(list(itertools.product(range(9), repeat=4)))
+    origins = np.array([extremes.moves(np.arange(4).repeat(own))[0] for own in counts])
+    effect, noise = (counts @ influence).T
+    eta, chances = (noise + 5 * origins) / 2, stats.poisson(1).pmf(counts).prod(axis=1)
+    assert_allclose(found, np.cov(effect + 3 * eta, eta, aweights=chances, ddof=0), rtol=1e-3)
+
+
+def test_a_cluster_keeps_its_extremes_when_it_lacks_an_outcome():
+    outcome = np.array([np.nan, 1, 9, 4, 5, 6, np.nan, 3])
+    extremes = Extremes.of([outcome], np.array([0, 0, 0, 1, 1, 2, 2, 3]))
+    assert extremes.rows.tolist() == [[0, 7, 3], [0, 5, 3]]
+
+
 def test_a_move_is_the_gap_between_the_two_shares():
     """Rows 1 and 3 are drawn once, and rows 0 and 4 never; six rows say nothing of ξ."""
     extremes = Extremes.of([np.array([1.0, 2, 4, 7, 8, 11])], None)
@@ -92,35 +116,52 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_the_sandwich_answers_to_each_end_as_a_refit_does(monkeypatch, case):
-    """With no other noise, and one end moving, the covariance is that of the refit's slope."""
-    design, options = CASES[case]
-    model, seen = build(simulated(3000), **{"formula": FORMULA, **design}), []
-    covariance = sandwich.Equations.covariance
+@pytest.fixture
+def moved(monkeypatch):
+    """For a fit and the ends' moves: the sandwich with no other noise, and a refit's change."""
+    covariance, seen = sandwich.Equations.covariance, []
 
     def spy(*arguments):
-        seen.extend(arguments)
+        seen[:] = arguments
         return covariance(*arguments)
 
-    monkeypatch.setattr(sandwich.Equations, "covariance", spy)
-    fit = model.fit(1.5, cov_type="sandwich", solver="pivot", **options)
-    equations, settings, rescaling, _ = seen
-    assert fit.box_active == (case in ("box", "sieve", "sieve's own box"))
-    quiet, refit = replace(equations, influence=0 * equations.influence), fit._fit.refit
-    ends, step = len(rescaling.extremes.rows), 1e-5
-    movable = np.delete(np.eye(ends), [2, 3] if "Intercept" in fit.params else [], axis=0)
-    for moves in step * (movable + movable[0] / 2):  # with the origin, to pin each sign
-        monkeypatch.setattr(Extremes, "covariance", np.outer(moves, moves))
-        vars(rescaling.extremes).pop("covariance", None)
+    def compare(fit, moves):
+        equations, settings, rescaling, _ = seen
+        monkeypatch.setattr(Extremes, "covariance", property(lambda _: np.outer(moves, moves)))
         found = []
         for sign in (1, -1):
             monkeypatch.setattr(Extremes, "moves", lambda *_, m=sign * moves: m)
-            found.append(refit(np.arange(3000)))
+            found.append(fit._fit.refit(np.arange(fit.nobs)))
         change = (found[0] - found[1]) / 2 * np.r_[1, [settings.unit] * len(fit.drift_params)]
-        expected = np.outer(change, change) / step**2
-        ours = covariance(quiet, settings, rescaling, None) / step**2
-        assert_allclose(ours, expected, atol=0.02 * expected.max() + 1e-6)
+        quiet = replace(equations, influence=0 * equations.influence)
+        return covariance(quiet, settings, rescaling, None), np.outer(change, change)
+
+    monkeypatch.setattr(sandwich.Equations, "covariance", spy)
+    return compare
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_sandwich_answers_to_each_end_as_a_refit_does(moved, case):
+    design, options = CASES[case]
+    model = build(simulated(3000), **{"formula": FORMULA, **design})
+    fit = model.fit(1.5, cov_type="sandwich", solver="pivot", **options)
+    assert fit.box_active == (case in ("box", "sieve", "sieve's own box"))
+    ends = np.eye(2 if "sieve" in case else 2 * len(fit.params))
+    ends = np.delete(ends, [2, 3] if "Intercept" in fit.params else [], axis=0)
+    for moves in 1e-5 * (ends + ends[0] / 2):  # with the origin, to pin each sign
+        ours, expected = moved(fit, moves)
+        assert_allclose(ours, expected, atol=0.02 * expected.max() + 1e-16)
+
+
+def test_rows_that_the_origin_moves_across_their_kink_count(moved):
+    """A large effect in the trial puts the cohort's treated near it. They add about 7%."""
+    ratios = []
+    for data in (simulated(300_000, seed) for seed in range(4)):  # the kink's density is noisy
+        data["y"] += 0.4 * (data["age"] - 10) * data["treat"] * data["in_trial"]
+        fit = build(data, f"{FORMULA} | flag").fit(3, bound=None)
+        ours, expected = moved(fit, np.r_[0.003, 0.003, np.zeros(4)])
+        ratios.append(np.sqrt(ours[0, 0] / expected[0, 0]))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.03)
 
 
 def test_a_draw_is_the_fit_of_a_sample_with_other_extremes(monkeypatch):
