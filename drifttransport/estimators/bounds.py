@@ -94,7 +94,8 @@ class Reach:
         training = self._nuisances.folds.training(task.rows)[rows]
         residual, weights = self._residual[training], task.weights[rows][training]
         order = residual.argsort()
-        return {s: (s * residual[order][::s], weights[order][::s].cumsum()) for s in (1, -1)}
+        residual, weights = residual[order], weights[order]
+        return {1: (residual, weights.cumsum()), -1: (-residual[::-1], weights[::-1].cumsum())}
 
     def _quantile(self, sign: int, level: float) -> Array | float:
         """Q - m for sign × Y, on the arm's rows."""

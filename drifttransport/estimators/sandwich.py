@@ -5,29 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import effective_size, gram, totals
+from .._linalg import blocks, effective_size, gram, totals
 from .._typing import Array, IntArray
 from ..inference.effects import DIFFERENCE
 from ..inference.estimate import Estimate
 from ..nuisance.completeness import allow_for_completeness, outcome_weights
 from ..nuisance.fitted import Nuisances
 from ..nuisance.names import COHORT_PROPENSITY
-from ..nuisance.regression import Regression
 from .linearised import Linearised, pseudo_inverse
 from .minimax import PseudoOutcomes, Settings, Step
 from .rescaling import Rescaling
 from .score import population
 from .unconfounded import Efficient, arm_gap
-
-
-def _add_model(
-    total: Array, nuisances: Nuisances, fit: Regression, pull: Array, rows: slice, basis: Array
-) -> None:
-    """Add the influence of a model's rows on Σ pull × prediction × b, a sum over ``rows``."""
-    leverage = nuisances.leverage(fit)
-    response = leverage.response(pull, rows, basis)
-    for j, column in enumerate(total.T):
-        column[leverage.rows] += response[:, j] * leverage.noise
 
 
 def _allow_for_completeness(total: Array, nuisances: Nuisances) -> None:
@@ -97,20 +86,23 @@ def minimax_equations(
     joint[:, 0] = (baseline.influence + whole.mean(unit * drift).influence) / unit
     total, lifted = joint[:, 1:], weights * whole.lifted / whole.weights[cohort]
     gradient = (weights * score) @ basis
-    for column, b, mean in zip(total.T, basis.T, gradient, strict=True):
-        column[cohort] = lifted * (b * score - mean)
+    for b in blocks(len(basis)):
+        total[cohort][b] = lifted[b, None] * (basis[b] * score[b, None] - gradient)
     treatment, propensity = sample.treatment[cohort], nuisances.probability(COHORT_PROPENSITY)
     own_arm = np.abs(propensity.values[cohort] + treatment - 1)
     for arm, sign in enumerate((-1, 1)):
         pull = sign * weights * slope / unit
-        _add_model(total, nuisances, nuisances.outcome(True, arm), -pull, cohort, basis)
+        nuisances.leverage(nuisances.outcome(True, arm)).add_influence(total, -pull, cohort, basis)
         if settings.pseudo_outcome == "augmented":
             own = pull + sign * weights * by_swing * (1 / own_arm - 1) / unit
             pull -= (treatment == arm) * own
-            _add_model(total, nuisances, nuisances.outcome(False, arm), pull, cohort, basis)
+            nuisances.leverage(nuisances.outcome(False, arm)).add_influence(
+                total, pull, cohort, basis
+            )
     _allow_for_completeness(total, nuisances)
     pull = weights * by_swing * pseudo.swing * (1 - 2 * treatment) / (own_arm * (1 - own_arm))
-    _add_model(total, nuisances, propensity.fit, pull * ~propensity.clipped(cohort), cohort, basis)
+    pull[propensity.clipped(cohort)] = 0
+    nuisances.leverage(propensity.fit).add_influence(total, pull, cohort, basis)
 
     ridge, lasso = settings.penalties(step.penalty)
     jacobian = gram(basis, weights * slope) + ridge * np.eye(len(gradient))
@@ -138,8 +130,8 @@ def estimated_drift_influence(
     for arm, (score, tied) in enumerate(zip(fit.scores, fit.outcomes, strict=True)):
         total = np.zeros(basis.shape, order="F")
         for trial, sign in ((False, 1), (True, -1)):
-            model = nuisances.outcome(trial, arm)
-            _add_model(total, nuisances, model, sign * sample.weights, everywhere, basis)
+            leverage = nuisances.leverage(nuisances.outcome(trial, arm))
+            leverage.add_influence(total, sign * sample.weights, everywhere, basis)
         _allow_for_completeness(total, nuisances)
         total += (
             basis

@@ -33,7 +33,8 @@ def arm_score(nuisances: Nuisances, trial: bool, arm: int, weights: Array | floa
     sample, fit = nuisances.sample, nuisances.outcome(trial, arm)
     source, inverse = sample.source(trial), np.zeros(len(sample))
     inverse[source] = fit.task.rows[source] * np.abs(weights)
-    residual = np.where(fit.task.rows, sample.outcome - fit.values, 0)
+    residual = sample.outcome - fit.values
+    np.putmask(residual, ~fit.task.rows, 0)
     return Score(nuisances, ((1.0, fit),), fit.values[sample.cohort], inverse, residual)
 
 

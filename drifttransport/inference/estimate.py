@@ -125,5 +125,6 @@ class Population:
         """The mean of a function of x, given on the cohort's rows."""
         cohort, influence = self.sample.cohort, np.zeros(len(self.sample))
         value = float(self.weights[cohort] @ values)
-        np.multiply(self.lifted, values - value, out=influence[cohort])
+        np.subtract(values, value, out=influence[cohort])
+        influence[cohort] *= self.lifted
         return Estimate(value, influence, self._load, self.sample)

@@ -1,5 +1,6 @@
 """How a regression's predictions answer to the rows it was fitted on."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -87,22 +88,30 @@ class Leverage:
             return inverse_root(information, floor)
         return span @ inverse_root(span.T @ information @ span, floor)
 
-    def response(self, pull: Array, rows: slice = slice(None), basis: Array | None = None) -> Array:
-        """The derivative of Σ pull × prediction in each row's target.
-
-        ``pull`` covers ``rows`` of the sample. With a ``basis`` on those rows, there is a sum,
-        and a column of derivatives, for pull times each of its columns.
-        """
-        features = self._features[rows]
+    def _pulls(self, pull: Array, rows: slice) -> Iterator[tuple[_Fold, Array]]:
+        """Each fold, with the pull on the index of the ``rows`` that it predicts."""
         if self._logistic:
             pull = pull * self._fit.slope(self._fit.values[rows])
+        for fold in self._folds:
+            yield fold, pull if fold.held is None else pull * fold.held[rows]
+
+    def response(self, pull: Array) -> Array:
+        """The derivative of Σ pull × prediction, over the sample, in each row's target."""
         found = []
-        for weights, held, root in self._folds:
-            own = pull if held is None else pull * held[rows]
-            gradient = own @ features if basis is None else gram(features, own, basis)
-            found.append((root @ (root.T @ gradient)).T @ self._x.T)
+        for (weights, _, root), own in self._pulls(pull, slice(None)):
+            found.append(self._x @ (root @ (own @ self._features @ root)))
             found[-1] *= weights
-        return sum(found[1:], found[0]).T
+        return sum(found[1:], found[0])
+
+    def add_influence(self, total: Array, pull: Array, rows: slice, basis: Array) -> None:
+        """Add each row's influence on Σ pull × prediction × b to ``total``, a column for each b.
+
+        ``pull`` and ``basis`` cover ``rows`` of the sample, and ``total`` all of it.
+        """
+        for (weights, _, root), own in self._pulls(pull, rows):
+            slopes = gram(basis, own, self._features[rows]) @ root @ root.T
+            for b in blocks(len(weights)):
+                total.T[:, self.rows[b]] += slopes @ self._x[b].T * (weights[b] * self.noise[b])
 
     def coefficient_influence(self) -> Array:
         """Each row's influence on the mean of the folds' coefficients, in the target's units."""
@@ -148,8 +157,10 @@ class Leverage:
         the estimate and its error together, which costs none, so take the geometric mean of l
         and its projection.
         """
-        projected = self._weights * self._project(self._hat.variance * loading)
-        return np.sqrt(np.abs(loading * projected))
+        load = self._project(self._hat.variance * loading)
+        load *= self._weights
+        load *= loading
+        return np.sqrt(np.abs(load, out=load), out=load)
 
     @property
     def optimism(self) -> Array:
