@@ -1,8 +1,11 @@
 """Dropout and censoring weights, against independent calculations. The data are simulated."""
 
 import pickle
+import subprocess
+import sys
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -349,3 +352,9 @@ def test_a_lone_missing_outcome_is_no_separation_but_a_missing_region_is():
     assert "Separation" not in text(build(data.assign(y=lone), PLAIN, missing="weight").bounds(1))
     region = data.assign(y=data["y"].mask(data["x"] > 1))
     assert "Separation" in text(build(region, PLAIN, missing="weight").bounds(1))
+
+
+def test_the_long_check_runs_on_several_workers(tmp_path):
+    options = ["--only", "wrong-censoring", "--scale", "0.01", "--n-jobs", "2", "--out", tmp_path]
+    command = [sys.executable, "-m", "validation.outcomes", *options]
+    assert b"rmst: cohort only" in subprocess.check_output(command, cwd=Path(__file__).parents[1])

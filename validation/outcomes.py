@@ -232,9 +232,11 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=CHECKS, default=CHECKS)
     parser.add_argument("--out", type=Path, default=Path("output/validation"))
     parser.add_argument("--n-jobs", type=int, default=-1)
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the replications")
     options = parser.parse_args()
     for name in options.only:
         experiment, n_reps, grid = CHECKS[name]
+        n_reps = round(options.scale * n_reps)
         path = options.out / f"outcomes-{name}.jsonl"
         results = monte_carlo(experiment, grid, n_reps=n_reps, path=path, n_jobs=options.n_jobs)
         table = coverage(results).to_string(float_format="%.3f")
@@ -242,4 +244,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    from . import outcomes  # workers cannot find a cached function in __main__
+
+    outcomes.main()
