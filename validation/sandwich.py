@@ -57,18 +57,23 @@ def drawn_errors(setting: str, n: int, n_boot: int, random_state: int) -> list[R
 def ratios(results: pd.DataFrame) -> pd.DataFrame:
     """The root mean square error over the estimates' SD, for the effect and the median coefficient.
 
-    Coefficients that mostly take one value are left out. "Covered" is how often the effect is
-    within 1.96 errors of its own mean.
+    The median leaves out coefficients that mostly take one value; their range does not. The mean
+    error is the effect's, and "covered" is how often it is within 1.96 errors of its own mean.
     """
     keys = ["setting", "n", "fit", "param"]
     miss = results["estimate"] - results.groupby(keys)["estimate"].transform("mean")
     results = results.assign(variance=results["se"] ** 2, covered=miss.abs() < 1.96 * results["se"])
     groups = results.groupby(keys, sort=False)
     held = groups["estimate"].apply(lambda found: found.round(9).value_counts(True).max() > 0.5)
-    ratio = (groups["variance"].mean() ** 0.5 / groups["estimate"].std()).mask(held)
+    ratio = groups["variance"].mean() ** 0.5 / groups["estimate"].std()
+    drift = ratio.drop(0, level="param")
     parts = {
         "effect": ratio.xs(0, level="param"),
-        "drift": ratio.drop(0, level="param").groupby(keys[:-1], sort=False).median(),
+        "drift": drift.mask(held).groupby(keys[:-1], sort=False).median(),
+        "least": drift.groupby(keys[:-1], sort=False).min(),
+        "greatest": drift.groupby(keys[:-1], sort=False).max(),
+        "off by 10%": ((drift - 1).abs() > 0.1).groupby(keys[:-1], sort=False).sum(),
+        "mean error": (groups["se"].mean() / groups["estimate"].std()).xs(0, level="param"),
         "covered": groups["covered"].mean().xs(0, level="param"),
     }
     return pd.concat(parts).unstack(sort=False)
