@@ -50,6 +50,11 @@ def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
     return total
 
 
+def column_sizes(matrix: Array) -> Array:
+    """The root of a Gram matrix's diagonal; one for an empty column."""
+    return np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+
+
 def triangular_factor(matrix: Array) -> Array:
     """R of the QR decomposition."""
     factor = matrix[:0]

@@ -204,7 +204,7 @@ def test_the_default_error_is_the_estimates_spread():
 
 def test_the_summary_says_when_the_scaling_is_taken_as_given(data):
     model = build(data)
-    assert "fixed scaling" in " ".join(text(model.fit(scale="fixed", n_boot=5)).split())
-    assert "fixed scaling" not in " ".join(text(model.fit(n_boot=5)).split())
+    assert "fixed scaling" in text(model.fit(scale="fixed", n_boot=5))
+    assert "fixed scaling" not in text(model.fit(n_boot=5))
     with pytest.raises(ValueError, match="scale, unless 'fixed', must be True or False"):
         model.fit(scale="yes")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import inverse_root
+from .._linalg import column_sizes, inverse_root
 from .._typing import Array
 from ..exceptions import SolverError
 from .solver.problem import on_box
@@ -13,14 +13,9 @@ _NEAR = 3  # standard errors from the box, or from a change in the lasso's zeros
 _DRAWS, _MOST_STEPS = 1000, 20_000
 
 
-def _column_sizes(matrix: Array) -> Array:
-    """The root of a Gram matrix's diagonal; one for an empty column."""
-    return np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
-
-
 def pseudo_inverse(matrix: Array) -> Array:
     """A pseudo-inverse of a Gram matrix that does not depend on the columns' units."""
-    size = _column_sizes(matrix)
+    size = column_sizes(matrix)
     size = np.outer(size, size)
     return np.linalg.pinv(matrix / size, 1e-12, hermitian=True) / size if size.size else matrix
 
@@ -30,7 +25,7 @@ def _normal_draws(covariance: Array) -> Array:
     draws = np.random.default_rng(0).standard_normal((_DRAWS // 2, len(covariance)))
     if len(draws) > 2 * len(covariance):
         draws = draws @ inverse_root(draws.T @ draws / len(draws), 0)
-    size = _column_sizes(covariance)
+    size = column_sizes(covariance)
     values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
     return np.vstack([draws, -draws]) @ (vectors * np.sqrt(values.clip(0))).T * size
 
@@ -74,7 +69,7 @@ class Linearised:
 
     def _solutions(self, noises: Array) -> Array:
         """Every draw's d at once, by ADMM: an error needs only a few digits of each."""
-        size = _column_sizes(self.jacobian)
+        size = column_sizes(self.jacobian)
         values, vectors = np.linalg.eigh(self.jacobian / np.outer(size, size))
         rho = np.sqrt(max(values[0], 1e-4) * max(values[-1], 1))
         inverse = vectors / (values + rho) @ vectors.T

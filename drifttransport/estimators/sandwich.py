@@ -90,12 +90,13 @@ def minimax_equations(
         total[cohort][b] = lifted[b, None] * (basis[b] * score[b, None] - gradient)
     treatment, propensity = sample.treatment[cohort], nuisances.probability(COHORT_PROPENSITY)
     own_arm = np.abs(propensity.values[cohort] + treatment - 1)
+    # The equations' derivative in a row's signed outcome, or residual.
+    by_response = weights * (slope + by_swing * (1 / own_arm - 1))
     for arm, sign in enumerate((-1, 1)):
         pull = sign * weights * slope / unit
         nuisances.leverage(nuisances.outcome(True, arm)).add_influence(total, -pull, cohort, basis)
         if settings.pseudo_outcome == "augmented":
-            own = pull + sign * weights * by_swing * (1 / own_arm - 1) / unit
-            pull -= (treatment == arm) * own
+            pull -= (treatment == arm) * sign * by_response / unit
             nuisances.leverage(nuisances.outcome(False, arm)).add_influence(
                 total, pull, cohort, basis
             )
@@ -107,7 +108,7 @@ def minimax_equations(
     ridge, lasso = settings.penalties(step.penalty)
     jacobian = gram(basis, weights * slope) + ridge * np.eye(len(gradient))
     gradient -= ridge * coefficients
-    by_origin = weights * (1 - 2 * treatment) * (slope + by_swing * (1 / own_arm - 1)) @ basis
+    by_origin = (1 - 2 * treatment) * by_response @ basis
     return Equations(
         totals(joint, sample.clusters),
         Linearised(coefficients, gradient, jacobian, ridge, lasso, settings.bound),

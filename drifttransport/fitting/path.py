@@ -49,10 +49,14 @@ class MinimaxOptions:
         check_choice("penalty_type", self.penalty_type, ("l2", "l1"))
         if self.bound is not None:
             check_number("bound, unless None,", self.bound, 0, strict=True)
-        if not (isinstance(self.scale, str) and self.scale == "fixed"):
+        if not self.fixed_scaling:
             check_flag("scale, unless 'fixed',", self.scale)
         check_choice("pseudo_outcome", self.pseudo_outcome, ("ipw", "augmented"))
         check_choice("solver", self.solver, ("auto", "pivot", "cvxpy"))
+
+    @property
+    def fixed_scaling(self) -> bool:
+        return isinstance(self.scale, str) and self.scale == "fixed"
 
     @property
     def penalties(self) -> tuple[float, ...]:
@@ -127,7 +131,7 @@ def _settings(study: Study, options: MinimaxOptions) -> Settings:
 
 def _rescaling(study: Study, options: MinimaxOptions) -> Rescaling | None:
     """How the scaling varies between samples, unless there is none or it is taken as given."""
-    if not options.scale or isinstance(options.scale, str):
+    if not options.scale or options.fixed_scaling:
         return None
     sample, basis = study.design.sample, study.bases[0]
     columns = study.design.columns["drift"].T if basis.splines is None else ()

@@ -54,7 +54,7 @@ def solution_notes(path: Path) -> list[Note]:
     points, basis, kind = path.points, path.points[0].drift.basis, path.points[0].fit.errors.kind
     boxed = ", ".join(f"{point.step.gamma:g}" for point in points if point.box_active)
     factors, spline = basis.features.terms.categorical, basis.splines is not None
-    scaling = " at a fixed scaling" * (path.options.scale == "fixed")
+    scaling = " at a fixed scaling" * path.options.fixed_scaling
     texts = {
         NO_ERRORS: kind == NONE,
         f"Minimax and drift limits show sampling variation{scaling}; they are not intervals for "

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from ..._linalg import blocks, gram, triangular_factor
+from ..._linalg import blocks, column_sizes, gram, triangular_factor
 from ..._typing import Array, Mask
 
 
@@ -61,7 +61,7 @@ class Program:
         if not failed and (factor.diagonal() ** 2 > 1e-6 * matrix.diagonal()).all():
             return factor, dtrtri(factor)[0]
         # Ill conditioned: the Gram matrix has lost digits that a QR of the basis keeps.
-        size = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+        size = column_sizes(matrix)
         factor = triangular_factor(self.basis * np.sqrt(self.weights)[:, None])
         factor = np.vstack([factor, np.sqrt(self.ridge) * np.eye(width)]) / size
         _, values, vectors = np.linalg.svd(factor, full_matrices=False)
