@@ -46,10 +46,11 @@ class RiskSets:
         """The weight that is censored at each time."""
         return totals(self.weights[self.censored], self.lost_at)
 
-    def by_time(self, values: Array) -> Array:
-        """At each censoring time, a value that the rows censored then have in common."""
-        found = np.empty(len(self.lost))
-        found[self.lost_at] = values[self.censored]
+    @cached_property
+    def examples(self) -> IntArray:
+        """At each censoring time, one of the rows that are censored then."""
+        found = np.empty(len(self.lost), dtype=int)
+        found[self.lost_at] = np.flatnonzero(self.censored)
         return found
 
     def passing(self, values: Array) -> Array:

@@ -14,10 +14,11 @@ from .._utils.parallel import Execution
 from .._utils.typing import Array, IntArray, Mask
 from ..data.sample import ARMS, Sample, role_source, source_label
 from ..exceptions import DataError, SolverError
-from .augmentation import FEW_EVENTS, Augmentation, Hazards, Mixture, OutcomeFunction
+from .augmentation import Augmentation, Mixture, OutcomeFunction
 from .calibration import CalibrationLearner
 from .censoring import Censoring
 from .folds import Folds
+from .hazards import FEW_EVENTS, Hazards
 from .leverage import Leverage
 from .linear import LinearLearner
 from .probability import Probability, auto_limits

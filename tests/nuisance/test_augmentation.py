@@ -15,8 +15,9 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 from support import build, text
 
 import drifttransport as dt
-from drifttransport.nuisance.augmentation import Augmentation, Hazards
+from drifttransport.nuisance.augmentation import Augmentation
 from drifttransport.nuisance.fitted import pooled_sd
+from drifttransport.nuisance.hazards import Hazards
 from drifttransport.nuisance.regression import NuisanceKey
 from validation import censoring
 from validation.censoring import DESIGNS, simulate, truth

@@ -1,0 +1,180 @@
+"""One arm's hazards of censoring and of each kind of event, and their times gathered into a few."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.linalg import totals
+from .._utils.typing import Array, IntArray, Mask
+from ..data.sample import COMPETING, EVENT
+from .censoring import Cox, RiskSets, fit_cox, hazard_columns, kaplan_meier
+
+FEW_EVENTS, EVENTS_PER_COLUMN = 10, 10
+_LEAST_CHANCE = 0.05  # of being uncensored, unless the whole arm's is less
+_SPANS = 16
+_SEPARATED = 15  # a range of log hazard ratios that says that the likelihood has no maximum
+
+
+def _fit_hazard(sets: RiskSets, columns: Array) -> Cox:
+    """A Cox model, shrunk towards Kaplan–Meier if it has few events for its columns."""
+    events, unit = int(sets.censored.sum()), sets.weights.mean()
+    if events < FEW_EVENTS:
+        return fit_cox(sets, columns[:, :0])
+    shortfall = EVENTS_PER_COLUMN * columns.shape[1] - events
+    return fit_cox(sets, columns, unit * max(shortfall, 0) / (2 * EVENTS_PER_COLUMN))
+
+
+def _spans(times: Array, mass: Array, count: int | None = None) -> tuple[IntArray, Array]:
+    """Cut the first ``count`` of some sorted times into spans, short in time and in mass.
+
+    Gives each span's first position, and its mean time.
+    """
+    if len(times) <= _SPANS:
+        return np.arange(len(times))[:count], times[:count]
+    place = (mass.cumsum() - mass / 2) / mass.sum() + (times - times[0]) / np.ptp(times)
+    times, mass, place = times[:count], mass[:count], (place[:count] * _SPANS / 2).astype(int)
+    first = np.flatnonzero(np.diff(place, prepend=-1))
+    means = np.add.reduceat(mass * times, first) / np.add.reduceat(mass, first)
+    return first, means.clip(times[first], np.maximum.reduceat(times, first))
+
+
+class Spans(NamedTuple):
+    """The censoring times before a horizon, in spans.
+
+    ``edges`` counts the times before each span, and then all of them. ``nodes`` are the spans'
+    mean times, and ``most`` is the log of the largest weight allowed.
+    """
+
+    edges: IntArray
+    nodes: Array
+    most: float
+
+
+class Steps(NamedTuple):
+    """Event times gathered into steps, each with one cause, baseline hazard and mean outcome.
+
+    ``piece`` counts the cuts before each step. ``events`` are positions in `Hazards.events`, and
+    ``step`` says which step holds each.
+    """
+
+    cause: IntArray
+    hazard: Array
+    values: Array
+    piece: IntArray
+    events: IntArray
+    step: IntArray
+
+
+class Events(NamedTuple):
+    """Each cause's distinct times in turn, with one row that ended then, and the weight of all."""
+
+    time: Array
+    cause: IntArray
+    hazard: Array
+    row: IntArray
+    mass: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Hazards:
+    """Cox models of censoring and of each kind of event, on the sample's ``rows``.
+
+    Whatever ends the ``last`` row's follow-up is left out of the ``causes``, since it is certain
+    for a row that gets that far.
+    """
+
+    rows: IntArray
+    time: Array
+    censoring: Cox
+    causes: list[Cox]
+    last: int
+
+    @classmethod
+    def fit(
+        cls,
+        rows: IntArray,
+        time: Array,
+        ending: IntArray,
+        censored: Mask,
+        weights: Array,
+        features: Array,
+    ) -> "Hazards":
+        columns, causes = hazard_columns(features), []
+        # At a tie the event comes first, then a competing one, then censoring.
+        order = 3.0 * np.unique(time, return_inverse=True)[1] + (ending - 1) % 3
+        for code in (EVENT, COMPETING):
+            if (ended := (ending == code) & (order < order.max())).any():
+                model = _fit_hazard(sets := RiskSets.of(order, ended, weights), columns)
+                if np.ptp(np.log(model.risk)) > _SEPARATED:  # or some rows would be called immune
+                    model = fit_cox(sets, columns, weights.mean() * columns.shape[1] / 4)
+                causes.append(model)
+        censoring = _fit_hazard(RiskSets.of(time, censored, weights), columns)
+        return cls(rows, time, censoring, causes, int(order.argmax()))
+
+    @cached_property
+    def marginal(self) -> Array:
+        """Kaplan and Meier's cumulative hazard of censoring, before each time and after all."""
+        return np.r_[0, kaplan_meier(self.censoring.sets).cumsum()]
+
+    @cached_property
+    def censoring_times(self) -> Array:
+        return self.time[self.censoring.sets.examples]
+
+    def spans(self, horizon: float) -> Spans:
+        count = int(self.censoring_times.searchsorted(horizon))
+        first, nodes = _spans(self.censoring_times, self.censoring.sets.lost, count)
+        return Spans(np.r_[first, count], nodes, max(-np.log(_LEAST_CHANCE), self.marginal[count]))
+
+    def weights(self, edges: IntArray, most: float, block: slice = slice(None)) -> Array:
+        """W at each of the ``edges``: one over a row's chance of being uncensored, or else zero."""
+        before, risk, kept = (own[block] for own in self._followed)
+        weights = np.minimum(self._cumulative[edges, None], before)
+        weights *= risk
+        np.exp(np.minimum(weights, most, out=weights), out=weights)
+        weights *= edges[:, None] <= kept
+        return weights
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        return np.r_[0, self.censoring.steps.cumsum()]
+
+    @cached_property
+    def _followed(self) -> tuple[Array, Array, IntArray]:
+        """Each row's baseline hazard of censoring in all, its relative risk, and its last edge."""
+        sets = self.censoring.sets
+        kept = np.where(sets.censored, sets.before, len(sets.lost))
+        return self._cumulative[sets.before], self.censoring.risk, kept
+
+    @cached_property
+    def events(self) -> Events:
+        parts = [(m.sets.examples, m.steps, m.sets.lost) for m in self.causes]
+        row, hazard, mass = np.hstack([np.empty((3, 0)), *parts])
+        cause = np.repeat(np.arange(len(parts)), [len(m.steps) for m in self.causes])
+        return Events(self.time[row.astype(int)], cause, hazard, row.astype(int), mass)
+
+    def _between(self, start: float, end: float) -> IntArray:
+        return np.flatnonzero((self.events.time > start) & (self.events.time <= end))
+
+    def cuts(self, outcome: Array, nodes: Array, horizon: float) -> Array:
+        """The times that no step may straddle: the ``nodes``, and more if events are not alike."""
+        used = self._between(nodes[0], horizon)
+        time, cause, _, row, mass = (own[used] for own in self.events)
+        if not (len(used) and (np.ptp(outcome[row]) or np.ptp(cause))):
+            return nodes
+        distinct, which = np.unique(time, return_inverse=True)
+        return np.union1d(nodes, distinct[_spans(distinct, totals(mass, which))[0][1:] - 1])
+
+    def steps(self, outcome: Array, cuts: Array, start: float, end: float) -> Steps:
+        """Gather the events after ``start`` and up to ``end``, between the ``cuts``."""
+        used = self._between(start, end)
+        time, cause, hazard, row, mass = (own[used] for own in self.events)
+        value, piece = outcome[row], np.asarray(cuts.searchsorted(time))
+        # Within a piece, competing events stay on their own side of the others' mean time.
+        own = totals(mass * (cause == 0), piece)
+        middle = totals(mass * (cause == 0) * time, piece) / np.maximum(own, 1e-300)
+        side = np.where(cause == 0, 1, 2 * (time >= middle[piece] * (1 - 1e-12)))
+        keys, one, step = np.unique(3 * piece + side, return_index=True, return_inverse=True)
+        means = value[one] + totals(mass * (value - value[one][step]), step) / totals(mass, step)
+        return Steps(cause[one], totals(hazard, step), means, keys // 3, used, step)
