@@ -19,6 +19,7 @@ from .calibration import CalibrationLearner
 from .censoring import Censoring
 from .folds import Folds
 from .hazards import FEW_EVENTS, Hazards
+from .incidence import EarlierRisk, Past
 from .leverage import Leverage
 from .linear import LinearLearner
 from .probability import Probability, auto_limits
@@ -80,7 +81,7 @@ class Nuisances(Cached):
 
     ``starts`` is given in a bootstrap draw: the coefficients from which logistic fits begin.
     ``original`` lends its models of censoring and events to nuisances of the same rows that have
-    fewer terms, or an earlier ``horizon``.
+    fewer terms, or an earlier ``horizon``. Successive horizons share their ``pasts``.
     """
 
     sample: Sample
@@ -90,6 +91,7 @@ class Nuisances(Cached):
     fitted: dict[NuisanceKey, Regression] = field(default_factory=dict)
     original: "Nuisances | None" = None
     horizon: float = np.inf
+    pasts: dict[Augmentation, Past] = field(default_factory=dict)
 
     @property
     def augments(self) -> bool:
@@ -334,6 +336,7 @@ class Nuisances(Cached):
             for name, fit in self.fitted.items()
             for model in fit.linear_models[:1]
             if model.separating_direction is None and not model.aliased
+            if fit.task.features.shape == self.sample.features[self.spec.role(name)].shape
         }
         return Nuisances(self.sample, self.spec, self.folds, starts)
 
@@ -382,22 +385,31 @@ def _every_column(sample: Sample, first: Array, rows: Mask, trial: bool) -> Arra
     return np.hstack([first, *(own[:, 1:] for own in others)]) if others else first
 
 
+def _lent(nuisances: Nuisances, whole: Augmentation) -> Augmentation | None:
+    """The original's augmentation, at this horizon."""
+    if nuisances.horizon == whole.horizon:
+        return whole
+    if nuisances.horizon <= whole.hazards.censoring_times[0]:
+        return None
+    outcome, past = nuisances.sample.outcome[whole.rows], nuisances.pasts.get(whole)
+    found = EarlierRisk(whole, outcome, nuisances.horizon, past)
+    nuisances.pasts[whole] = found.past
+    return found
+
+
 def _augment(nuisances: Nuisances, trial: bool, arm: int) -> Augmentation | None:
     sample = nuisances.sample
+    if nuisances.original is not None:
+        lent = nuisances.original.augmentations(NuisanceKey("outcome", trial, arm))
+        return _lent(nuisances, lent[0]) if lent else None
     if (found := _censored_arm(nuisances, trial, arm)) is None:
         return None
     assert sample.follow_up is not None and sample.ending is not None
     rows, weights = found
-    if nuisances.original is not None:
-        (lent,) = nuisances.original.augmentations(NuisanceKey("outcome", trial, arm))
-        if nuisances.horizon == nuisances.original.horizon:
-            return lent
-        hazards = lent.hazards
-    else:
-        features = _every_column(sample, hazard_features(nuisances, trial, arm), rows, trial)
-        times = sample.follow_up[rows], sample.ending[rows], ~sample.known[rows]
-        hazards = Hazards.fit(np.flatnonzero(rows), *times, weights, features)
-    return Augmentation(hazards, sample.outcome[rows], nuisances.horizon)
+    features = _every_column(sample, hazard_features(nuisances, trial, arm), rows, trial)
+    times = sample.follow_up[rows], sample.ending[rows], ~sample.known[rows]
+    hazards = Hazards.fit(np.flatnonzero(rows), *times, weights, features)
+    return Augmentation(hazards, sample.outcome[rows], np.inf)
 
 
 def _fit_censoring(nuisances: Nuisances, trial: bool, arm: int) -> tuple[Mask, Censoring] | None:

@@ -122,6 +122,10 @@ class Hazards:
     def censoring_times(self) -> Array:
         return self.time[self.censoring.sets.examples]
 
+    @cached_property
+    def event_times(self) -> list[Array]:
+        return [self.time[model.sets.examples] for model in self.causes]
+
     def spans(self, horizon: float) -> Spans:
         count = int(self.censoring_times.searchsorted(horizon))
         first, nodes = _spans(self.censoring_times, self.censoring.sets.lost, count)

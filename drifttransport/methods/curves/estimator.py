@@ -16,7 +16,7 @@ from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import Estimate
 from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study, observed_arms
-from ...nuisance.fitted import prefit
+from ...nuisance.fitted import Nuisances, prefit
 from ...nuisance.regression import NuisanceKey
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import CombinedInference, Inference
@@ -70,16 +70,17 @@ def _as_recorded(sample: Sample, time: float) -> float:
 
 
 def _sources_by_time(study: Study, times: Array) -> Iterator[SourceEstimates]:
-    """From the last time to the first, so that each fit starts from its neighbour's."""
-    original = nuisances = study.nuisances()
+    """From the first time to the last, so that each carries on from the one before."""
+    original = study.nuisances()
     shared = {name: fit for name, fit in original.fitted.items() if name.role != "outcome"}
-    for time in (_as_recorded(original.sample, time) for time in times[::-1]):
+    nuisances = Nuisances(original.sample, original.spec, original.folds, original=original)
+    for time in (_as_recorded(original.sample, time) for time in times):
         if time >= float(study.design.labels["horizon"]):
             yield study.sources
             continue
-        sample = risk_by(original.sample, time)
+        sample, starts = risk_by(original.sample, time), nuisances.template().starts
         nuisances = replace(
-            nuisances.template(), sample=sample, fitted={**shared}, original=original, horizon=time
+            nuisances, sample=sample, starts=starts, fitted={**shared}, horizon=time
         )
         target = replace(study.target, nuisances=nuisances)
         yield SourceEstimates(replace(study.design, sample=sample), target)
@@ -138,6 +139,6 @@ def curves(
             points.append(_point(sources, answer, keys))
             bar.update()
     notes = last._notes[len(study.design.notes) :]
-    results = CurveResults(model, study, notes, grid, points[::-1], last._chosen)
+    results = CurveResults(model, study, notes, grid, points, last._chosen)
     study.announce(results._conflicts())
     return results
