@@ -120,10 +120,20 @@ class Cox:
 
     def row_scores(self, by_step: Array, by_column: Array) -> Array:
         """Each row's own score, along one direction of the parameters."""
-        sets, index = self.sets, self.columns @ by_column
-        scores = -self.risk * sets.running(self.steps * by_step) - self.cumulative * index
-        scores[sets.censored] += self._slope * (by_step[sets.lost_at] + index[sets.censored])
-        return scores * sets.weights
+        sets, (exposed, residual, ended, own) = self.sets, self._score_factors
+        scores = self.columns @ by_column
+        scores *= residual
+        scores -= exposed * sets.running(self.steps * by_step)
+        scores[ended] += own * by_step[sets.lost_at]
+        return scores
+
+    @cached_property
+    def _score_factors(self) -> tuple[Array, Array, IntArray, Array]:
+        """Weighted: the risks and martingale residuals; the censored rows, and their `_slope`."""
+        weights, ended = self.sets.weights, np.flatnonzero(self.sets.censored)
+        residual, own = -weights * self.cumulative, weights[ended] * self._slope
+        residual[ended] += own
+        return weights * self.risk, residual, ended, own
 
     @cached_property
     def _information(self) -> tuple[Array, Array, Array]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,6 +75,12 @@ class Events(NamedTuple):
     hazard: Array
     row: IntArray
     mass: Array
+
+    def between(self, start: float, end: float) -> tuple[IntArray, "Events"]:
+        """The positions of those after ``start`` and up to ``end``, and their table."""
+        used = np.flatnonzero((self.time > start) & (self.time <= end))
+        columns: list[Any] = [own[used] for own in self]
+        return used, Events(*columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,13 +164,9 @@ class Hazards:
         cause = np.repeat(np.arange(len(parts)), [len(m.steps) for m in self.causes])
         return Events(self.time[row.astype(int)], cause, hazard, row.astype(int), mass)
 
-    def _between(self, start: float, end: float) -> IntArray:
-        return np.flatnonzero((self.events.time > start) & (self.events.time <= end))
-
     def cuts(self, outcome: Array, nodes: Array, horizon: float) -> Array:
         """The times that no step may straddle: the ``nodes``, and more if events are not alike."""
-        used = self._between(nodes[0], horizon)
-        time, cause, _, row, mass = (own[used] for own in self.events)
+        used, (time, cause, _, row, mass) = self.events.between(nodes[0], horizon)
         if not (len(used) and (np.ptp(outcome[row]) or np.ptp(cause))):
             return nodes
         distinct, which = np.unique(time, return_inverse=True)
@@ -172,8 +174,7 @@ class Hazards:
 
     def steps(self, outcome: Array, cuts: Array, start: float, end: float) -> Steps:
         """Gather the events after ``start`` and up to ``end``, between the ``cuts``."""
-        used = self._between(start, end)
-        time, cause, hazard, row, mass = (own[used] for own in self.events)
+        used, (time, cause, hazard, row, mass) = self.events.between(start, end)
         value, piece = outcome[row], np.asarray(cuts.searchsorted(time))
         # Within a piece, competing events stay on their own side of the others' mean time.
         own = totals(mass * (cause == 0), piece)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.linalg import totals
 from .._utils.typing import Array
 from .augmentation import Augmentation, Gradients, OutcomeFunction, identity
 
@@ -69,7 +70,7 @@ class EarlierRisk(Augmentation):
         settled = max(len(self.spans.nodes) - 2, 0)
         if past is None or past.most != self.spans.most or len(past.slopes) > settled:
             none = np.zeros((len(self.hazards.causes), len(self.rows)))
-            past = Past(self.spans.most, *np.zeros((2, len(self.rows))), _Slopes(none, none))
+            past = Past(self.spans.most, none.sum(axis=0), none.sum(axis=0), _Slopes(none, none))
         while len(past.slopes) < settled:
             past = self._extended(past)
         self.past = past
@@ -90,7 +91,7 @@ class EarlierRisk(Augmentation):
             faced[cause] += hazard
             passing = left
         faced *= passing
-        hazards = np.bincount(steps.cause, steps.hazard, len(models))
+        hazards = totals(steps.hazard, steps.cause, len(models))
         return _Interval(risk, passing, _Slopes(gained, faced), hazards)
 
     def _extended(self, past: Past) -> Past:
@@ -141,8 +142,8 @@ class EarlierRisk(Augmentation):
         (low, high), (_, ahead, slopes, hazards) = function(_OUTCOMES, self.rows), self._rest
         for column in weights.T * (high - low):
             beyond = column * ahead
-            sums = [gained @ column - lost @ beyond for gained, lost in self.past.slopes]
-            sums = np.array([*sums, *(own @ column for own in slopes)])
+            earlier = [gained @ column - lost @ beyond for gained, lost in self.past.slopes]
+            sums = np.array([*earlier, *(own @ column for own in slopes)])
             sums /= np.where(hazards > 0, hazards, 1)
             found = []
             for k, model in enumerate(self.hazards.causes):

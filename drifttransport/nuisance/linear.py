@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dposv
-from scipy.special import expit
 
 from .._utils.linalg import BLOCK, blocks, gram, independent_columns
 from .._utils.typing import Array, IntArray
@@ -18,6 +17,15 @@ from ..exceptions import SolverError
 _ALIASED = 1e-11  # a column's residual variance, where its variance over all rows is one
 _CONVERGED = 1e-11  # the Newton decrement per unit of weight
 _MAX_STEPS = 100
+
+
+def expit(index: Array, out: Array | None = None) -> Array:
+    """SciPy's function, several times quicker where NumPy's exponential is vectorised."""
+    out = np.negative(index, out=out)
+    with np.errstate(over="ignore"):
+        np.exp(out, out=out)
+    out += 1
+    return np.reciprocal(out, out=out)
 
 
 @dataclass(frozen=True, eq=False)
