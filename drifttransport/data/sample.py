@@ -94,7 +94,7 @@ class Sample:
         """The rows that have an outcome."""
         return ~np.isnan(self.outcome)
 
-    @property
+    @cached_property
     def missing(self) -> Mask:
         """The rows that have no outcome, other than by censoring."""
         return ~self.known if self.follow_up is None else np.isnan(self.follow_up)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._utils.cache import Cached
-from .._utils.typing import Array
+from .._utils.typing import Array, IntArray
 from ..data.design import Design
 from ..data.sample import ARMS, source_label
 from ..exceptions import DataError
@@ -19,32 +19,35 @@ from .scales import DIFFERENCE, EffectScale
 from .target import Target
 
 
-def residual_influence(
+def add_residual_influence(
+    total: Array,
     nuisances: Nuisances,
     fit: Regression,
     weights: Array,
     residuals: Array,
     function: OutcomeFunction = identity,
-) -> Array:
-    """Every row's influence on Σ weight × f(Y), over the rows that an outcome model learned from.
+) -> None:
+    """Add every row's influence on Σ weight × f(Y), over the rows that an outcome model fitted.
 
     ``residuals`` are those of f(Y), as `Nuisances.augmented` gives it. The influence includes that
     of any models of dropout, censoring and the event's hazard.
     """
-    influence, name = np.zeros(len(nuisances.sample)), fit.task.name
-    terms = weights * residuals
+    terms, name = weights * residuals, fit.task.name
     if nuisances.augmentations(name):
         terms += nuisances.leverage(fit).hazard_influence(weights, function)
+    if not nuisances.weights_outcomes or name.arm is None or name.shared:
+        total[fit.task.positions] += terms
+        return
+    influence = np.zeros(len(total))
     influence[fit.task.positions] = terms
-    if nuisances.sample.reweighted and name.arm is not None and not name.shared:
-        for trial in (True, False) if name.trial is None else (name.trial,):
-            add_observation_influence(nuisances, influence, trial, name.arm)
-    return influence
+    for trial in (True, False) if name.trial is None else (name.trial,):
+        add_observation_influence(nuisances, influence, trial, name.arm)
+    total += influence
 
 
 @dataclass(frozen=True, eq=False)
 class AIPWScore:
-    """The target's mean of a prediction, plus Σ weight × inverse × residual over the sample.
+    """The target's mean of a prediction, plus Σ weight × residual over some ``rows``.
 
     Attributes
     ----------
@@ -52,8 +55,9 @@ class AIPWScore:
         The outcome model m, as pairs of a share and a regression.
     prediction, slope : ndarray
         m or a function of it, on the target's rows and zero for non-members; and its derivative.
-    inverse, residual : ndarray
-        On every row, the inverse-probability weight and Y - m; zero outside the arm.
+    rows, weights, residual : ndarray
+        The rows that m learned from, their `Target.weights` times their inverse-probability
+        weights, and Y - m.
     carried : ndarray, optional
         On every row, the derivative in m of a further term, which `value` leaves out.
     """
@@ -61,39 +65,48 @@ class AIPWScore:
     target: Target
     parts: tuple[tuple[float, Regression], ...]
     prediction: Array
-    inverse: Array
+    rows: IntArray
+    weights: Array
     residual: Array
     slope: Array | float = 1.0
     carried: Array | None = None
 
     @property
     def value(self) -> float:
-        weights = self.target.weights
-        predicted = weights[self.target.rows] @ self.prediction
-        return float(predicted + (weights * self.inverse) @ self.residual)
+        predicted = self.target.weights[self.target.rows] @ self.prediction
+        return float(predicted + self.weights @ self.residual)
 
     def gradient(self) -> Array:
         """The value's derivative in m at each row: the imbalance that weighting leaves."""
         weights, rows = self.target.weights, self.target.rows
-        gradient = -weights * self.inverse
-        gradient[rows] += weights[rows] * self.slope
+        gradient = np.zeros(len(weights))
+        np.multiply(weights[rows], self.slope, out=gradient[rows])
+        gradient[self.rows] -= self.weights
         return gradient if self.carried is None else gradient + self.carried
 
     def outcome_weights(self, share: float, fit: Regression) -> Array:
         """The value's derivative in each outcome that one of the ``parts`` learned from."""
-        leverage = self.target.nuisances.leverage(fit)
-        direct = self.target.weights[leverage.rows] * self.inverse[leverage.rows]
-        return direct + share * leverage.outcome_gradient(self.gradient())
+        through = self.target.nuisances.leverage(fit).outcome_gradient(self.gradient())
+        if len(self.parts) == 1:
+            return self.weights + through
+        return self.weights[fit.task.rows[self.rows]] + share * through
 
-    def estimate(self) -> Estimate:
-        """A row's influence is its adjusted residual times the value's derivative in its Y."""
+    def estimate(self, df: bool = True) -> Estimate:
+        """A row's influence is its adjusted residual times the value's derivative in its Y.
+
+        Without ``df`` it has no `Estimate.df_weights`.
+        """
         nuisances, predicted = self.target.nuisances, self.target.total(self.prediction)
-        influence, df_weights = predicted.influence, np.asarray(predicted.df_weights)
+        influence, df_weights = predicted.influence, self.target.df_weights.copy() if df else None
         for share, fit in self.parts:
             leverage, by_outcome = nuisances.leverage(fit), self.outcome_weights(share, fit)
-            influence += residual_influence(nuisances, fit, by_outcome, leverage.adjusted_residuals)
-            df_weights[leverage.rows] += leverage.df_weights(by_outcome)
-        return Estimate(self.value, influence, df_weights, nuisances.sample)
+            add_residual_influence(
+                influence, nuisances, fit, by_outcome, leverage.adjusted_residuals
+            )
+            if df_weights is not None:
+                df_weights[leverage.rows] += leverage.df_weights(by_outcome)
+        value = predicted.value + float(self.weights @ self.residual)
+        return Estimate(value, influence, df_weights, nuisances.sample)
 
 
 def signed_inverse(treatment: Array, propensity: Array) -> Array:
@@ -104,23 +117,30 @@ def signed_inverse(treatment: Array, propensity: Array) -> Array:
 def residual_weights(target: Target, trial: bool) -> Array:
     """The inverse-probability weight of each of a source's residuals, negative for controls."""
     nuisances = target.nuisances
-    rows = nuisances.sample.source(trial)
-    propensity = nuisances.trial_propensity(rows) if trial else nuisances.cohort_propensity[rows]
-    weights = signed_inverse(nuisances.sample.treatment[rows], propensity)
-    weights *= observation_weights(nuisances, trial)
-    weights *= target.transport_weights(trial)
-    return weights
+
+    def if_all_observed() -> Array:
+        rows = nuisances.sample.source(trial)
+        chance = nuisances.trial_propensity(rows) if trial else nuisances.cohort_propensity[rows]
+        weights = signed_inverse(nuisances.sample.treatment[rows], chance)
+        weights *= target.transport_weights(trial)
+        return weights
+
+    weights, factor = (
+        target.cached(if_all_observed, "inverse", trial),
+        observation_weights(nuisances, trial),
+    )
+    return weights * factor if np.ndim(factor) else weights
 
 
-def arm_score(target: Target, trial: bool, arm: int, weights: Array | float) -> AIPWScore:
-    """One arm's AIPW score, given the weights of its source's residuals."""
+def arm_score(target: Target, trial: bool, arm: int) -> AIPWScore:
+    """One arm's AIPW score, from one source."""
     sample, fit = target.nuisances.sample, target.nuisances.outcome(trial, arm)
-    source, inverse = sample.source(trial), np.zeros(len(sample))
-    inverse[source] = fit.task.rows[source] * np.abs(weights)
-    residual = fit.task.target - fit.values
-    np.putmask(residual, ~fit.task.rows, 0)
-    prediction = target.membership * fit.values[target.rows]
-    return AIPWScore(target, ((1.0, fit),), prediction, inverse, residual, target.membership)
+    rows, prediction = fit.task.positions, target.membership * fit.values[target.rows]
+    weights = np.abs(residual_weights(target, trial)[rows - sample.source(trial).start])
+    weights *= target.weights[rows]
+    return AIPWScore(
+        target, ((1.0, fit),), prediction, rows, weights, fit.residuals, target.membership
+    )
 
 
 def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
@@ -130,15 +150,19 @@ def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
     like a residual (Zeng et al., arXiv 2302.00092).
     """
     target, sample = score.target, score.target.nuisances.sample
-    fit, (weights, carried) = target.nuisances.shared_outcome(True, arm), np.zeros((2, len(sample)))
-    weights[sample.trial] = target.transport_weights(trial=True)
-    prediction, left = target.membership * fit.values[target.rows], fit.task.target - fit.values
-    outer = AIPWScore(
-        target, ((1.0, fit),), prediction, weights, left * sample.in_trial, target.membership
+    fit, carried = target.nuisances.shared_outcome(True, arm), np.zeros(len(sample))
+    weights = target.weights[sample.trial] * target.transport_weights(trial=True)
+    outer = replace(
+        score,
+        parts=((1.0, fit),),
+        prediction=target.membership * fit.values[target.rows],
+        rows=fit.task.positions,
+        weights=weights,
+        residual=fit.residuals,
     )
     carried[sample.trial] = outer.outcome_weights(1.0, fit)
-    inner = replace(score, prediction=0 * prediction, slope=0.0, carried=carried)
-    return inner.estimate().plus(replace(outer.estimate(), df_weights=None))
+    inner = replace(score, prediction=0 * score.prediction, slope=0.0, carried=carried)
+    return inner.estimate().plus(outer.estimate(df=False))
 
 
 def baseline(target: Target) -> float:
@@ -185,7 +209,7 @@ class SourceEstimates(Cached):
         def make() -> Estimate:
             if self.imputations:
                 return pool([part.arm_mean(trial, arm) for part in self.imputations])
-            score = arm_score(target, trial, arm, residual_weights(target, trial))
+            score = arm_score(target, trial, arm)
             if trial and spec.has_own_terms(trial) and target.population != "trial":
                 return _through_shared_terms(score, arm)
             return score.estimate()

@@ -46,8 +46,8 @@ class Estimate:
         if other.df_weights is not None:
             scaled = other.df_weights if abs(factor) == 1 else abs(factor) * other.df_weights
             df_weights = scaled if df_weights is None else df_weights + scaled
-        influence = other.influence * factor
-        influence += self.influence
+        scaled = other.influence if abs(factor) == 1 else abs(factor) * other.influence
+        influence = self.influence + scaled if factor > 0 else self.influence - scaled
         return Estimate(self.value + factor * other.value, influence, df_weights, self.sample)
 
     def mapped(self, value: float, slope: float) -> "Estimate":

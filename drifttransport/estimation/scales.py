@@ -20,7 +20,8 @@ class UndefinedRatio(DataError):
 
 def rounding_error(sample: Sample) -> float:
     """The size below which a mean of the outcome, or its error, is zero but for rounding."""
-    return _ROUNDING * float(np.fmax.reduce(sample.outcome) - np.fmin.reduce(sample.outcome))
+    low, high = sample.levels or (np.fmin.reduce(sample.outcome), np.fmax.reduce(sample.outcome))
+    return _ROUNDING * float(high - low)
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
 """The population whose effect is wanted."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
+from .._utils.cache import Cached
 from .._utils.linalg import totals
 from .._utils.typing import Array, Mask
 from ..exceptions import DataError
@@ -27,7 +28,7 @@ _ARM = {"untreated": 0, "treated": 1}
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Target(Cached):
     """The model's population or, if given, ``another``; or its subgroup among the ``members``.
 
     A subgroup must be a function of the covariates, since both sources' rows are cut down to it.
@@ -37,6 +38,12 @@ class Target:
     nuisances: Nuisances
     members: Mask | None = None
     another: str | None = None
+
+    def with_outcomes(self, nuisances: Nuisances) -> "Target":
+        """The target for other outcomes of the same rows. It keeps its weights, which need none."""
+        target = replace(self, nuisances=nuisances)
+        vars(target).update(vars(self), nuisances=nuisances)
+        return target
 
     @property
     def population(self) -> str:
@@ -108,6 +115,9 @@ class Target:
         Returns each of `rows`' share in it, and its h(x) over the whole target's. A trial row's
         share is its chance by the cohort's propensity, whose errors the cohort's rows correct.
         """
+        return self.cached(partial(self._other_arm, arm), "other arm", arm)
+
+    def _other_arm(self, arm: int) -> tuple[Array, Array | float]:
         nuisances, sample = self.nuisances, self.nuisances.sample
         shares: Array = self.membership * (sample.treatment[self.rows] != arm)
         if self.arm is not None:
@@ -136,13 +146,22 @@ class Target:
             leverage = totals(leverage, clusters[self.rows])[clusters[self.rows]]
         return weights / np.sqrt(np.maximum(1 - leverage, 1e-8))
 
+    @cached_property
+    def df_weights(self) -> Array:
+        """Those of a `total`."""
+        sample, weights = self.nuisances.sample, self.weights[self.rows]
+        found = np.zeros(len(sample))
+        own = weights if sample.summary_size is None else 1 / len(weights)
+        found[self.rows] = _PREDICTION_DF_WEIGHT * self.membership * own
+        return found
+
     def total(self, values: Array) -> Estimate:
         """Σ weight × value over `rows`, where the values already allow for `membership`."""
         sample, rows = self.nuisances.sample, self.rows
-        influence, df_weights = np.zeros(len(sample)), np.zeros(len(sample))
-        weights = self.weights[rows]
+        influence, weights = np.zeros(len(sample)), self.weights[rows]
         value = float(weights @ values)
-        np.subtract(values, value * self.membership, out=influence[rows])
+        np.multiply(self.membership, -value, out=influence[rows])
+        influence[rows] += values
         if self.population == "both":  # each source's size is given, so centre within it
             for own in (sample.trial, sample.cohort):
                 influence[own] -= weights[own] @ influence[own] / (weights[own].sum() or 1)
@@ -154,9 +173,7 @@ class Target:
             linear = least_squares(matched, influence[rows], weights).predict(matched)
             influence[rows] = weights * (influence[rows] - linear)
             influence[rows] += np.sqrt(weights / sample.summary_size) * linear
-            weights = np.full(len(weights), 1 / len(weights))
-        np.multiply(weights, _PREDICTION_DF_WEIGHT * self.membership, out=df_weights[rows])
-        return Estimate(value, influence, df_weights, sample)
+        return Estimate(value, influence, self.df_weights, sample)
 
     def mean(self, values: Array) -> Estimate:
         """The target's mean of a function of x, given on `rows`."""

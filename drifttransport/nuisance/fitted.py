@@ -99,6 +99,11 @@ class Nuisances(Cached):
         return self.sample.follow_up is not None and self.spec.censoring == "augmented"
 
     @property
+    def weights_outcomes(self) -> bool:
+        """Whether there may be `observation_weights`."""
+        return self.sample.dropout or (self.sample.reweighted and not self.augments)
+
+    @property
     def has_outcome(self) -> Mask:
         """The rows whose outcome is known or augmented."""
         return ~self.sample.missing if self.augments else self.sample.known
@@ -221,7 +226,7 @@ class Nuisances(Cached):
         with suppress(ValueError, SolverError), np.errstate(all="ignore"):
             fit = self.regress(task)
             # With targets outside [0, 1], a logistic fit may run off without bound.
-            if fit.slope(fit.values[task.rows]).min() > 1e-10:
+            if fit.slope(fit.fitted).min() > 1e-10:
                 return fit
         return self.regress(replace(task, stand_in=self.imputed(name)))
 
@@ -434,7 +439,7 @@ def observation_weights(nuisances: Nuisances, trial: bool) -> Array | float:
     unless those are augmented.
     """
     sample = nuisances.sample
-    if not sample.reweighted or nuisances.has_outcome[sample.source(trial)].all():
+    if not nuisances.weights_outcomes or nuisances.has_outcome[sample.source(trial)].all():
         return 1.0
 
     def make() -> Array:
@@ -534,6 +539,6 @@ def prefit(nuisances: Nuisances, names: Sequence[NuisanceKey], execution: Execut
 
 def add_observation_influences(total: Array, nuisances: Nuisances) -> None:
     """`add_observation_influence` for every column of a matrix, in every arm."""
-    if nuisances.sample.reweighted:
+    if nuisances.weights_outcomes:
         for column, trial, arm in itertools.product(total.T, (True, False), (0, 1)):
             add_observation_influence(nuisances, column, trial, arm)

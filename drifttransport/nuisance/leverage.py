@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.linalg import blocks, gram, inverse_root, select_rows, standardised, totals
+from .._utils.linalg import blocks, gram, inverse_root, standardised, totals
 from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError, SolverError
 from .augmentation import Augmentation, OutcomeFunction, identity
@@ -75,7 +75,7 @@ class Leverage:
         self.rows, self._augmentations = task.positions, augmentations
         self._linear, self._split = bool(fit.linear_models), folds.labels is not None
         self._logistic, self._features = self._linear and task.levels is not None, task.features
-        self._x, self._weights = select_rows(task.rows, self._features, task.weights)
+        self._x, self._weights = task.design
         self._clusters = None if clusters is None else clusters[self.rows]
         self._folds = []
         for (training, held), model in zip(folds.pairs(task.rows), fit.models, strict=True):
@@ -100,7 +100,7 @@ class Leverage:
     def _fold_gradients(self, gradient: Array, rows: slice) -> Iterator[tuple[_Fold, Array]]:
         """Each fold, with the gradient in the linear predictor of the ``rows`` it predicts."""
         if self._logistic:
-            gradient = gradient * self._fit.slope(self._fit.values[rows])
+            gradient = gradient * self._fit.slopes[rows]
         for fold in self._folds:
             yield fold, gradient if fold.held is None else gradient * fold.held[rows]
 
@@ -210,10 +210,11 @@ class Leverage:
 
         A flexible learner's out-of-fold residuals are left as they are.
         """
-        task, fitted = self._fit.task, self._fit.values[self.rows]
+        task, residual = self._fit.task, self._fit.residuals
         if self._linear and self._split:
-            fitted = task.in_units(self._hat.model.predict(self._x), True)
-        residual = task.target[self.rows] - fitted
+            residual = task.target[self.rows] - task.in_units(
+                self._hat.model.predict(self._x), True
+            )
         return self._adjusted(residual) if self._linear or not self._split else residual
 
     def adjust_residuals(self, target: Array, residual: Array) -> Array:

@@ -70,10 +70,16 @@ class RegressionTask:
     def positions(self) -> IntArray:
         return np.flatnonzero(self.rows)
 
+    @cached_property
+    def design(self) -> list[Array]:
+        """The features and weights of its own rows."""
+        return select_rows(self.rows, self.features, self.weights)
+
     def data(self, rows: Mask) -> list[Array]:
         """Features, target and weights, with a binary target as 0 and 1."""
         target = self.target if self.stand_in is None else self.stand_in
-        x, y, w = select_rows(rows, self.features, target, self.weights)
+        x, w = self.design if rows is self.rows else select_rows(rows, self.features, self.weights)
+        (y,) = select_rows(rows, target)
         if self.levels is not None and self.levels != (0, 1):
             y = 1.0 * (y == self.levels[1])
         return [x, y.astype(float, copy=False), w]
@@ -102,7 +108,23 @@ class Regression:
         if self.task.levels is None or not self.linear_models:
             return np.ones(len(values))
         low, high = self.task.levels
-        return (values - low) * (high - values) / (high - low) ** 2
+        slopes = high - values
+        slopes *= values - low if low else values
+        return slopes if high - low == 1 else slopes / (high - low) ** 2
+
+    @cached_property
+    def fitted(self) -> Array:
+        """The `values` on the task's own rows."""
+        return self.values[self.task.positions]
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.task.target[self.task.positions] - self.fitted
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The `slope` at each row of the sample."""
+        return self.slope(self.values)
 
     def predict(self, features: Array) -> Array:
         """Average the folds' models."""

@@ -18,7 +18,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from support import build, estimates, text, whole_weights
 
 import drifttransport as dt
-from drifttransport.estimation.aipw import baseline, residual_influence
+from drifttransport.estimation.aipw import add_residual_influence, baseline
 from drifttransport.estimation.target import Target
 from drifttransport.nuisance.censoring import Censoring, RiskSets, fit_cox
 from validation import outcomes
@@ -325,7 +325,9 @@ def test_equation_2_allows_for_dropout_in_each_source():
     nuisances, ((_, tied),) = fit.nuisances, fit.efficient.outcomes[1].parts
     terms = np.random.default_rng(0).normal(1, 1, len(data))
     fits = tied, nuisances.outcome(True, 1), nuisances.outcome(False, 1)
-    both, *each = (residual_influence(nuisances, f, terms[f.task.rows], 1) for f in fits)
+    both, *each = totals = np.zeros((3, len(data)))
+    for total, own in zip(totals, fits, strict=True):
+        add_residual_influence(total, nuisances, own, terms[own.task.rows], 1)
     assert both == pytest.approx(sum(each))
     assert all(own[~nuisances.sample.known].any() for own in each)
 

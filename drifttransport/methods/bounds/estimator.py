@@ -18,7 +18,7 @@ from ..._utils.linalg import in_order, quantile_position, select_rows
 from ..._utils.parallel import Execution
 from ..._utils.typing import Array, IntArray, Mask
 from ...data.design import whiten
-from ...estimation.aipw import SourceEstimates, arm_score, residual_influence, residual_weights
+from ...estimation.aipw import SourceEstimates, add_residual_influence, arm_score
 from ...estimation.estimate import ArmMeans, Estimate
 from ...estimation.nuisance_warnings import few_df, nuisance_warnings, range_notes
 from ...estimation.pooling import pool
@@ -34,6 +34,7 @@ from .inference import Bounds, CombinedInference, Limits
 from .quantile import BandQuantiles, QuantileLearner
 
 _MOST_BEYOND = 5  # rows that may be predicted beyond the outcome's range by chance alone
+_FAR = 7  # standard errors from a kink, beyond which it costs nothing
 
 
 class BoundOffset:
@@ -49,11 +50,10 @@ class BoundOffset:
         nuisances = target.nuisances
         self._fit = nuisances.outcome(False, arm)
         self._nuisances, self._target, self._features = nuisances, target, quantile_features
-        self._leverage = leverage = nuisances.leverage(self._fit)
-        score = arm_score(target, False, arm, residual_weights(target, trial=False))
+        self._leverage, score = nuisances.leverage(self._fit), arm_score(target, False, arm)
         self._others, chance = target.other_arm(arm)
-        self._score = replace(score, inverse=score.inverse * chance, slope=self._others)
-        self._weights = (target.weights * self._score.inverse)[leverage.rows]
+        self._weights = score.weights * np.broadcast_to(chance, len(nuisances.sample))[score.rows]
+        self._score = replace(score, weights=self._weights, slope=self._others)
 
     def bias(self, sign: int, gamma: float, offset: float) -> float:
         """How far an ``offset`` is expected to be too small, since Q and m fit their own rows."""
@@ -66,11 +66,13 @@ class BoundOffset:
             return offset * float(1 / np.sqrt(max(1 - share, 0.1)) - 1)
         # The offset is concave in m, with one kink, so noise in m lowers it near there.
         low, high = sorted(sign * level for level in levels)
-        risk = (sign * self._fit.values[self._leverage.rows] - low) / (high - low)
-        noise = np.sqrt(absorbed * risk * (1 - risk)) + 1e-12
-        z = np.abs(risk - 1 / (1 + gamma)) / noise
+        risk = (sign * self._fit.fitted - low) / (high - low)
+        gap, variance = np.abs(risk - 1 / (1 + gamma)), absorbed * risk * (1 - risk)
+        near = np.flatnonzero(gap**2 < _FAR**2 * variance)
+        noise = np.sqrt(variance[near])
+        z = gap[near] / noise
         loss = noise * (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z))
-        return (gamma - 1 / gamma) * (high - low) * float(self._weights @ loss)
+        return (gamma - 1 / gamma) * (high - low) * float(self._weights[near] @ loss)
 
     def skew_allowance(self, influence: Array) -> float:
         """How far to move a 95% limit outwards for a long tail, as a cost or a count has.
@@ -96,18 +98,16 @@ class BoundOffset:
 
     def _binary(self, sign: int, gamma: float, levels: tuple[float, float]) -> Estimate:
         """For a binary outcome, Q is one of its values and the excess is linear in it."""
-        rows, score = self._target.rows, self._score
-        mean, (low, high) = sign * self._fit.values, sorted(sign * level for level in levels)
-        above = mean - low > (high - low) / (1 + gamma)
-        slope = np.where(above, 1 / gamma - 1, gamma - 1)
-        expected = slope * (mean - np.where(above, high, low))
-        score = replace(
-            score,
-            prediction=self._others * expected[rows],
-            slope=self._others * sign * slope[rows],
-            inverse=score.inverse * sign * slope,
-        )
-        return replace(score.estimate(), df_weights=None)
+        rows, score, (low, high) = self._target.rows, self._score, levels[::sign]
+        gap = self._fit.values[rows] - low
+        above = (np.greater if sign > 0 else np.less)(gap, (high - low) / (1 + gamma))
+        slope = above * (sign * (1 / gamma - gamma))  # Q is ``high`` there, and elsewhere ``low``
+        slope += sign * (gamma - 1)
+        weights = score.weights * slope[score.rows - rows.start]
+        slope *= self._others
+        gap -= above * (high - low)
+        gap *= slope
+        return replace(score, prediction=gap, slope=slope, weights=weights).estimate(df=False)
 
     @cached_property
     def _outcome(self) -> Array:
@@ -116,7 +116,7 @@ class BoundOffset:
 
     @cached_property
     def _residual(self) -> Array:
-        return self._outcome - self._fit.values[self._leverage.rows]
+        return self._outcome - self._fit.fitted
 
     @cached_property
     def _distribution(self) -> dict[int, tuple[Array, Array]]:
@@ -133,7 +133,7 @@ class BoundOffset:
         It has one if m plus a residual drawn at random would often leave its observed range.
         """
         task, rows = self._fit.task, self._leverage.rows
-        outcome, fitted, beyond = self._outcome, self._fit.values[rows], 0.0
+        outcome, fitted, beyond = self._outcome, self._fit.fitted, 0.0
         for sign, (residuals, mass) in self._distribution.items():
             room = (sign * outcome).max() - sign * fitted
             room = np.sort(room[room < residuals[-1]])  # the other rows cannot leave it
@@ -166,7 +166,7 @@ class BoundOffset:
             return np.maximum((gamma - 1) * gap, (1 / gamma - 1) * gap)
 
         level, outcome = gamma / (1 + gamma), sign * self._outcome
-        best = sign * self._fit.values[self._leverage.rows] + self._quantile(sign, level)
+        best = sign * self._fit.fitted + self._quantile(sign, level)
         if self._bands is not None or self._features is not None:
             quantiles = [best.clip(outcome.min(), outcome.max()), outcome.max()]
             if self._bands is not None:
@@ -177,7 +177,7 @@ class BoundOffset:
 
     @cached_property
     def _linear_weights(self) -> Array:
-        return self._weights + self._leverage.outcome_gradient(self._score.gradient())
+        return self._score.outcome_weights(1.0, self._fit)
 
     def _continuous(self, sign: int, gamma: float) -> Estimate:
         """The offset for any other outcome, whose excess is regressed by the outcome's learner."""
@@ -188,8 +188,10 @@ class BoundOffset:
         residual = excess - expected[leverage.rows - self._target.rows.start]
         predicted = self._target.total(self._others * expected)
         noise = leverage.adjust_residuals(excess, residual)
-        influence = residual_influence(nuisances, self._fit, self._linear_weights, noise, function)
-        influence += predicted.influence
+        influence = predicted.influence
+        add_residual_influence(
+            influence, nuisances, self._fit, self._linear_weights, noise, function
+        )
         value = predicted.value + float(self._weights @ residual)
         return Estimate(value, influence, None, nuisances.sample)
 
@@ -203,14 +205,12 @@ class BoundOffset:
             return (y - fit.values[rows]) ** 2
 
         # Adjusting the residuals adds back what the fit absorbed.
-        squares = (nuisances.augmented(fit.task.name, square) - self._score.residual**2)[
-            fit.task.rows
-        ]
+        squares = nuisances.augmented(fit.task.name, square)[fit.task.positions] - fit.residuals**2
         squares += self._leverage.adjusted_residuals**2
         sd = float(np.sqrt(np.maximum(weights @ squares, 0)))
         weights = share.value * weights / (2 * sd or 1)
-        influence = residual_influence(nuisances, fit, weights, squares - sd**2, square)
-        influence += sd * share.influence
+        influence = sd * share.influence
+        add_residual_influence(influence, nuisances, fit, weights, squares - sd**2, square)
         return Estimate(share.value * sd, influence, None, share.sample)
 
     def under_r2(self, gamma: float, r2: float) -> Estimate:

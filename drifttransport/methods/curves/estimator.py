@@ -71,7 +71,7 @@ def _as_recorded(sample: Sample, time: float) -> float:
 
 def _sources_by_time(study: Study, times: Array) -> Iterator[SourceEstimates]:
     """From the first time to the last, so that each carries on from the one before."""
-    original = study.nuisances()
+    original, target = study.nuisances(), study.target
     shared = {name: fit for name, fit in original.fitted.items() if name.role != "outcome"}
     nuisances = Nuisances(original.sample, original.spec, original.folds, original=original)
     for time in (_as_recorded(original.sample, time) for time in times):
@@ -82,7 +82,7 @@ def _sources_by_time(study: Study, times: Array) -> Iterator[SourceEstimates]:
         nuisances = replace(
             nuisances, sample=sample, starts=starts, fitted={**shared}, horizon=time
         )
-        target = replace(study.target, nuisances=nuisances)
+        target = target.with_outcomes(nuisances)
         yield SourceEstimates(replace(study.design, sample=sample), target)
 
 

@@ -11,7 +11,7 @@ from ..._utils.parallel import Execution
 from ..._utils.text import plural, suggestion
 from ..._utils.typing import Array, IntArray
 from ...data.drifts import Drift, LinearDrift
-from ...estimation.aipw import residual_influence
+from ...estimation.aipw import add_residual_influence
 from ...estimation.covariance import DEFAULT_DRAWS, NO_ERRORS, NONE, Resampling
 from ...estimation.estimate import cluster_df, symmetric_interval, unit_totals
 from ...estimation.pooling import barnard_rubin, between_variance
@@ -102,7 +102,8 @@ def _linear_errors(nuisances: Nuisances, features: Array) -> Array:
         model = nuisances.outcome(True, arm)
         leverage = nuisances.leverage(model)
         for column in leverage.coefficient_weights().T:
-            influence = residual_influence(nuisances, model, column, leverage.adjusted_residuals)
+            influence = np.zeros(len(nuisances.sample))
+            add_residual_influence(influence, nuisances, model, column, leverage.adjusted_residuals)
             influences.append(unit_totals(influence, nuisances.sample))
         gradients.append((2 * arm - 1) * features * model.slope(model.predict(features))[:, None])
     return _quadratic(np.hstack(gradients), np.array(influences) @ np.array(influences).T)

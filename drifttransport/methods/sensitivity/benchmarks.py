@@ -169,12 +169,13 @@ def _selected_arms(study: Study) -> tuple[Array, Array]:
     """
     target, nuisances, cohort = study.target, study.nuisances(), study.design.sample.cohort
     treated = study.design.sample.treatment[cohort] - nuisances.shared_propensity(False)[cohort]
-    apart, none = treated if target.arm else -treated, np.zeros(len(study.design.sample))
+    apart = treated if target.arm else -treated
     arms = list(study.sources.arms(trial=True))
     for arm in (0, 1):
         own, shared = nuisances.outcome(False, arm), nuisances.shared_outcome(False, arm)
         gaps = apart * (own.values - shared.values)[cohort]
-        shift = AIPWScore(target, ((1.0, own),), gaps, none, none, apart).estimate()
+        none = np.zeros(len(rows := own.task.positions))
+        shift = AIPWScore(target, ((1.0, own),), gaps, rows, none, none, apart).estimate()
         arms.append(arms[arm].plus(shift))
     return np.array([arm.value for arm in arms]), covariance(arms)
 

@@ -123,7 +123,7 @@ def efficient(
         mean = outcomes[arm].values(drift)
         name = NuisanceKey("outcome", None, arm)
         residual = nuisances.outcomes(name) - np.where(sample.in_trial, mean, mean + drift)
-        residual[~nuisances.rows(name)] = 0
+        own = np.flatnonzero(nuisances.rows(name))
         variance = _variance(nuisances, False, arm, mean + drift, learn)
         if isinstance(ratio, str):
             r = _variance(nuisances, True, arm, mean, learn) / variance
@@ -132,10 +132,9 @@ def efficient(
         in_trial, in_cohort = (e if arm else 1 - e for e in propensities)
         omega = sampling * in_trial + (1 - sampling) * in_cohort * r
         inverse = (1 - sampling) * np.where(sample.in_trial, 1, r) / omega
-        inverse *= (sample.treatment == arm) * observed_weights / sample.weights
-        scores.append(
-            AIPWScore(target, outcomes[arm].parts, (mean + drift)[rows], inverse, residual)
-        )
+        inverse *= target.weights * observed_weights / sample.weights
+        parts, prediction = outcomes[arm].parts, (mean + drift)[rows]
+        scores.append(AIPWScore(target, parts, prediction, own, inverse[own], residual[own]))
         ratios.append(float(np.average(r, weights=sample.weights) if np.ndim(r) else r))
         alone = variance / in_cohort
         bound += float(weights @ alone[rows])
