@@ -46,6 +46,11 @@ class Augmentation:
         self.outcome, self.horizon = outcome, horizon
 
     @cached_property
+    def has_competing_events(self) -> bool:
+        """For a risk, whether any of the hazards' events leaves its row spared."""
+        return not self.outcome[self.hazards.events.row].all()
+
+    @cached_property
     def cuts(self) -> Array:
         return self.hazards.cuts(self.outcome, self.spans.nodes, self.horizon)
 
@@ -69,8 +74,7 @@ class Augmentation:
         return entries, self.spans.edges[np.r_[kept, -1]]
 
     def _step_hazards(self, block: slice | IntArray) -> Array:
-        risks = [model.risk[block] for model in self.hazards.causes]
-        hazards = np.array(risks or np.empty((0, len(self.rows[block]))))[self._steps.cause]
+        hazards = self.hazards.risks[:, block][self._steps.cause]
         hazards *= self._steps.hazard[:, None]
         return hazards
 

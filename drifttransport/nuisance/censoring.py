@@ -57,9 +57,12 @@ class RiskSets:
         """At each censoring time, the total of the rows that pass it."""
         return totals(values, self.before, self.lost_at.max() + 2)[::-1].cumsum(axis=0)[::-1][1:]
 
-    def running(self, steps: Array) -> Array:
-        """For each row, the total of the steps that it passes."""
-        return np.r_[0, steps.cumsum()][self.before]
+
+def _running(steps: Array) -> Array:
+    """Zero, and then the running total."""
+    found = np.zeros(len(steps) + 1)
+    steps.cumsum(out=found[1:])
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +87,14 @@ class Cox:
         return np.exp(self.log_steps)
 
     @cached_property
+    def baseline(self) -> Array:
+        """The total of the steps before each time, and then of all."""
+        return _running(self.steps)
+
+    @cached_property
     def cumulative(self) -> Array:
         """Each row's hazard, summed over the times that it passes."""
-        return self.sets.running(self.steps) * self.risk
+        return self.baseline[self.sets.before] * self.risk
 
     @cached_property
     def _last(self) -> Array:
@@ -123,7 +131,7 @@ class Cox:
         sets, (exposed, residual, ended, own) = self.sets, self._score_factors
         scores = self.columns @ by_column
         scores *= residual
-        scores -= exposed * sets.running(self.steps * by_step)
+        scores -= exposed * _running(self.steps * by_step).take(sets.before)
         scores[ended] += own * by_step[sets.lost_at]
         return scores
 

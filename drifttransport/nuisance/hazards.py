@@ -26,18 +26,17 @@ def _fit_hazard(sets: RiskSets, columns: Array) -> Cox:
     return fit_cox(sets, columns, unit * max(shortfall, 0) / (2 * EVENTS_PER_COLUMN))
 
 
-def _spans(times: Array, mass: Array, count: int | None = None) -> tuple[IntArray, Array]:
-    """Cut the first ``count`` of some sorted times into spans, short in time and in mass.
-
-    Gives each span's first position, and its mean time.
-    """
-    if len(times) <= _SPANS:
-        return np.arange(len(times))[:count], times[:count]
-    place = (mass.cumsum() - mass / 2) / mass.sum() + (times - times[0]) / np.ptp(times)
-    times, mass, place = times[:count], mass[:count], (place[:count] * _SPANS / 2).astype(int)
-    first = np.flatnonzero(np.diff(place, prepend=-1))
+def _mean_times(times: Array, mass: Array, first: IntArray) -> Array:
     means = np.add.reduceat(mass * times, first) / np.add.reduceat(mass, first)
-    return first, means.clip(times[first], np.maximum.reduceat(times, first))
+    return means.clip(times[first], np.maximum.reduceat(times, first))
+
+
+def _spans(times: Array, mass: Array) -> IntArray:
+    """Cut sorted times into spans, short in time and in mass, and give their first positions."""
+    if len(times) <= _SPANS:
+        return np.arange(len(times))
+    place = (mass.cumsum() - mass / 2) / mass.sum() + (times - times[0]) / np.ptp(times)
+    return np.flatnonzero(np.diff((place * _SPANS / 2).astype(int), prepend=-1))
 
 
 class Spans(NamedTuple):
@@ -129,33 +128,49 @@ class Hazards:
         return self.time[self.censoring.sets.examples]
 
     @cached_property
-    def event_times(self) -> list[Array]:
-        return [self.time[model.sets.examples] for model in self.causes]
+    def _first(self) -> IntArray:
+        return _spans(self.censoring_times, self.censoring.sets.lost)
 
     def spans(self, horizon: float) -> Spans:
         count = int(self.censoring_times.searchsorted(horizon))
-        first, nodes = _spans(self.censoring_times, self.censoring.sets.lost, count)
-        return Spans(np.r_[first, count], nodes, max(-np.log(_LEAST_CHANCE), self.marginal[count]))
+        first, most = self._first[self._first < count], -np.log(_LEAST_CHANCE)
+        nodes = _mean_times(self.censoring_times[:count], self.censoring.sets.lost[:count], first)
+        return Spans(np.append(first, count), nodes, max(most, self.marginal[count]))
 
     def weights(self, edges: IntArray, most: float, block: slice = slice(None)) -> Array:
         """W at each of the ``edges``: one over a row's chance of being uncensored, or else zero."""
         before, risk, kept = (own[block] for own in self._followed)
-        weights = np.minimum(self._cumulative[edges, None], before)
+        weights = np.minimum(self.censoring.baseline[edges, None], before)
         weights *= risk
         np.exp(np.minimum(weights, most, out=weights), out=weights)
         weights *= edges[:, None] <= kept
         return weights
 
     @cached_property
-    def _cumulative(self) -> Array:
-        return np.r_[0, self.censoring.steps.cumsum()]
-
-    @cached_property
     def _followed(self) -> tuple[Array, Array, IntArray]:
         """Each row's baseline hazard of censoring in all, its relative risk, and its last edge."""
         sets = self.censoring.sets
         kept = np.where(sets.censored, sets.before, len(sets.lost))
-        return self._cumulative[sets.before], self.censoring.risk, kept
+        return self.censoring.baseline[sets.before], self.censoring.risk, kept
+
+    @cached_property
+    def risks(self) -> Array:
+        """The relative risks, by cause and row."""
+        return np.array([model.risk for model in self.causes]).reshape(-1, len(self.rows))
+
+    @cached_property
+    def event_times(self) -> list[Array]:
+        return [self.time[model.sets.examples] for model in self.causes]
+
+    def between(self, ends: Array) -> tuple[IntArray, Array]:
+        """By cause: the times before, between and after some ``ends``, and the hazards between."""
+        counts = np.empty((len(ends) + 1, len(self.causes)), dtype=int)
+        hazards = np.empty((len(ends) - 1, len(self.causes)))
+        for k, (times, model) in enumerate(zip(self.event_times, self.causes, strict=True)):
+            places = times.searchsorted(ends, "right")
+            counts[:, k] = np.diff(places, prepend=0, append=len(times))
+            hazards[:, k] = np.diff(model.baseline[places])
+        return counts, hazards
 
     @cached_property
     def events(self) -> Events:
@@ -170,7 +185,7 @@ class Hazards:
         if not (len(used) and (np.ptp(outcome[row]) or np.ptp(cause))):
             return nodes
         distinct, which = np.unique(time, return_inverse=True)
-        return np.union1d(nodes, distinct[_spans(distinct, totals(mass, which))[0][1:] - 1])
+        return np.union1d(nodes, distinct[_spans(distinct, totals(mass, which))[1:] - 1])
 
     def steps(self, outcome: Array, cuts: Array, start: float, end: float) -> Steps:
         """Gather the events after ``start`` and up to ``end``, between the ``cuts``."""

@@ -1,8 +1,9 @@
 """The augmented risk at one time after another, each carried on from the one before.
 
 `Augmentation` walks through every span of censoring times. From one time to a later one, all but
-the last two spans are the same, so what they contribute is kept. With g the risk and P the chance
-of no event between two spans' mean times, a mass c of -dW adds c g to Y*, and c P goes on.
+the last two spans stay the same, so what they contribute is kept. An *interval* runs from one
+span's mean time to the next, or to the horizon. Of the mass of -dW that starts it, some has the
+event, some a competing one, and the rest goes on. Y* is one minus all that is spared the event.
 """
 
 from collections.abc import Iterator
@@ -18,46 +19,44 @@ from .augmentation import Augmentation, Gradients, OutcomeFunction, identity
 _OUTCOMES = np.array([[0.0], [1.0]])
 
 
-class _Slopes(NamedTuple):
-    """Y*'s derivatives in each cause's log hazard over some times, by cause and row.
+class _Interval(NamedTuple):
+    """Each row's chances of no event and of a competing one.
 
-    They are ``gained`` - ``lost`` × R, where R is the risk that lies ahead.
+    ``slopes`` holds the latter's derivative in each cause's baseline hazard, if any event competes.
     """
 
-    gained: Array
-    lost: Array
-
-    def then(self, risk: Array, passing: Array) -> "_Slopes":
-        """The same derivatives, for the R that lies beyond a further interval."""
-        return _Slopes(self.gained - self.lost * risk, self.lost * passing)
-
-
-class _Interval(NamedTuple):
-    """For a unit of mass: g, P and the slopes; and each cause's baseline hazard."""
-
-    risk: Array
     passing: Array
-    slopes: _Slopes
-    hazards: Array
+    competing: Array | float = 0.0
+    slopes: Array | None = None
 
 
 class Past(NamedTuple):
     """The first few intervals, under a limit ``most`` on log W.
 
-    They gave ``total`` to Y*, and leave the mass ``carried``. Each has its ``slopes`` and baseline
-    ``hazards``, and ``summed`` is the sum of those slopes.
+    Attributes
+    ----------
+    weight : ndarray
+        Each row's W after their spans.
+    kept : ndarray
+        By interval and row, the mass that started the interval and has had no event since.
+    competing, slopes : ndarray
+        The mass that has had a competing event, and its derivatives by interval, cause and row.
     """
 
     most: float
-    total: Array
-    carried: Array
-    summed: _Slopes
-    slopes: tuple[_Slopes, ...] = ()
-    hazards: tuple[Array, ...] = ()
+    weight: Array | float
+    kept: Array
+    competing: Array | float = 0.0
+    slopes: tuple[Array, ...] = ()
+
+    @property
+    def carried(self) -> Array | float:
+        """The mass that goes on to the next interval."""
+        return self.kept[-1] if len(self.kept) else 0.0
 
 
 class EarlierRisk(Augmentation):
-    """The augmented risk by a ``horizon`` before that of the ``whole`` follow-up's.
+    """The augmented risk by a ``horizon`` before that of the ``whole`` follow-up.
 
     The ``past`` of another horizon is carried on, if it is part of this one's.
     """
@@ -66,67 +65,72 @@ class EarlierRisk(Augmentation):
         self, whole: Augmentation, outcome: Array, horizon: float, past: Past | None
     ) -> None:
         super().__init__(whole.hazards, outcome, horizon)
-        self._whole, self._ends = whole, np.r_[self.spans.nodes, horizon]
+        self._whole, self._ends = whole, np.append(self.spans.nodes, horizon)
+        self._counts, self._baselines = self.hazards.between(self._ends)
         settled = max(len(self.spans.nodes) - 2, 0)
-        if past is None or past.most != self.spans.most or len(past.slopes) > settled:
-            none = np.zeros((len(self.hazards.causes), len(self.rows)))
-            past = Past(self.spans.most, none.sum(axis=0), none.sum(axis=0), _Slopes(none, none))
-        while len(past.slopes) < settled:
+        if past is None or past.most != self.spans.most or len(past.kept) > settled:
+            past = Past(self.spans.most, 1.0, np.empty((0, len(self.rows))))
+        while len(past.kept) < settled:
             past = self._extended(past)
         self.past = past
 
     def _interval(self, span: int) -> _Interval:
-        """From a span's mean time to the next one's, or to the horizon."""
-        models, whole = self.hazards.causes, self._whole
+        risks, whole = self.hazards.risks, self._whole
+        if not whole.has_competing_events:
+            return _Interval(np.exp(np.dot(-self._baselines[span], risks)))
         steps = self.hazards.steps(whole.outcome, whole.cuts, *self._ends[span : span + 2])
-        risk, passing = np.zeros(len(self.rows)), np.ones(len(self.rows))
-        gained, faced = (np.zeros((len(models), len(self.rows))) for _ in range(2))
-        for cause, baseline, value in zip(steps.cause, steps.hazard, steps.values, strict=True):
-            hazard = baseline * models[cause].risk
-            left = passing * np.exp(-hazard)
-            if value:
-                risk += (ended := passing - left)
-                gained -= faced * ended
-                gained[cause] += left * hazard
-            faced[cause] += hazard
+        passing, competing = np.ones(len(self.rows)), np.zeros(len(self.rows))
+        slopes, faced = np.zeros(risks.shape), np.zeros((len(risks), 1))
+        shares = steps.hazard / totals(steps.hazard, steps.cause)[steps.cause]
+        for cause, hazard, value, share in zip(*steps[:3], shares, strict=True):
+            left = passing * np.exp(-hazard * risks[cause])
+            if not value:
+                competing += (ended := passing - left)
+                slopes -= faced * ended
+                slopes[cause] += share * left
+            faced[cause] += share
             passing = left
-        faced *= passing
-        hazards = totals(steps.hazard, steps.cause, len(models))
-        return _Interval(risk, passing, _Slopes(gained, faced), hazards)
+        return _Interval(passing, competing, slopes * risks)
 
     def _extended(self, past: Past) -> Past:
-        span = len(past.slopes)
-        risk, passing, slopes, hazards = self._interval(span)
-        before, after = self.hazards.weights(self.spans.edges[span : span + 2], past.most)
-        mass = past.carried + before - after
-        own, summed = _Slopes(*(mass * part for part in slopes)), past.summed.then(risk, passing)
+        span, risks = len(past.kept), self.hazards.risks
+        passing, competing, own = self._interval(span)
+        (weight,) = self.hazards.weights(self.spans.edges[span + 1 : span + 2], past.most)
+        mass, kept = past.carried + past.weight - weight, np.empty((span + 1, len(weight)))
+        np.multiply(past.kept, passing, out=kept[:-1])
+        kept[-1] = mass * passing
+        if own is None:
+            return Past(past.most, weight, kept)
+        lost = risks * competing
+        slopes = (slope - lost * part for slope, part in zip(past.slopes, past.kept, strict=True))
         return Past(
-            past.most,
-            past.total + mass * risk,
-            mass * passing,
-            _Slopes(summed.gained + own.gained, summed.lost + own.lost),
-            (*(earlier.then(risk, passing) for earlier in past.slopes), own),
-            (*past.hazards, hazards),
+            past.most, weight, kept, past.competing + mass * competing, (*slopes, mass * own)
         )
 
     @cached_property
-    def _rest(self) -> tuple[Array, Array, list[Array], Array]:
-        """Y*; the risk ahead of the past; the later intervals' derivatives; and all hazards."""
-        past, done = self.past, len(self.past.slopes)
+    def _rest(self) -> tuple[Array, Array, Array]:
+        """Y*; its derivatives for a unit of `Past.kept`; and those of the intervals that remain.
+
+        The derivatives are in each cause's baseline hazard, by row.
+        """
+        past, risks, done = self.past, self.hazards.risks, len(self.past.kept)
         intervals = [self._interval(span) for span in range(done, len(self.spans.nodes))]
-        weights = self.hazards.weights(self.spans.edges[done:], past.most)
-        masses, carried = weights[:-1] - weights[1:], past.carried
-        for mass, interval in zip(masses, intervals, strict=True):
-            mass += carried
-            carried = mass * interval.passing
-        ahead = self.outcome[self.hazards.last]
-        outcomes, slopes = past.total + weights[-1] * (self.outcome == 1) + carried * ahead, []
-        for mass, (risk, passing, own, _) in zip(masses[::-1], intervals[::-1], strict=True):
-            outcomes += mass * risk
-            slopes.append(mass * (own.gained - own.lost * ahead))
-            ahead = risk + passing * ahead
-        hazards = np.array([*past.hazards, *(interval.hazards for interval in intervals)])
-        return outcomes, ahead, slopes[::-1], hazards
+        weights = self.hazards.weights(self.spans.edges[done + 1 :], past.most)
+        masses, carried, before = [], past.carried, past.weight
+        for weight, interval in zip(weights, intervals, strict=True):
+            masses.append(carried + before - weight)
+            carried, before = masses[-1] * interval.passing, weight
+        ahead = 1 - self.outcome[self.hazards.last]  # the chance of being spared from here on
+        spared, slopes = before * (self.outcome == 0), np.empty((len(masses), *risks.shape))
+        spared += carried * ahead
+        for i, (passing, competing, own) in reversed(list(enumerate(intervals))):
+            ahead = ahead * passing
+            np.multiply(risks, masses[i] * ahead, out=slopes[i])
+            if own is not None:
+                ahead += competing
+                spared += masses[i] * competing
+                slopes[i] -= masses[i] * own
+        return 1 - past.competing - spared, risks * ahead, slopes
 
     def augmented(self, function: OutcomeFunction) -> Array:
         """Any function of a yes/no outcome is linear in it."""
@@ -135,20 +139,24 @@ class EarlierRisk(Augmentation):
 
     @cached_property
     def _by_index(self) -> Array:
-        (gained, lost), (_, ahead, slopes, _) = self.past.summed, self._rest
-        return sum(slopes, gained - lost * ahead)
+        """Y*'s derivative in each row's log hazard of each cause."""
+        (_, by_kept, slopes), past, done = self._rest, self.past, len(self.past.kept)
+        found = self._baselines[:done].T @ past.kept
+        found *= by_kept
+        for baselines, own in zip(self._baselines[done:], slopes, strict=True):
+            found += baselines[:, None] * own
+        for baselines, own in zip(self._baselines, past.slopes, strict=False):
+            found -= baselines[:, None] * own
+        return found
 
     def _gradients(self, weights: Array, function: OutcomeFunction) -> Iterator[Gradients]:
-        (low, high), (_, ahead, slopes, hazards) = function(_OUTCOMES, self.rows), self._rest
-        for column in weights.T * (high - low):
-            beyond = column * ahead
-            earlier = [gained @ column - lost @ beyond for gained, lost in self.past.slopes]
-            sums = np.array([*earlier, *(own @ column for own in slopes)])
-            sums /= np.where(hazards > 0, hazards, 1)
-            found = []
-            for k, model in enumerate(self.hazards.causes):
-                ends = self.hazards.event_times[k].searchsorted(self._ends, "right")
-                counts = np.diff(ends, prepend=0, append=len(model.steps))
-                by_time = np.r_[0, sums[:, k], 0].repeat(counts) * model.steps
-                found.append((by_time, column * self._by_index[k]))
-            yield found
+        (low, high), (_, by_kept, slopes) = function(_OUTCOMES, self.rows), self._rest
+        past, done = self.past, len(self.past.kept)
+        for column in weights.T if function is identity else weights.T * (high - low):
+            sums = np.zeros((len(self._ends) + 1, len(by_kept)))  # none before or after
+            sums[1 : done + 1] = past.kept @ (by_kept * column).T
+            sums[done + 1 : -1] = slopes @ column
+            for span, own in enumerate(past.slopes, 1):
+                sums[span] -= own @ column
+            parts = zip(self.hazards.causes, sums.T, self._counts.T, self._by_index, strict=True)
+            yield [(s.repeat(count) * model.steps, column * i) for model, s, count, i in parts]
