@@ -1,6 +1,7 @@
 """A cache for objects that work things out on first use."""
 
 from collections.abc import Callable, Hashable
+from copy import copy
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -14,3 +15,10 @@ class Cached:
         if key not in kept:
             kept[key] = make()
         return kept[key]
+
+
+def replace_keeping_cache(original: T, **changes: Any) -> T:
+    """``dataclasses.replace``, for changes that bear on nothing that was worked out."""
+    changed = copy(original)
+    vars(changed).update(changes)
+    return changed

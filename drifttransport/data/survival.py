@@ -55,8 +55,9 @@ class Horizon:
 
     def cut(self, time: Array, event: Array | IntArray) -> tuple[Array, Array, IntArray]:
         """The outcome, NaN if censored before the horizon; the follow-up; and what ended it."""
-        follow_up = np.where(np.isnan(event), np.nan, np.minimum(time, self.time))
-        ending = np.where((time <= self.time) & (event > 0), event, 0).astype(np.int8)
+        follow_up = np.minimum(time, self.time)
+        follow_up[np.isnan(event)] = np.nan
+        ending = np.nan_to_num(event).astype(np.int8) * (time <= self.time)
         outcome = follow_up if self.kind == "rmst" else 1.0 * (ending == EVENT)
         if self.kind == "time lost":
             outcome *= self.time - follow_up

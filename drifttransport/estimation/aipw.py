@@ -12,6 +12,7 @@ from ..data.sample import ARMS, source_label
 from ..exceptions import DataError
 from ..nuisance.augmentation import OutcomeFunction, identity
 from ..nuisance.fitted import Nuisances, add_observation_influence, observation_weights
+from ..nuisance.leverage import Rows
 from ..nuisance.regression import Regression
 from .estimate import ArmMeans, Estimate
 from .pooling import pool
@@ -76,17 +77,21 @@ class AIPWScore:
         predicted = self.target.weights[self.target.rows] @ self.prediction
         return float(predicted + self.weights @ self.residual)
 
-    def gradient(self) -> Array:
-        """The value's derivative in m at each row: the imbalance that weighting leaves."""
-        weights, rows = self.target.weights, self.target.rows
-        gradient = np.zeros(len(weights))
-        np.multiply(weights[rows], self.slope, out=gradient[rows])
-        gradient[self.rows] -= self.weights
-        return gradient if self.carried is None else gradient + self.carried
+    def gradient(self) -> list[tuple[Rows, Array]]:
+        """The value's derivatives in m, by rows. They add up to the imbalance that is left."""
+        rows, carried = (
+            self.target.rows,
+            [] if self.carried is None else [(slice(None), self.carried)],
+        )
+        return [
+            (rows, self.target.weights[rows] * self.slope),
+            (self.rows, -self.weights),
+            *carried,
+        ]
 
     def outcome_weights(self, share: float, fit: Regression) -> Array:
         """The value's derivative in each outcome that one of the ``parts`` learned from."""
-        through = self.target.nuisances.leverage(fit).outcome_gradient(self.gradient())
+        through = self.target.nuisances.leverage(fit).outcome_gradient(*self.gradient())
         if len(self.parts) == 1:
             return self.weights + through
         return self.weights[fit.task.rows[self.rows]] + share * through
@@ -135,11 +140,11 @@ def residual_weights(target: Target, trial: bool) -> Array:
 def arm_score(target: Target, trial: bool, arm: int) -> AIPWScore:
     """One arm's AIPW score, from one source."""
     sample, fit = target.nuisances.sample, target.nuisances.outcome(trial, arm)
-    rows, prediction = fit.task.positions, target.membership * fit.values[target.rows]
+    rows, prediction = fit.task.positions, target.within(fit.values[target.rows])
     weights = np.abs(residual_weights(target, trial)[rows - sample.source(trial).start])
     weights *= target.weights[rows]
     return AIPWScore(
-        target, ((1.0, fit),), prediction, rows, weights, fit.residuals, target.membership
+        target, ((1.0, fit),), prediction, rows, weights, fit.residuals, target.within(1.0)
     )
 
 
@@ -155,7 +160,7 @@ def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
     outer = replace(
         score,
         parts=((1.0, fit),),
-        prediction=target.membership * fit.values[target.rows],
+        prediction=target.within(fit.values[target.rows]),
         rows=fit.task.positions,
         weights=weights,
         residual=fit.residuals,

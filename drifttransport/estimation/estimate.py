@@ -79,13 +79,11 @@ class Estimate:
                 alone[rows] = self.influence[rows]
                 own, (units, strata) = unit_totals(alone, sample), survey_counts(sample, rows)
                 kept = (units - strata) / max(units - 1, 1)
-            if (
-                self.df_weights is not None
-                and (variance := own @ own) > 0
-                and self.df_weights[rows].any()
-            ):
-                df_weights = totals(self.df_weights[rows], codes)
-                size = effective_size((df_weights / df_weights.max()) ** 2)
+            if self.df_weights is None or (variance := own @ own) <= 0:
+                continue
+            df_weights = totals(self.df_weights[rows], codes)
+            if (largest := df_weights.max(initial=0)) > 0:
+                size = effective_size(np.square(df_weights * (1 / largest)))
                 variances.append(variance)
                 counts.append(max(kept * (size - (codes is not None)), 1))
         if not variances:

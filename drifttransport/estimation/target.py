@@ -1,7 +1,8 @@
 """The population whose effect is wanted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -32,18 +33,13 @@ class Target(Cached):
     """The model's population or, if given, ``another``; or its subgroup among the ``members``.
 
     A subgroup must be a function of the covariates, since both sources' rows are cut down to it.
-    The treated are no such function, so they are a population of their own.
+    The treated are no such function, so they are a population of their own. What a target keeps
+    depends on no outcome, so the times of a curve share it.
     """
 
     nuisances: Nuisances
     members: Mask | None = None
     another: str | None = None
-
-    def with_outcomes(self, nuisances: Nuisances) -> "Target":
-        """The target for other outcomes of the same rows. It keeps its weights, which need none."""
-        target = replace(self, nuisances=nuisances)
-        vars(target).update(vars(self), nuisances=nuisances)
-        return target
 
     @property
     def population(self) -> str:
@@ -76,6 +72,10 @@ class Target(Cached):
         if self.population == "trial":
             return 1.0 * sample.in_trial
         return np.broadcast_to(1.0, sample.weights[self.rows].shape)
+
+    def within(self, values: Any) -> Any:
+        """Values on `rows`, or one for them all, times `membership`."""
+        return values if self.population in ("cohort", "both") else self.membership * values
 
     @cached_property
     def weights(self) -> Array:
@@ -160,8 +160,7 @@ class Target(Cached):
         sample, rows = self.nuisances.sample, self.rows
         influence, weights = np.zeros(len(sample)), self.weights[rows]
         value = float(weights @ values)
-        np.multiply(self.membership, -value, out=influence[rows])
-        influence[rows] += values
+        np.subtract(values, self.within(value), out=influence[rows])
         if self.population == "both":  # each source's size is given, so centre within it
             for own in (sample.trial, sample.cohort):
                 influence[own] -= weights[own] @ influence[own] / (weights[own].sum() or 1)
@@ -177,4 +176,4 @@ class Target(Cached):
 
     def mean(self, values: Array) -> Estimate:
         """The target's mean of a function of x, given on `rows`."""
-        return self.total(self.membership * values)
+        return self.total(self.within(1.0 * values))

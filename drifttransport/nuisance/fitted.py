@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .._utils.cache import Cached
+from .._utils.cache import Cached, replace_keeping_cache
 from .._utils.linalg import select_rows
 from .._utils.parallel import Execution
 from .._utils.typing import Array, IntArray, Mask
@@ -185,6 +185,9 @@ class Nuisances(Cached):
             own, rows = self.regression(name._replace(shared=False)), self.rows(name)
             levels = (0, 1) if own.linear_models and sample.levels == (0, 1) else None
             return RegressionTask(name, features, own.values, sample.weights, rows, levels)
+        if name.role == "outcome" and self.original and self.horizon < np.inf and self.augments:
+            task = self.original.regression(name).task  # the rows and weights are the same
+            return replace_keeping_cache(task, target=self.outcomes(name), stand_in=None)
         if name.role == "outcome":
             weights = outcome_weights(self, bool(name.trial))
             return RegressionTask(
@@ -217,7 +220,7 @@ class Nuisances(Cached):
             return regress(task, LinearLearner(), self.folds)
         if name.role == "outcome" and self.horizon < np.inf:
             # A curve starts with too few events for any model; its weights alone adjust it there.
-            events = np.count_nonzero(self.sample.outcome[task.rows] == 1)
+            events = np.count_nonzero((self.sample.outcome == 1) & task.rows)
             if events < max(FEW_EVENTS, 3 * task.features.shape[1]):
                 task = replace(task, features=task.features[:, :1], stand_in=self.imputed(name))
                 return regress(task, LinearLearner(), self.folds)
@@ -502,7 +505,7 @@ def add_observation_influence(
             -influence * (nuisances.rows(name) & ~chance.clipped(slice(None))) / chance.values
         )
         influence[leverage.rows] += (
-            leverage.outcome_gradient(gradient) * leverage.adjusted_residuals
+            leverage.outcome_gradient((slice(None), gradient)) * leverage.adjusted_residuals
         )
 
 

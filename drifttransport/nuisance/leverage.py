@@ -1,6 +1,6 @@
 """How a regression's predictions depend on the outcomes that it was fitted to."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -16,6 +16,8 @@ from .folds import Folds
 from .linear import LinearFit, LinearLearner
 from .protocols import Learner, Predictor
 from .regression import Regression, regress
+
+Rows = slice | IntArray
 
 _EXACT = 1 - 1e-8  # a leverage from which a residual says nothing of the noise
 _SERIES_BELOW = 0.02  # a cluster's leverage below which three terms of a series suffice
@@ -85,8 +87,14 @@ class Leverage:
     def _variance(self, model: object) -> Array | float:
         if not (self._logistic and isinstance(model, LinearFit)):
             return 1.0
+        if not self._split:
+            return self._slopes
         risk = model.predict(self._x)
         return np.maximum(risk * (1 - risk), 1e-14)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return np.maximum(self._fit.slopes[self.rows], 1e-14)
 
     def _root(self, model: object, weights: Array) -> Array:
         information = gram(self._x, weights * self._variance(model))
@@ -97,18 +105,24 @@ class Leverage:
             return inverse_root(information, floor)
         return span @ inverse_root(span.T @ information @ span, floor)
 
-    def _fold_gradients(self, gradient: Array, rows: slice) -> Iterator[tuple[_Fold, Array]]:
-        """Each fold, with the gradient in the linear predictor of the ``rows`` it predicts."""
+    def _in_index(self, gradient: Array, rows: Rows, held: Mask | None) -> Array:
+        """A gradient in the predictions of ``rows``, as one in a fold's linear predictor."""
         if self._logistic:
-            gradient = gradient * self._fit.slopes[rows]
-        for fold in self._folds:
-            yield fold, gradient if fold.held is None else gradient * fold.held[rows]
+            gradient = gradient * (self._slopes if rows is self.rows else self._fit.slopes[rows])
+        return gradient if held is None else gradient * held[rows]
 
-    def outcome_gradient(self, gradient: Array) -> Array:
-        """The derivative of Σ gradient × prediction, over the sample, in each row's outcome."""
+    def outcome_gradient(self, *terms: tuple[Rows, Array]) -> Array:
+        """The derivative of Σ gradient × prediction in each row's outcome.
+
+        Each term pairs some rows of the sample with their gradient.
+        """
         found = []
-        for (weights, _, root), own in self._fold_gradients(gradient, slice(None)):
-            found.append(self._x @ (root @ (own @ self._features @ root)))
+        for weights, held, root in self._folds:
+            total = np.zeros(len(root))
+            for rows, gradient in terms:
+                features = self._x if rows is self.rows else self._features[rows]
+                total += self._in_index(gradient, rows, held) @ features
+            found.append(self._x @ (root @ (total @ root)))
             found[-1] *= weights
         return sum(found[1:], found[0])
 
@@ -118,7 +132,8 @@ class Leverage:
         ``gradient`` and ``basis`` cover ``rows`` of the sample, and ``total`` all of it.
         """
         by_outcome: list[Array] = []
-        for (weights, _, root), own in self._fold_gradients(gradient, rows):
+        for weights, held, root in self._folds:
+            own = self._in_index(gradient, rows, held)
             slopes = gram(basis, own, self._features[rows]) @ root @ root.T
             for b in blocks(len(weights)):
                 total.T[:, self.rows[b]] += (

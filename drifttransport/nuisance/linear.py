@@ -122,8 +122,8 @@ def _derivatives(
         ]
         return np.sum([p[0] for p in parts], axis=0), np.sum([p[1] for p in parts], axis=0)
     fitted = expit(index)
-    weighted = features.T * weights
-    return (weighted * (fitted - fitted * fitted)) @ features, weighted @ (target - fitted)
+    information = (features.T * (weights * (fitted - fitted * fitted))) @ features
+    return information, (weights * (target - fitted)) @ features
 
 
 def _loss(target: Array, weights: Array, index: Array) -> float:

@@ -78,8 +78,10 @@ class RegressionTask:
     def data(self, rows: Mask) -> list[Array]:
         """Features, target and weights, with a binary target as 0 and 1."""
         target = self.target if self.stand_in is None else self.stand_in
-        x, w = self.design if rows is self.rows else select_rows(rows, self.features, self.weights)
-        (y,) = select_rows(rows, target)
+        if rows is self.rows and self.name.role == "outcome":
+            (x, w), y = self.design, target[self.positions]
+        else:
+            x, y, w = select_rows(rows, self.features, target, self.weights)
         if self.levels is not None and self.levels != (0, 1):
             y = 1.0 * (y == self.levels[1])
         return [x, y.astype(float, copy=False), w]

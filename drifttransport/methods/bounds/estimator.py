@@ -58,23 +58,30 @@ class BoundOffset:
     def bias(self, sign: int, gamma: float, offset: float) -> float:
         """How far an ``offset`` is expected to be too small, since Q and m fit their own rows."""
         absorbed, levels = self._leverage.optimism, self._nuisances.sample.levels
-        if not (absorbed.any() and self._weights.any()):
+        if not absorbed @ self._weights:
             return 0.0
         if levels is None:  # the residuals understate the noise
             share = float(np.average(absorbed, weights=self._weights))
             share += self._bands.count / len(absorbed) if self._bands else 0
             return offset * float(1 / np.sqrt(max(1 - share, 0.1)) - 1)
         # The offset is concave in m, with one kink, so noise in m lowers it near there.
-        low, high = sorted(sign * level for level in levels)
-        risk = (sign * self._fit.fitted - low) / (high - low)
-        gap, variance = np.abs(risk - 1 / (1 + gamma)), absorbed * risk * (1 - risk)
-        near = np.flatnonzero(gap**2 < _FAR**2 * variance)
+        low, high = levels
+        risk, variance = self._risk
+        gap = risk - (1 if sign > 0 else gamma) / (1 + gamma)
+        near = np.flatnonzero(np.square(gap / _FAR) < variance)
         noise = np.sqrt(variance[near])
-        z = gap[near] / noise
+        z = np.abs(gap[near]) / noise
         loss = noise * (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z))
         return (gamma - 1 / gamma) * (high - low) * float(self._weights[near] @ loss)
 
-    def skew_allowance(self, influence: Array) -> float:
+    @cached_property
+    def _risk(self) -> tuple[Array, Array]:
+        """A binary outcome's fitted risk on the arm's rows, and that risk's variance."""
+        low, high = self._nuisances.sample.levels or (0, 1)
+        risk = (self._fit.fitted - low) / (high - low)
+        return risk, self._leverage.optimism * risk * (1 - risk)
+
+    def skew_allowance(self, sign: int, influence: Array) -> float:
         """How far to move a 95% limit outwards for a long tail, as a cost or a count has.
 
         A sample that lacks the tail has a low bound and a small error together. This is the
@@ -83,7 +90,7 @@ class BoundOffset:
         if self._nuisances.sample.levels is not None or self._bands is None:
             return 0.0
         se = float(np.sqrt(influence @ influence))
-        skewness = float(influence**2 @ influence) / (se**3 or 1)
+        skewness = sign * float(influence**2 @ influence) / (se**3 or 1)
         return (2 * 1.645**2 + 1) / 6 * se * skewness * float(np.clip(10 * skewness - 1, 0, 1))
 
     def __call__(self, sign: int, gamma: float) -> Estimate | None:
@@ -337,7 +344,7 @@ class BoundsEstimator(Cached):
         if offset is None:
             return mean, bias
         end = mean.plus(offset, sign)
-        return end, bias + self._offsets[arm].skew_allowance(sign * end.influence)
+        return end, bias + self._offsets[arm].skew_allowance(sign, end.influence)
 
     def at(
         self,

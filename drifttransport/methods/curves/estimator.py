@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.cache import replace_keeping_cache
 from ..._utils.checks import check_number
 from ..._utils.linalg import totals
 from ..._utils.parallel import Execution
@@ -16,6 +17,7 @@ from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import Estimate
 from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study, observed_arms
+from ...estimation.target import Target
 from ...nuisance.fitted import Nuisances, prefit
 from ...nuisance.regression import NuisanceKey
 from ..bounds.estimator import BoundsEstimator
@@ -82,11 +84,11 @@ def _sources_by_time(study: Study, times: Array) -> Iterator[SourceEstimates]:
         nuisances = replace(
             nuisances, sample=sample, starts=starts, fitted={**shared}, horizon=time
         )
-        target = target.with_outcomes(nuisances)
+        target = replace_keeping_cache(target, nuisances=nuisances)
         yield SourceEstimates(replace(study.design, sample=sample), target)
 
 
-def _sketch(estimate: Estimate) -> Array:
+def _sketch(target: Target, estimate: Estimate) -> Array:
     """The units' influence, summed under fixed random signs into a vector of bounded length.
 
     Inner products are kept but for a little noise, so no rows × times matrix is needed.
@@ -94,7 +96,8 @@ def _sketch(estimate: Estimate) -> Array:
     values = estimate.totals
     if len(values) <= _BUCKETS:
         return values
-    codes = np.random.default_rng(0).integers(2 * _BUCKETS, size=len(values))
+    rng = np.random.default_rng(0)
+    codes = target.cached(lambda: rng.integers(2 * _BUCKETS, size=len(values)), "buckets")
     return np.subtract(*totals(values, codes, 2 * _BUCKETS).reshape(2, -1))
 
 
@@ -109,7 +112,7 @@ def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[bool, int
     else:
         answer = replace(last, point=trial.point)
     arms = {key: sources.arm_mean(*key).point for key in keys}
-    return CurvePoint(arms, trial.point, answer, _sketch(trial))
+    return CurvePoint(arms, trial.point, answer, _sketch(sources.target, trial))
 
 
 def _with_lone_arm(study: Study) -> Study:

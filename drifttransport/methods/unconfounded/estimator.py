@@ -211,12 +211,15 @@ def estimated_drift_influence(
             * (sample.weights * (arm_gap(nuisances, arm) - basis @ coefficients[arm]))[:, None]
         )
 
-        derivative = score.gradient()
+        derivative = np.zeros(len(sample))
+        for rows, gradient in score.gradient():
+            derivative[rows] += gradient
         by_drift = derivative * (~sample.in_trial - tied.cohort_share)
         if not tied.cohort_share:  # the drift was subtracted from the tied model's target
             leverage = nuisances.leverage(tied.parts[0][1])
             by_drift[leverage.rows] -= (
-                leverage.outcome_gradient(derivative) * ~sample.in_trial[leverage.rows]
+                leverage.outcome_gradient((everywhere, derivative))
+                * ~sample.in_trial[leverage.rows]
             )
         outputs = np.column_stack([by_drift @ basis, np.eye(basis.shape[1])])
         influence += total @ ((2 * arm - 1) * inverse @ outputs)
