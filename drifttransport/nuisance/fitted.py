@@ -79,7 +79,7 @@ class NuisanceSpec:
 class Nuisances(Cached):
     """Predictions for every row of the sample.
 
-    ``starts`` is given in a bootstrap draw: the coefficients from which logistic fits begin.
+    ``starts`` holds coefficients from which logistic fits begin, as in a bootstrap draw.
     ``original`` lends its models of censoring and events to nuisances of the same rows that have
     fewer terms, or an earlier ``horizon``. Successive horizons share their ``pasts``.
     """
@@ -337,16 +337,19 @@ class Nuisances(Cached):
             True, 0
         ).predict(features)
 
-    def template(self) -> "Nuisances":
-        """An unfitted copy, light enough to send to workers, with these fits as starting values."""
-        starts = {
+    def coefficients(self) -> dict[NuisanceKey, Array]:
+        """Those of the linear fits so far, where another fit could start from them."""
+        return {
             name: model.coefficients
             for name, fit in self.fitted.items()
+            if fit.task.features.shape == self.sample.features[self.spec.role(name)].shape
             for model in fit.linear_models[:1]
             if model.separating_direction is None and not model.aliased
-            if fit.task.features.shape == self.sample.features[self.spec.role(name)].shape
         }
-        return Nuisances(self.sample, self.spec, self.folds, starts)
+
+    def template(self) -> "Nuisances":
+        """An unfitted copy, light enough to send to workers, with these fits as starting values."""
+        return Nuisances(self.sample, self.spec, self.folds, self.coefficients())
 
     def take(self, rows: IntArray) -> "Nuisances":
         """Unfitted nuisances for a bootstrap draw."""

@@ -1,6 +1,6 @@
 """Repeat the sources' estimates and the bounds at each time, on one fit of the hazards."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -76,11 +76,13 @@ def _sources_by_time(study: Study, times: Array) -> Iterator[SourceEstimates]:
     original, target = study.nuisances(), study.target
     shared = {name: fit for name, fit in original.fitted.items() if name.role != "outcome"}
     nuisances = Nuisances(original.sample, original.spec, original.folds, original=original)
+    last: Mapping[NuisanceKey, Array] = {}
     for time in (_as_recorded(original.sample, time) for time in times):
         if time >= float(study.design.labels["horizon"]):
             yield study.sources
             continue
-        sample, starts = risk_by(original.sample, time), nuisances.template().starts
+        sample, before, last = risk_by(original.sample, time), last, nuisances.coefficients()
+        starts = {name: 2 * own - before.get(name, own) for name, own in last.items()}
         nuisances = replace(
             nuisances, sample=sample, starts=starts, fitted={**shared}, horizon=time
         )
@@ -103,14 +105,13 @@ def _sketch(target: Target, estimate: Estimate) -> Array:
 
 def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[bool, int]]) -> CurvePoint:
     """The estimates at one time, under the limits of the ``last`` time's answer."""
-    trial = sources.effect(trial=True)
-    answer: Inference
-    if isinstance(last, CombinedInference):
+    trial, answer = sources.effect(trial=True), last
+    if not isinstance(last, CombinedInference):
+        answer = replace(last, point=trial.point)
+    elif sources.target.nuisances.horizon < np.inf:
         gamma, r2, _ = last.limits
         bounds = BoundsEstimator(sources, "residual").at(gamma, DIFFERENCE, r2, trial)
         answer = replace(last, bounds=bounds)
-    else:
-        answer = replace(last, point=trial.point)
     arms = {key: sources.arm_mean(*key).point for key in keys}
     return CurvePoint(arms, trial.point, answer, _sketch(sources.target, trial))
 
