@@ -1,8 +1,6 @@
 """Censoring: the Cox fit against PHReg, augmentation against weights, curves, and memory."""
 
-from collections.abc import Callable
 from functools import partial
-from time import process_time
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ from drifttransport.exceptions import quietly
 from drifttransport.nuisance.censoring import RiskSets, fit_cox
 from validation.censoring import build, simulate
 
-from .harness import report, require, timed
+from .harness import alternated, report, require, timed
 from .pipeline import peak_bytes
 
 
@@ -48,33 +46,26 @@ def _bounds(data: pd.DataFrame, **options: Any) -> Any:
     return build(DESIGN, data, terms=TERMS, **options).bounds(1.5, 0.05).conf_int()
 
 
-def _curves(data: pd.DataFrame, count: int, limits: tuple) -> Any:
+def _curves(data: pd.DataFrame, count: int, limits: tuple, design: str = DESIGN) -> Any:
     times = np.linspace(3, 0, count, endpoint=False)
-    return build(DESIGN, data, terms=TERMS).curves(times, *limits, progress=False).estimates()
-
-
-def _seconds(work: Callable[[], Any]) -> float:
-    """The least processor time of three calls, or of one that is slow."""
-    found = []
-    while len(found) < 3 and sum(found) < 10:
-        started = process_time()
-        work()
-        found.append(process_time() - started)
-    return min(found)
+    return build(design, data, terms=TERMS).curves(times, *limits, progress=False).estimates()
 
 
 def _augmentation(rows: int = 200_000) -> None:
     print(f"Augmented censoring, {rows:,} simulated rows: from the frame to an interval")
     data = simulate(DESIGN, 0, rows)
     for survival in ("risk", "rmst"):
-        own, cox = (
-            _seconds(partial(_bounds, data, survival=survival, censoring=censoring))
-            for censoring in ("augmented", "cox")
-        )
+        fit = partial(_bounds, data, survival=survival)
+        own, cox = alternated(fit, partial(fit, censoring="cox"))
         report(f"{survival}, over censoring='cox'", own / cox, 4, True, f"{own:.2f} s")
-    for label, limits in (("benchmarked", ()), ("given", (1.5, 0.05))):
-        one, many = (_seconds(partial(_curves, data, count, limits)) for count in (1, 50))
-        report(f"50 times over one, {label} limits", many / one, 5, True, f"{many:.1f} s")
+    for label, limits, design in (
+        ("benchmarked limits", (), DESIGN),
+        ("given limits", (1.5, 0.05), DESIGN),
+        ("competing risks", (), "competing risks"),
+    ):
+        own = simulate(design, 0, rows)
+        one, many = alternated(*(partial(_curves, own, n, limits, design) for n in (1, 50)))
+        report(f"50 times over one, {label}", many / one, 5, True, f"{many:.1f} s")
     small, large = (peak_bytes(partial(_bounds, d)) for d in (data, simulate(DESIGN, 0, 10 * rows)))
     report("peak memory at ten times the rows", large / small, 11, True, f"{large / 1e6:,.0f} MB")
     one, many = (peak_bytes(partial(_curves, data, count, (1.5, 0.05))) for count in (1, 50))
