@@ -182,14 +182,23 @@ def test_breast_is_what_its_script_builds():
 
 @pytest.mark.filterwarnings("ignore::drifttransport.OverlapWarning")
 @pytest.mark.parametrize(
-    ("censoring", "effects"), [("km", (-0.269, -0.129)), ("augmented", (-0.236, -0.125))]
+    ("censoring", "later", "effects"),
+    [
+        ("km", 0, (-0.269, -0.129)),
+        ("km", 0.25, (-0.276, -0.129)),
+        ("augmented", 0, (-0.236, -0.125)),
+    ],
 )
-def test_breast_gives_its_cards_figures(censoring, effects):
+def test_breast_gives_its_cards_figures(censoring, later, effects):
     breast = dt.datasets.load_breast()
     assert "randomised 473 of its 720" in breast.description
     assert breast.data.groupby(breast.source)["year"].count().tolist() == [1546, 0]
     model = dt.DriftTransport.from_formula(
-        breast.formula, breast.data, breast.source, horizon=breast.horizon, censoring=censoring
+        breast.formula,
+        breast.data,
+        breast.source,
+        horizon=breast.horizon + later,
+        censoring=censoring,
     )
     found = model.bounds(1).estimates().set_index("estimator")["estimate"]
     assert_allclose(found[["trial only", "cohort only"]], effects, atol=5e-4)
