@@ -64,7 +64,7 @@ def build_design(
         if (value := getattr(options, option)) is not None
     }
     covariates = columns_by_source(terms)
-    check_roles(responses, treatment, source, covariates["trial"] + covariates["cohort"])
+    check_roles(responses, treatment, source, covariates["trial"] + covariates["cohort"], scope)
 
     chosen = subset_mask(scope.frame, options.subset)
     indicator = read_source(scope, source, chosen, options.trial)

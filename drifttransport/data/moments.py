@@ -123,7 +123,10 @@ class Matching:
         The copy stands for the target until it is weighted.
         """
         frame, copied = self._scope.frame, chosen & self._scope.observed(self.columns)
-        return *mark_sources(frame, frame.loc[copied, self.columns]), np.r_[chosen, copied[copied]]
+        copy = frame.loc[
+            copied, list(dict.fromkeys(self.columns + self._scope.origins(self.columns)))
+        ]
+        return *mark_sources(frame, copy), np.r_[chosen, copied[copied]]
 
     def _summary(self, name: str, column: pd.Series) -> tuple[Array, list[float]]:
         given = self.moments.means[name]

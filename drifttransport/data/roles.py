@@ -114,11 +114,15 @@ def column_name(scope: Scope, value: Any, option: str) -> Any:
 
 
 def check_roles(
-    responses: list[Terms], treatment: Terms, source: Any, covariates: list[str]
+    responses: list[Terms], treatment: Terms, source: Any, covariates: list[str], scope: Scope
 ) -> None:
     """``responses`` holds the outcome, or the time and the event."""
     roles = [("outcome", part.columns) for part in responses]
     roles += [("treatment", treatment.columns), ("source", [source])]
+    roles, covariates = (
+        [(role, scope.origins(names)) for role, names in roles],
+        scope.origins(covariates),
+    )
     for role, names in roles:
         # A change score may share its baseline with the covariates, but not all its columns.
         if names and set(names) <= set(covariates):

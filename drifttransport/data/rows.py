@@ -69,6 +69,8 @@ def choose_rows(
     Rows that have a source but are not chosen count as dropped, without a note.
     """
     trial, cohort = chosen & (source == 1), chosen & (source == 0)
+    for rows in (trial, cohort):
+        scope.leave_unmeasured(rows)
     gaps = {needs.source: chosen & np.isnan(source)}
     partial = {}
     covariates = [*needs.covariates["trial"], *needs.covariates["cohort"]]

@@ -5,7 +5,7 @@ import builtins
 import inspect
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,10 @@ POWERS = "Write I(x ** 2) for a power, and (a + b) ** 2 for interactions."
 CLUSTERS = "Pass clusters as groups=, or adjust for them with C()."
 CONSTANTS = {"TRUE": True, "FALSE": False}
 _DOTTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\b(as\.factor|Boundary\.knots)\b""")
+_FOR_GAPS = {
+    *("fillna", "combine_first", "nan_to_num"),
+    *("isna", "isnull", "isnan", "notna", "notnull"),
+}
 _REMEDIES = {
     "offset": "Offsets are not supported. Enter the variable as a covariate, or put it in the "
     "outcome, as in 'y - baseline ~' or 'events / years ~'.",
@@ -143,6 +147,35 @@ def rewrite(tree: ast.Expression, objects: Mapping[str, Any], arithmetic: bool) 
     """The code to run. With ``arithmetic``, booleans add up as in R, not as a logical or."""
     in_patsys_terms = isinstance(tree.body, ast.Call) and getattr(tree.body.func, "id", "") == "I"
     return ast.unparse(_Rewriter(objects, arithmetic and not in_patsys_terms).visit(tree))
+
+
+def _name(call: ast.Call) -> str:
+    return getattr(call.func, "attr", None) or getattr(call.func, "id", "")
+
+
+def _handles_gaps(call: ast.Call) -> bool:
+    """Whether a call fills gaps or tests for them, with no comparison, which would hide one."""
+    tests = ast.walk(call.args[0]) if _name(call) in ("where", "ifelse") and call.args else [call]
+    found = any(isinstance(node, ast.Call) and _name(node) in _FOR_GAPS for node in tests)
+    return found and not any(isinstance(node, ast.Compare) for node in ast.walk(call))
+
+
+def read_as_columns(tree: ast.Expression, store: Callable[[str], bool]) -> None:
+    """Read a call such as ``x.fillna(0)`` as a column, if ``store`` makes one of its code."""
+
+    class Reader(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            if _handles_gaps(node) and store(code := ast.unparse(node)):
+                return _call("Q", ast.Constant(code))
+            return self.generic_visit(node)
+
+    Reader().visit(tree)
+
+
+def summarises(tree: ast.AST) -> bool:
+    """Whether code that handles gaps calls anything that may read other rows, such as a mean."""
+    by_row = {*_FOR_GAPS, "where", "ifelse", "Q", "I", "log", "log1p", "sqrt", "exp"}
+    return any(isinstance(n, ast.Call) and _name(n) not in by_row for n in ast.walk(tree))
 
 
 def may_overflow(tree: ast.AST) -> bool:

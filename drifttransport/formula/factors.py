@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,12 @@ import pandas as pd
 import patsy
 from patsy.splines import BS
 
+from .._utils.text import listing
 from .._utils.typing import Array
 from ..exceptions import DataError, FormulaError
 from . import dialect
 from .columns import FEWER, check_not_text_numbers, check_size
-from .frames import COPY_ON_WRITE, is_long, is_whole, normalise
+from .frames import COPY_ON_WRITE, get_column, is_long, is_whole, normalise, without_foreign_missing
 from .scope import Picklable, Scope
 from .transforms import WithinKnots
 
@@ -57,6 +59,30 @@ class Value(NamedTuple):
     states: Any = None
 
 
+class Derived(NamedTuple):
+    """A call that handles gaps, and the columns that it reads, with no rows."""
+
+    call: "Factor"
+    columns: pd.DataFrame
+
+    def on(self, frame: pd.DataFrame) -> pd.Series:
+        """Its values on new data."""
+        data = pd.DataFrame({name: read_new(frame, name) for name in self.columns})
+        if self.call.summarises and data.isna().any(axis=None):
+            raise FormulaError(
+                f"{self.call.name!r} may depend on other rows, so it would mean something else on "
+                f"new data. Fill in {listing(self.call.columns)} there first."
+            )
+        for name in data.columns[data.isna().all()]:  # gaps alone do not show the column's type
+            data[name] = self.columns[name].reset_index(drop=True).reindex(data.index)
+        return self.call.evaluate(data).values
+
+
+def read_new(frame: pd.DataFrame, name: str) -> pd.Series:
+    """A column of new data, normalised."""
+    return without_foreign_missing(normalise(get_column(frame, name, "newdata"), name))[0]
+
+
 class Factor:
     """A column or expression, bound to the names it uses.
 
@@ -68,25 +94,50 @@ class Factor:
         Whether it only names a column, perhaps inside ``C()``.
     coded : bool
         Whether it marks a column as categorical.
+    derived : dict
+        Its calls that handle gaps, by their code. Each is among the ``columns``, in place of those
+        that it reads, so that a row is missing only if the call leaves it so.
     """
 
-    def __init__(self, factor: Any, scope: Scope, arithmetic: bool = False) -> None:
+    def __init__(
+        self, factor: Any, scope: Scope, arithmetic: bool = False, derive: bool = True
+    ) -> None:
         self.name: str = factor.name()
         self.columns: list[Any] = [self.name]
         self.bare, self.coded = True, False
         self._code: str | None = None
-        self._states = Picklable({})
+        self._states, self.derived = Picklable({}), dict[str, Derived]()
         if isinstance(factor, patsy.EvalFactor):
             tree = dialect.syntax(factor.code)
             _check_spline_size(self.name, tree, scope)
+            if derive:
+                dialect.read_as_columns(tree, partial(self._derive, scope, arithmetic))
             self.columns, objects = scope.resolve(tree)
             self.bare, self.coded = bool(_BARE.fullmatch(self.name)), bool(_CODED.match(self.name))
-            self._may_overflow = dialect.may_overflow(tree)
+            self._may_overflow, self.summarises = (
+                dialect.may_overflow(tree),
+                dialect.summarises(tree),
+            )
             self._objects = Picklable(objects)
             self._code = dialect.rewrite(tree, objects, arithmetic)
         for name in self.columns:
             scope.column(name)  # finds out whether it was declared categorical
         self._text = [] if self.bare else [n for n in self.columns if n not in scope.declared]
+
+    def _derive(self, scope: Scope, arithmetic: bool, code: str) -> bool:
+        """Add a call to the frame as a column, if it has gaps to handle."""
+        call = Factor(patsy.EvalFactor(code), scope, arithmetic, derive=False)
+        if code not in scope.frame.columns and scope.observed(call.columns).all():
+            return False
+        table = scope.table(call.columns, np.ones(len(scope.frame), dtype=bool))
+        values = call.evaluate(table, learn=True).values
+        if values.ndim != 1:
+            return False
+        if code not in scope.frame.columns:  # if it is there, it may have been imputed
+            plain = values.dtype.kind == "O" and scope.declared.isdisjoint(call.columns)
+            scope.frame[code] = (values.astype(object) if plain else values).array
+        self.derived[code], scope.derived[code] = Derived(call, table.iloc[:0].copy()), call.columns
+        return True
 
     @property
     def learned(self) -> Array:

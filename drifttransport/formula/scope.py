@@ -77,6 +77,8 @@ class Scope:
         self.declared: set[str] = set()
         #: By column, another program's number for a missing value that was read as one.
         self.recoded: dict[Any, float] = {}
+        #: Columns such as ``x.fillna(0)`` that the formula added, and those that each reads.
+        self.derived: dict[str, list[Any]] = {}
 
     def column(self, name: Any) -> pd.Series:
         if name not in self._columns:
@@ -101,6 +103,18 @@ class Scope:
         for name in names:
             mask &= self.column(name).notna().to_numpy()
         return mask
+
+    def origins(self, names: Iterable[Any]) -> list[Any]:
+        """The user's own columns behind these, of which some may be `derived`."""
+        return list(dict.fromkeys(n for name in names for n in self.derived.get(name, [name])))
+
+    def leave_unmeasured(self, rows: Mask) -> None:
+        """Let no `derived` column fill in a whole source, which never had what it reads."""
+        for name, origins in self.derived.items():
+            if not any(self.observed([origin])[rows].any() for origin in origins):
+                column = self.column(name)
+                column = column.astype("boolean") if column.dtype.kind == "b" else column
+                self._columns[name] = column.mask(rows)
 
     def table(self, names: Iterable[str], rows: Mask) -> pd.DataFrame:
         """Columns on the user's index, so that expressions align with the caller's Series."""

@@ -23,17 +23,15 @@ from .columns import (
     date_error,
     within_memory,
 )
-from .factors import Factor, Value, explained
+from .factors import Factor, Value, explained, read_new
 from .frames import (
     as_label,
     for_stacking,
-    get_column,
     is_long,
     is_whole,
     keep_rows,
     level_codes,
     normalise,
-    without_foreign_missing,
 )
 from .parsing import Expression, Part, parse_terms, suspect_operators
 from .scope import Scope
@@ -177,8 +175,10 @@ class Terms:
 
     def transform(self, frame: pd.DataFrame) -> Array:
         """The matrix for new data; NaN in rows that lack a value, or are outside a spline."""
-        found = {name: normalise(get_column(frame, name, "newdata"), name) for name in self.columns}
-        found = {name: without_foreign_missing(column)[0] for name, column in found.items()}
+        derived = {n: own for f in self.factors for n, own in f.derived.items() if n not in frame}
+        found = {
+            n: derived[n].on(frame) if n in derived else read_new(frame, n) for n in self.columns
+        }
         rows = np.ones(len(frame), dtype=bool)
         for column in found.values():
             rows &= column.notna().to_numpy()
