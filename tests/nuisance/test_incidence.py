@@ -76,3 +76,16 @@ def test_with_competing_events_the_gradients_are_the_derivatives(cause):
     ):
         low, high = (total(**{name: getattr(model, name) + h * direction}) for h in (-1e-5, 1e-5))
         assert slope == pytest.approx((high - low) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.parametrize("endings", [[1, 0, 1, 0, 2, 1], [2, 0, 2, 0, 1, 2], [0, 0, 2, 0, 2, 1]])
+def test_after_an_arm_has_ended_it_is_aalen_and_johansens(endings):
+    time, ending, ones = np.arange(1.0, 7), np.array(endings), np.ones(6)
+    outcome = np.where(ending == 0, np.nan, ending == 1)
+    hazards = Hazards.fit(np.arange(6), time, ending, ending == 0, ones, ones[:, None])
+    found = EarlierRisk(Augmentation(hazards, outcome, np.inf), outcome, 7, None).outcomes
+    at_risk = np.arange(6, 0, -1)
+    free = np.cumprod(np.r_[1, 1 - (ending > 0) / at_risk])[:-1]
+    assert found.mean() == pytest.approx(free @ ((ending == 1) / at_risk))
+    direct = Augmentation(hazards, outcome, 7).outcomes
+    np.testing.assert_allclose(found, direct, atol=1e-12)
