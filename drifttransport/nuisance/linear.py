@@ -145,6 +145,9 @@ def logistic(
             None if pilot.aliased or pilot.separating_direction is not None else pilot.coefficients
         )
     fit = _newton(features, target, weights, start, check_rank=True)
+    if start is not None and (fit is None or fit.separating_direction is not None):
+        # With no maximum, where the search stops would depend on where it began.
+        fit = _newton(features, target, weights, None, check_rank=True)
     if fit is not None:
         return fit
     aliased, span = _estimable(features, weights, rotation)

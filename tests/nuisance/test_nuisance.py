@@ -3,6 +3,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import special
 from sklearn.compose import ColumnTransformer
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import (
@@ -20,7 +21,7 @@ from support import answers, build, estimates
 
 import drifttransport as dt
 from drifttransport.estimation.bootstrap import Resampler
-from drifttransport.nuisance.linear import least_squares, logistic
+from drifttransport.nuisance.linear import expit, least_squares, logistic
 
 EXACT_LOGIT = make_pipeline(StandardScaler(), LogisticRegression(C=1e12, tol=1e-10, max_iter=1000))
 
@@ -222,3 +223,16 @@ def test_a_learner_that_memorises_the_sources_is_recalibrated(data):
     with pytest.warns(dt.CalibrationWarning, match="add up to 1% .* recalibrated"):
         weights = model.diagnostics().weights
     assert weights.sum() == pytest.approx((data["in_trial"] == 0).sum())
+
+
+def test_a_separated_logistic_fit_does_not_depend_on_its_start():
+    features = np.column_stack([np.ones(40), np.random.default_rng(0).normal(size=(40, 2))])
+    target, weights = 1.0 * (features[:, 1] > 0), np.ones(40)
+    cold, warm = (logistic(features, target, weights, s) for s in (None, np.array([0, 9.0, 2])))
+    assert cold.separated == 1 and np.array_equal(cold.coefficients, warm.coefficients)
+
+
+def test_the_logistic_function_is_scipys():
+    index = np.r_[-np.inf, np.linspace(-800, 800, 3201), np.inf]
+    with np.errstate(over="raise"):
+        assert_allclose(expit(index), special.expit(index), rtol=1e-14, atol=1e-300)
