@@ -218,12 +218,20 @@ class Nuisances(Cached):
                 with suppress(ValueError):  # a classifier cannot fit another model's predictions
                     return self.regress(task)
             return regress(task, LinearLearner(), self.folds)
-        if name.role == "outcome" and self.horizon < np.inf:
-            # A curve starts with too few events for any model; its weights alone adjust it there.
-            events = np.count_nonzero((self.sample.outcome == 1) & task.rows)
-            if events < max(FEW_EVENTS, 3 * task.features.shape[1]):
-                task = replace(task, features=task.features[:, :1], stand_in=self.imputed(name))
-                return regress(task, LinearLearner(), self.folds)
+        if name.role != "outcome" or self.horizon == np.inf:
+            return self._regress_augmented(task)
+        # A curve starts with too few events for any model, and one that predicts most rows
+        # perfectly leaves no residuals to show its error. The weights alone adjust those times.
+        events = np.count_nonzero((self.sample.outcome == 1) & task.rows)
+        if events >= max(FEW_EVENTS, 3 * task.features.shape[1]):
+            fit = self._regress_augmented(task)
+            if all(model.separated <= 0.5 for model in fit.linear_models):
+                return fit
+        task = replace(task, features=task.features[:, :1], stand_in=self.imputed(name))
+        return regress(task, LinearLearner(), self.folds)
+
+    def _regress_augmented(self, task: RegressionTask) -> Regression:
+        name = task.name
         if not self.augmentations(name):
             return self.regress(task)
         with suppress(ValueError, SolverError), np.errstate(all="ignore"):

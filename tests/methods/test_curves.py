@@ -60,6 +60,43 @@ def test_an_earlier_time_is_a_model_with_that_horizon(method, tolerance):
     np.testing.assert_allclose(found[columns], expected.loc[found.index, columns], atol=tolerance)
 
 
+def steep(seed, rows=120):
+    """So few rows, with so strong a covariate, that some times' outcome models are separated."""
+    rng = np.random.default_rng(seed)
+    x, z, treat = rng.normal(size=rows), *(rng.random((2, rows)) < 0.5)
+    time, lost = rng.exponential(1 / (0.6 * np.exp(2 * x))), rng.exponential(5, rows)
+    columns = {
+        "time": np.minimum(time, lost),
+        "event": time <= lost,
+        "in_trial": np.arange(rows) % 2,
+    }
+    return model(
+        pd.DataFrame({"x": x, "z": z, "treat": treat, **columns}), terms="x + z", horizon=2
+    )
+
+
+def test_a_time_does_not_depend_on_the_others_asked_for():
+    times = np.linspace(0.2, 1.8, 9)
+    for seed in range(12):
+        study = steep(seed)._study
+        for time, sources in zip(times, estimator._sources_by_time(study, times), strict=True):
+            (alone,) = estimator._sources_by_time(study, np.array([time]))
+            np.testing.assert_allclose(
+                *(s.effect(True).point for s in (sources, alone)), 1e-6, 1e-8
+            )
+
+
+def test_a_separated_time_rests_on_the_weights_alone():
+    replaced, times = 0, np.linspace(0.2, 1.8, 9)
+    for seed in range(12):
+        for sources in estimator._sources_by_time(steep(seed)._study, times):
+            fit = (nuisances := sources.target.nuisances).outcome(True, 1)
+            assert fit.models[0].separated <= 0.5 or np.ptp(fit.values) == 0
+            events = (nuisances.sample.outcome[fit.task.rows] == 1).sum()
+            replaced += events >= 10 and np.ptp(fit.values) == 0
+    assert replaced
+
+
 def test_curves_find_the_truth_where_late_entrants_are_never_followed():
     design = "staggered entry"
     found = model(simulate(design, 2, 30_000), design).curves([0.5, 1.5, 2.5], 1, 0).estimates()
