@@ -131,7 +131,7 @@ def residual_weights(target: Target, trial: bool) -> Array:
         return weights
 
     weights, factor = (
-        target.cached(if_all_observed, "inverse", trial),
+        target.over_time(if_all_observed, "inverse", trial),
         observation_weights(nuisances, trial),
     )
     return weights * factor if np.ndim(factor) else weights

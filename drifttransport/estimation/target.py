@@ -1,12 +1,13 @@
 """The population whose effect is wanted."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._utils.cache import Cached
+from .._utils.cache import Cached, T
 from .._utils.linalg import totals
 from .._utils.typing import Array, Mask
 from ..exceptions import DataError
@@ -40,6 +41,10 @@ class Target(Cached):
     nuisances: Nuisances
     members: Mask | None = None
     another: str | None = None
+
+    def over_time(self, make: Callable[[], T], *key: Hashable) -> T:
+        """What needs no outcome: kept for a curve's times, and otherwise not worth its memory."""
+        return self.cached(make, *key) if self.nuisances.horizon < np.inf else make()
 
     @property
     def population(self) -> str:
@@ -115,7 +120,7 @@ class Target(Cached):
         Returns each of `rows`' share in it, and its h(x) over the whole target's. A trial row's
         share is its chance by the cohort's propensity, whose errors the cohort's rows correct.
         """
-        return self.cached(partial(self._other_arm, arm), "other arm", arm)
+        return self.over_time(partial(self._other_arm, arm), "other arm", arm)
 
     def _other_arm(self, arm: int) -> tuple[Array, Array | float]:
         nuisances, sample = self.nuisances, self.nuisances.sample

@@ -237,7 +237,7 @@ class Nuisances(Cached):
         with suppress(ValueError, SolverError), np.errstate(all="ignore"):
             fit = self.regress(task)
             # With targets outside [0, 1], a logistic fit may run off without bound.
-            if fit.slope(fit.fitted).min() > 1e-10:
+            if fit.slopes[task.positions].min() > 1e-10:
                 return fit
         return self.regress(replace(task, stand_in=self.imputed(name)))
 

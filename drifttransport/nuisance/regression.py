@@ -78,7 +78,7 @@ class RegressionTask:
     def data(self, rows: Mask) -> list[Array]:
         """Features, target and weights, with a binary target as 0 and 1."""
         target = self.target if self.stand_in is None else self.stand_in
-        if rows is self.rows and self.name.role == "outcome":
+        if rows is self.rows and "design" in vars(self):  # as at each time of a curve
             (x, w), y = self.design, target[self.positions]
         else:
             x, y, w = select_rows(rows, self.features, target, self.weights)
@@ -114,7 +114,7 @@ class Regression:
         slopes *= values - low if low else values
         return slopes if high - low == 1 else slopes / (high - low) ** 2
 
-    @cached_property
+    @property
     def fitted(self) -> Array:
         """The `values` on the task's own rows."""
         return self.values[self.task.positions]

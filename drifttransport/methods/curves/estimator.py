@@ -99,7 +99,7 @@ def _sketch(target: Target, estimate: Estimate) -> Array:
     if len(values) <= _BUCKETS:
         return values
     rng = np.random.default_rng(0)
-    codes = target.cached(lambda: rng.integers(2 * _BUCKETS, size=len(values)), "buckets")
+    codes = target.over_time(lambda: rng.integers(2 * _BUCKETS, size=len(values)), "buckets")
     return np.subtract(*totals(values, codes, 2 * _BUCKETS).reshape(2, -1))
 
 
