@@ -220,12 +220,12 @@ class Nuisances(Cached):
             return regress(task, LinearLearner(), self.folds)
         if name.role != "outcome" or self.horizon == np.inf:
             return self._regress_augmented(task)
-        # A curve starts with too few events for any model, and one that predicts most rows
+        # A curve starts with too few events for any model, and one that predicts every row
         # perfectly leaves no residuals to show its error. The weights alone adjust those times.
         events = np.count_nonzero((self.sample.outcome == 1) & task.rows)
         if events >= max(FEW_EVENTS, 3 * task.features.shape[1]):
             fit = self._regress_augmented(task)
-            if all(model.separated <= 0.5 for model in fit.linear_models):
+            if all(model.separated < 1 for model in fit.linear_models):
                 return fit
         task = replace(task, features=task.features[:, :1], stand_in=self.imputed(name))
         return regress(task, LinearLearner(), self.folds)

@@ -91,7 +91,7 @@ def test_a_separated_time_rests_on_the_weights_alone():
     for seed in range(12):
         for sources in estimator._sources_by_time(steep(seed)._study, times):
             fit = (nuisances := sources.target.nuisances).outcome(True, 1)
-            assert fit.models[0].separated <= 0.5 or np.ptp(fit.values) == 0
+            assert fit.models[0].separated < 1 or np.ptp(fit.values) == 0
             events = (nuisances.sample.outcome[fit.task.rows] == 1).sum()
             replaced += events >= 10 and np.ptp(fit.values) == 0
     assert replaced
