@@ -122,30 +122,27 @@ def signed_inverse(treatment: Array, propensity: Array) -> Array:
 def residual_weights(target: Target, trial: bool) -> Array:
     """The inverse-probability weight of each of a source's residuals, negative for controls."""
     nuisances = target.nuisances
-
-    def if_all_observed() -> Array:
-        rows = nuisances.sample.source(trial)
-        chance = nuisances.trial_propensity(rows) if trial else nuisances.cohort_propensity[rows]
-        weights = signed_inverse(nuisances.sample.treatment[rows], chance)
-        weights *= target.transport_weights(trial)
-        return weights
-
-    weights, factor = (
-        target.over_time(if_all_observed, "inverse", trial),
-        observation_weights(nuisances, trial),
-    )
-    return weights * factor if np.ndim(factor) else weights
+    rows = nuisances.sample.source(trial)
+    propensity = nuisances.trial_propensity(rows) if trial else nuisances.cohort_propensity[rows]
+    weights = signed_inverse(nuisances.sample.treatment[rows], propensity)
+    weights *= observation_weights(nuisances, trial)
+    weights *= target.transport_weights(trial)
+    return weights
 
 
 def arm_score(target: Target, trial: bool, arm: int) -> AIPWScore:
     """One arm's AIPW score, from one source."""
-    sample, fit = target.nuisances.sample, target.nuisances.outcome(trial, arm)
+    nuisances = target.nuisances
+    fit, start = nuisances.outcome(trial, arm), nuisances.sample.source(trial).start
     rows, prediction = fit.task.positions, target.within(fit.values[target.rows])
-    weights = np.abs(residual_weights(target, trial)[rows - sample.source(trial).start])
-    weights *= target.weights[rows]
-    return AIPWScore(
-        target, ((1.0, fit),), prediction, rows, weights, fit.residuals, target.within(1.0)
-    )
+
+    def make() -> Array:
+        return np.abs(residual_weights(target, trial)[rows - start]) * target.weights[rows]
+
+    # Weights for censoring change with the time.
+    weights = target.over_time(make, "weights", trial, arm) if nuisances.augments else make()
+    parts, slope = ((1.0, fit),), target.within(1.0)
+    return AIPWScore(target, parts, prediction, rows, weights, fit.residuals, slope)
 
 
 def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from .._utils.linalg import effective_size, totals
+from .._utils.linalg import totals
 from .._utils.typing import Array
 from ..data.sample import Sample
 
@@ -82,8 +82,10 @@ class Estimate:
             if self.df_weights is None or (variance := own @ own) <= 0:
                 continue
             df_weights = totals(self.df_weights[rows], codes)
-            if (largest := df_weights.max(initial=0)) > 0:
-                size = effective_size(np.square(df_weights * (1 / largest)))
+            if (total := df_weights @ df_weights) > 0:
+                shares = np.square(df_weights)
+                shares /= total
+                size = 1 / (shares @ shares)
                 variances.append(variance)
                 counts.append(max(kept * (size - (codes is not None)), 1))
         if not variances:

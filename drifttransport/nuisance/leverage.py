@@ -202,6 +202,11 @@ class Leverage:
         root = self._hat.root
         return self._x @ (root @ (values @ self._x @ root))
 
+    def newton_step(self, target: Array) -> Array:
+        """The change in a linear model's coefficients for a nearby target, to first order."""
+        root = self._hat.root
+        return root @ ((self._weights * (target - self._fit.fitted)) @ self._x @ root)
+
     def df_weights(self, linear_weights: Array) -> Array:
         """How much each row counts towards the degrees of freedom, given its outcome's weight l.
 

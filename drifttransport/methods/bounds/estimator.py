@@ -53,6 +53,7 @@ class BoundOffset:
         self._leverage, score = nuisances.leverage(self._fit), arm_score(target, False, arm)
         self._others, chance = target.other_arm(arm)
         self._weights = score.weights * np.broadcast_to(chance, len(nuisances.sample))[score.rows]
+        self._has_others = bool(self._others @ self._others)
         self._score = replace(score, weights=self._weights, slope=self._others)
 
     def bias(self, sign: int, gamma: float, offset: float) -> float:
@@ -95,7 +96,7 @@ class BoundOffset:
 
     def __call__(self, sign: int, gamma: float) -> Estimate | None:
         """The offset upwards (1) or downwards (-1); None if there is none."""
-        if gamma == 1 or not self._others.any():
+        if gamma == 1 or not self._has_others:
             return None
         levels = self._nuisances.sample.levels
         offset = (
@@ -107,12 +108,14 @@ class BoundOffset:
         """For a binary outcome, Q is one of its values and the excess is linear in it."""
         rows, score, (low, high) = self._target.rows, self._score, levels[::sign]
         gap = self._fit.values[rows] - low
-        above = (np.greater if sign > 0 else np.less)(gap, (high - low) / (1 + gamma))
-        slope = above * (sign * (1 / gamma - gamma))  # Q is ``high`` there, and elsewhere ``low``
+        beyond = np.greater if sign > 0 else np.less
+        above = beyond(gap, (high - low) / (1 + gamma)).astype(float)  # Q is ``high``, else ``low``
+        slope = above * (sign * (1 / gamma - gamma))
         slope += sign * (gamma - 1)
-        weights = score.weights * slope[score.rows - rows.start]
+        weights = score.weights * slope.take(score.rows - rows.start)
         slope *= self._others
-        gap -= above * (high - low)
+        above *= high - low
+        gap -= above
         gap *= slope
         return replace(score, prediction=gap, slope=slope, weights=weights).estimate(df=False)
 

@@ -1,6 +1,6 @@
 """Repeat the sources' estimates and the bounds at each time, on one fit of the hazards."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study, observed_arms
 from ...estimation.target import Target
 from ...nuisance.fitted import Nuisances, prefit
-from ...nuisance.regression import NuisanceKey
+from ...nuisance.regression import NuisanceKey, Regression
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import CombinedInference, Inference
 from ..combined.estimator import combine
@@ -71,23 +71,30 @@ def _as_recorded(sample: Sample, time: float) -> float:
     return float(near.max()) if len(near) else time
 
 
+def _advanced(
+    before: Nuisances, sample: Sample, time: float, shared: dict[NuisanceKey, Regression]
+) -> Nuisances:
+    """A later time's nuisances. Its outcome models start a Newton step on from those ``before``."""
+    starts = before.coefficients()
+    now = replace(before, sample=sample, starts=starts, fitted={**shared}, horizon=time)
+    for name, start in starts.items():
+        for found in now.augmentations(name):
+            starts[name] = start + before.leverage(before.fitted[name]).newton_step(found.outcomes)
+    return now
+
+
 def _sources_by_time(study: Study, times: Array) -> Iterator[SourceEstimates]:
     """From the first time to the last, so that each carries on from the one before."""
     original, target = study.nuisances(), study.target
     shared = {name: fit for name, fit in original.fitted.items() if name.role != "outcome"}
     nuisances = Nuisances(original.sample, original.spec, original.folds, original=original)
-    last: Mapping[NuisanceKey, Array] = {}
     for time in (_as_recorded(original.sample, time) for time in times):
         if time >= float(study.design.labels["horizon"]):
             yield study.sources
             continue
-        sample, before, last = risk_by(original.sample, time), last, nuisances.coefficients()
-        starts = {name: 2 * own - before.get(name, own) for name, own in last.items()}
-        nuisances = replace(
-            nuisances, sample=sample, starts=starts, fitted={**shared}, horizon=time
-        )
+        nuisances = _advanced(nuisances, risk_by(original.sample, time), time, shared)
         target = replace_keeping_cache(target, nuisances=nuisances)
-        yield SourceEstimates(replace(study.design, sample=sample), target)
+        yield SourceEstimates(replace(study.design, sample=nuisances.sample), target)
 
 
 def _sketch(target: Target, estimate: Estimate) -> Array:
