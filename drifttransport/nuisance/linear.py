@@ -146,7 +146,7 @@ def logistic(
         )
     fit = _newton(features, target, weights, start, check_rank=True)
     if start is not None and (fit is None or fit.separating_direction is not None):
-        # With no maximum, where the search stops would depend on where it began.
+        # With no maximum, or from far off, where the search stops would depend on its start.
         fit = _newton(features, target, weights, None, check_rank=True)
     if fit is not None:
         return fit
@@ -179,7 +179,7 @@ def _newton(
         information, score = _derivatives(features, target, weights, index)
         step = _solve_if_regular(information, score)
         if step is None:
-            if check_rank and iteration == 0:
+            if check_rank and (iteration == 0 or start is not None):
                 return None
             step = np.linalg.lstsq(information, score, rcond=1e-14)[0]
         np.matmul(features, step, out=change)

@@ -232,6 +232,16 @@ def test_a_separated_logistic_fit_does_not_depend_on_its_start():
     assert cold.separated == 1 and np.array_equal(cold.coefficients, warm.coefficients)
 
 
+def test_a_logistic_fit_recovers_from_any_start():
+    rng = np.random.default_rng(0)
+    weights = np.ones(30)
+    features = np.column_stack([weights, rng.normal(size=30), rng.random(30) < 0.3])
+    target = 1.0 * (features[:, 1] + rng.logistic(size=30) > 0)
+    expected = sm.Logit(target, features).fit(disp=False).params
+    for start in rng.normal(size=(300, 3)) * rng.choice([3, 30, 300], (300, 1)):
+        assert_allclose(logistic(features, target, weights, start).coefficients, expected, 1e-6)
+
+
 def test_the_logistic_function_is_scipys():
     index = np.r_[-np.inf, np.linspace(-800, 800, 3201), np.inf]
     with np.errstate(over="raise"):
