@@ -24,16 +24,19 @@ MAX_CELLS = 500_000_000
 FEWER = "Use fewer terms, levels or spline degrees of freedom."
 
 
-def check_not_text_numbers(name: str, levels: Sequence[Any], declared: bool = False) -> None:
+def check_not_text_numbers(name: str, levels: Sequence[Any], *, declared: bool = False) -> None:
     """Refuse numbers held as text, which would become one dummy each.
 
     Two levels are the same model either way, and pass. So does a declared factor
     with few levels.
     """
     text = [level for level in levels if isinstance(level, str)]
+    allowed = _FEW_LEVELS if declared else 2
+    if not text or len(levels) <= allowed:
+        return
     pattern = _NUMBER if len(levels) <= _FEW_LEVELS else _MEASUREMENT
-    numeric = sum(bool(pattern.fullmatch(str(level))) for level in levels) if text else 0
-    if numeric > len(levels) / 2 and len(levels) > (_FEW_LEVELS if declared else 2):
+    numeric = [level for level in levels if pattern.fullmatch(str(level))]
+    if len(numeric) > len(levels) / 2:
         raise _text_error(name, text, f"If the values really are labels, write C({name}).")
 
 
@@ -48,20 +51,31 @@ def _text_error(name: str, text: Sequence[Any], alternative: str) -> DataError:
     )
 
 
-def check_labels(name: str, levels: Sequence[Any]) -> None:
-    """Refuse labels that differ only by case, spaces or rounding, and the missing mark '.'."""
+def _check_rounding(name: str, levels: Sequence[Any]) -> None:
     fractions = np.unique([v for v in levels if isinstance(v, float) and abs(v) < 1e6])
-    if len(close := np.flatnonzero(np.diff(fractions) < 1e-13 * np.abs(fractions).max(initial=0))):
+    tolerance = 1e-13 * np.abs(fractions).max(initial=0)
+    close = np.flatnonzero(np.diff(fractions) < tolerance)
+    if len(close):
+        pair = fractions[close[0] : close[0] + 2]
         raise DataError(
             f"Column {name!r} has levels that differ only by rounding error: "
-            f"{listing(fractions[close[0] :][:2])}. Round it, as with .round(8)."
+            f"{listing(pair)}. Round it, as with .round(8)."
         )
+
+
+def check_labels(name: str, levels: Sequence[Any]) -> None:
+    """Refuse labels that differ only by case, spaces or rounding, and the missing mark '.'."""
+    _check_rounding(name, levels)
     spellings: dict[str, list[str]] = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings["".join(unicodedata.normalize("NFKC", level).casefold().split())] += [level]
-    numbers = [v for v in levels if isinstance(v, int | float)] if spellings else []
-    if twins := [v for v in numbers if str(v).removesuffix(".0").casefold() in spellings]:
+            folded = unicodedata.normalize("NFKC", level).casefold()
+            spellings["".join(folded.split())].append(level)
+    if not spellings:
+        return
+    numbers = [level for level in levels if isinstance(level, int | float)]
+    twins = [v for v in numbers if str(v).removesuffix(".0").casefold() in spellings]
+    if twins:
         raise DataError(
             f"Column {name!r} has {listing(twins)} both as a number and as text. Give the whole "
             "column one type, in both sources, or rename them if they really differ."
@@ -92,7 +106,8 @@ def check_level_count(name: str, levels: Sequence[Any], rows: int) -> None:
 def check_finite(name: str, values: Array) -> None:
     finite = np.isfinite(values)
     if not finite.all():
-        rows = int((~finite).reshape(len(values), -1).any(axis=1).sum())
+        finite_rows = finite.reshape(len(values), -1).all(axis=1)
+        rows = int((~finite_rows).sum())
         raise DataError(
             f"{name!r} is not finite in {plural(rows, 'row')}: "
             f"{listing(np.unique(values[~finite]))}. Correct the values, or choose a "
@@ -138,7 +153,8 @@ def _levels(name: str, column: pd.Series) -> list[Any]:
 
 def equals(name: str, column: pd.Series, marker: Any, option: str) -> tuple[Mask, Any]:
     """The rows that hold the value that ``option`` gives, which must occur; and that value."""
-    (codes, levels), value = level_codes(column), as_label(marker)
+    codes, levels = level_codes(column)
+    value = as_label(marker)
     check_labels(name, levels)
     if column.dtype.kind == "f" and isinstance(value, float):
         value = as_label(column.dtype.type(value))  # to the column's precision, as == would
@@ -161,17 +177,20 @@ def as_indicator(name: str, column: pd.Series, marker: Any, option: str) -> tupl
             return coded, "True" if column.dtype.kind == "b" else "1"
     levels = _levels(name, column)
     if len(levels) > 2:
-        remedy = "Name two arms with treated= and control=, keep" if option == "treated" else "Keep"
+        if option == "treated":
+            remedy = "Name two arms with treated= and control=, keep two of them with subset="
+        else:
+            remedy = "Keep two of them with subset="
         raise DataError(
             f"Column {name!r} must have two levels but has {len(levels):,}: {listing(levels)}. "
-            f"{remedy} two of them with subset=, or recode it to 0 and 1."
+            f"{remedy}, or recode it to 0 and 1."
         )
     if marker is None:
         if not all(level in (0, 1) for level in levels):
+            examples = " or ".join(f"{option}={listing([level])}" for level in levels)
             raise DataError(
                 f"Column {name!r} has the values {listing(levels)}, not 0 and 1. Say which "
-                f"one is meant with {option}=, as in "
-                f"{' or '.join(f'{option}={listing([level])}' for level in levels)}."
+                f"one is meant with {option}=, as in {examples}."
             )
         return as_numbers(name, column), "1"
     values, marker = equals(name, column, marker, option)

@@ -20,10 +20,9 @@ POWERS = "Write I(x ** 2) for a power, and (a + b) ** 2 for interactions."
 CLUSTERS = "Pass clusters as groups=, or adjust for them with C()."
 CONSTANTS = {"TRUE": True, "FALSE": False}
 _DOTTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\b(as\.factor|Boundary\.knots)\b""")
-_FOR_GAPS = {
-    *("fillna", "combine_first", "nan_to_num"),
-    *("isna", "isnull", "isnan", "notna", "notnull"),
-}
+_FILL_GAPS = {"fillna", "combine_first", "nan_to_num"}
+_TEST_FOR_GAPS = {"isna", "isnull", "isnan", "notna", "notnull"}
+_FOR_GAPS = _FILL_GAPS | _TEST_FOR_GAPS
 _REMEDIES = {
     "offset": "Offsets are not supported. Enter the variable as a covariate, or put it in the "
     "outcome, as in 'y - baseline ~' or 'events / years ~'.",
@@ -53,13 +52,15 @@ def _combine(*values: Any) -> list[Any]:
 
 
 def _exclusive_or(left: Any, right: Any) -> Any:
-    if not all(np.ndim(side) and np.isin(side, (0, 1)).all() for side in (left, right)):
-        raise ValueError(f"'^' is not a power in Python. {POWERS}")
+    for side in (left, right):
+        if np.ndim(side) == 0 or not np.isin(side, (0, 1)).all():
+            raise ValueError(f"'^' is not a power in Python. {POWERS}")
     return left ^ right
 
 
 def _count(x: Any) -> Any:
-    return x.astype("int64") if getattr(getattr(x, "dtype", None), "kind", "") == "b" else x
+    dtype = getattr(x, "dtype", None)
+    return x.astype("int64") if getattr(dtype, "kind", "") == "b" else x
 
 
 def _negated(x: Any) -> Any:
@@ -84,8 +85,13 @@ _R_FUNCTIONS = {
 HELPERS = {"_exclusive_or": _exclusive_or, "_count": _count, "_negated": _negated}
 
 
+def _without_dot(found: re.Match[str]) -> str:
+    quoted, dotted = found.groups()
+    return quoted if quoted else dotted.replace(".", "_")
+
+
 def syntax(code: str) -> ast.Expression:
-    plain = _DOTTED.sub(lambda found: found[1] or found[2].replace(".", "_"), code)
+    plain = _DOTTED.sub(_without_dot, code)
     try:
         return ast.parse(plain.strip(), mode="eval")
     except SyntaxError:
@@ -95,17 +101,29 @@ def syntax(code: str) -> ast.Expression:
         ) from None
 
 
+def _our_function(name: str) -> Any:
+    if name in _R_FUNCTIONS:
+        return _R_FUNCTIONS[name]
+    if hasattr(patsy.builtins, name):
+        return getattr(patsy.builtins, name)
+    return getattr(builtins, name, None)
+
+
 def function(name: str, namespace: Mapping[str, Any]) -> Any:
     """What a called name means: the caller's, or else patsy's, R's or Python's; None if none."""
-    ours = _R_FUNCTIONS.get(name) or getattr(patsy.builtins, name, getattr(builtins, name, None))
+    ours = _our_function(name)
     theirs = namespace.get(name, None)
     if name in ("C", "I", "Q"):  # also a kernel's, a unit's or a query's usual name
         usable = inspect.isfunction(theirs)
-    else:  # math's functions take no columns
-        usable = callable(theirs) and not (ours and theirs is getattr(math, name, None))
-    if not usable and ours is None and name in _REMEDIES:
+    elif ours and theirs is getattr(math, name, None):  # math's functions take no columns
+        usable = False
+    else:
+        usable = callable(theirs)
+    if usable:
+        return theirs
+    if ours is None and name in _REMEDIES:
         raise FormulaError(f"The formula cannot use {name}() here. {_REMEDIES[name]}")
-    return theirs if usable else ours
+    return ours
 
 
 def called(name: str) -> str:
@@ -118,8 +136,9 @@ def _call(name: str, *arguments: ast.expr) -> ast.Call:
 
 
 class _Rewriter(ast.NodeTransformer):
-    def __init__(self, objects: Mapping[str, Any], arithmetic: bool) -> None:
-        self.objects, self.arithmetic = objects, arithmetic
+    def __init__(self, objects: Mapping[str, Any], *, arithmetic: bool) -> None:
+        self.objects = objects
+        self.arithmetic = arithmetic
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if isinstance(node.func, ast.Name) and called(node.func.id) in self.objects:
@@ -131,33 +150,46 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
-        logical = self.arithmetic and isinstance(node.op, ast.Invert | ast.Not)
-        return _call("_negated", node.operand) if logical else node
+        if self.arithmetic and isinstance(node.op, ast.Invert | ast.Not):
+            return _call("_negated", node.operand)
+        return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
         if isinstance(node.op, ast.BitXor):
             return _call("_exclusive_or", node.left, node.right)
         if self.arithmetic and isinstance(node.op, ast.Add | ast.Sub):
-            node.left, node.right = _call("_count", node.left), _call("_count", node.right)
+            node.left = _call("_count", node.left)
+            node.right = _call("_count", node.right)
         return node
 
 
-def rewrite(tree: ast.Expression, objects: Mapping[str, Any], arithmetic: bool) -> str:
+def rewrite(tree: ast.Expression, objects: Mapping[str, Any], *, arithmetic: bool) -> str:
     """The code to run. With ``arithmetic``, booleans add up as in R, not as a logical or."""
     in_patsys_terms = isinstance(tree.body, ast.Call) and getattr(tree.body.func, "id", "") == "I"
-    return ast.unparse(_Rewriter(objects, arithmetic and not in_patsys_terms).visit(tree))
+    rewriter = _Rewriter(objects, arithmetic=arithmetic and not in_patsys_terms)
+    return ast.unparse(rewriter.visit(tree))
 
 
 def _name(call: ast.Call) -> str:
-    return getattr(call.func, "attr", None) or getattr(call.func, "id", "")
+    if isinstance(call.func, ast.Attribute):
+        return call.func.attr
+    return getattr(call.func, "id", "")
+
+
+def _calls(tree: ast.AST) -> list[ast.Call]:
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
 
 
 def _handles_gaps(call: ast.Call) -> bool:
     """Whether a call fills gaps or tests for them, with no comparison, which would hide one."""
-    tests = ast.walk(call.args[0]) if _name(call) in ("where", "ifelse") and call.args else [call]
-    found = any(isinstance(node, ast.Call) and _name(node) in _FOR_GAPS for node in tests)
-    return found and not any(isinstance(node, ast.Compare) for node in ast.walk(call))
+    if _name(call) in ("where", "ifelse") and call.args:
+        candidates = _calls(call.args[0])  # those in its condition
+    else:
+        candidates = [call]
+    if not any(_name(candidate) in _FOR_GAPS for candidate in candidates):
+        return False
+    return not any(isinstance(node, ast.Compare) for node in ast.walk(call))
 
 
 def read_as_columns(tree: ast.Expression, store: Callable[[str], bool]) -> None:
@@ -165,8 +197,10 @@ def read_as_columns(tree: ast.Expression, store: Callable[[str], bool]) -> None:
 
     class Reader(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> ast.AST:
-            if _handles_gaps(node) and store(code := ast.unparse(node)):
-                return _call("Q", ast.Constant(code))
+            if _handles_gaps(node):
+                code = ast.unparse(node)
+                if store(code):
+                    return _call("Q", ast.Constant(code))
             return self.generic_visit(node)
 
     Reader().visit(tree)
@@ -175,14 +209,13 @@ def read_as_columns(tree: ast.Expression, store: Callable[[str], bool]) -> None:
 def summarises(tree: ast.AST) -> bool:
     """Whether code that handles gaps calls anything that may read other rows, such as a mean."""
     by_row = {*_FOR_GAPS, "where", "ifelse", "Q", "I", "log", "log1p", "sqrt", "exp"}
-    return any(isinstance(n, ast.Call) and _name(n) not in by_row for n in ast.walk(tree))
+    return any(_name(call) not in by_row for call in _calls(tree))
 
 
 def may_overflow(tree: ast.AST) -> bool:
     """Whether code does anything that could make an integer larger."""
+    enlarging = (ast.Add, ast.Sub, ast.Mult, ast.Pow, ast.LShift)
+    if any(isinstance(node, enlarging) for node in ast.walk(tree)):
+        return True
     harmless = {*patsy.builtins.__all__, *_R_FUNCTIONS, "np.log", "np.sqrt", "pd.cut"}
-    return any(
-        isinstance(node, ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.LShift)
-        or (isinstance(node, ast.Call) and ast.unparse(node.func) not in harmless)
-        for node in ast.walk(tree)
-    )
+    return any(ast.unparse(call.func) not in harmless for call in _calls(tree))

@@ -44,9 +44,10 @@ def explained(what: str, data: pd.DataFrame) -> Iterator[None]:
         reason = str(getattr(cause, "message", None) or cause).rstrip(".")
         if "outermost knots" in reason:
             reason = "some values lie outside lower_bound and upper_bound"
-        advice = " Check the expression, and the type and range of its columns."
-        advice *= dialect.POWERS not in f"{reason}."
-        raise FormulaError(f"Cannot evaluate {what!r}: {reason}.{advice}") from None
+        message = f"Cannot evaluate {what!r}: {reason}."
+        if dialect.POWERS not in f"{reason}.":  # which is a remedy already
+            message += " Check the expression, and the type and range of its columns."
+        raise FormulaError(message) from None
 
 
 class Value(NamedTuple):
@@ -80,7 +81,9 @@ class Derived(NamedTuple):
 
 def read_new(frame: pd.DataFrame, name: str) -> pd.Series:
     """A column of new data, normalised."""
-    return without_foreign_missing(normalise(get_column(frame, name, "newdata"), name))[0]
+    column = normalise(get_column(frame, name, "newdata"), name)
+    column, _ = without_foreign_missing(column)
+    return column
 
 
 class Factor:
@@ -100,33 +103,36 @@ class Factor:
     """
 
     def __init__(
-        self, factor: Any, scope: Scope, arithmetic: bool = False, derive: bool = True
+        self, factor: Any, scope: Scope, *, arithmetic: bool = False, derive: bool = True
     ) -> None:
         self.name: str = factor.name()
         self.columns: list[Any] = [self.name]
-        self.bare, self.coded = True, False
+        self.bare = True
+        self.coded = False
+        self.derived: dict[str, Derived] = {}
         self._code: str | None = None
-        self._states, self.derived = Picklable({}), dict[str, Derived]()
+        self._states = Picklable({})
         if isinstance(factor, patsy.EvalFactor):
             tree = dialect.syntax(factor.code)
             _check_spline_size(self.name, tree, scope)
             if derive:
-                dialect.read_as_columns(tree, partial(self._derive, scope, arithmetic))
+                dialect.read_as_columns(tree, partial(self._derive, scope, arithmetic=arithmetic))
             self.columns, objects = scope.resolve(tree)
-            self.bare, self.coded = bool(_BARE.fullmatch(self.name)), bool(_CODED.match(self.name))
-            self._may_overflow, self.summarises = (
-                dialect.may_overflow(tree),
-                dialect.summarises(tree),
-            )
+            self.bare = bool(_BARE.fullmatch(self.name))
+            self.coded = bool(_CODED.match(self.name))
+            self.summarises = dialect.summarises(tree)
+            self._may_overflow = dialect.may_overflow(tree)
             self._objects = Picklable(objects)
-            self._code = dialect.rewrite(tree, objects, arithmetic)
+            self._code = dialect.rewrite(tree, objects, arithmetic=arithmetic)
         for name in self.columns:
             scope.column(name)  # finds out whether it was declared categorical
-        self._text = [] if self.bare else [n for n in self.columns if n not in scope.declared]
+        self._text: list[Any] = []
+        if not self.bare:
+            self._text = [name for name in self.columns if name not in scope.declared]
 
-    def _derive(self, scope: Scope, arithmetic: bool, code: str) -> bool:
+    def _derive(self, scope: Scope, code: str, *, arithmetic: bool) -> bool:
         """Add a call to the frame as a column, if it has gaps to handle."""
-        call = Factor(patsy.EvalFactor(code), scope, arithmetic, derive=False)
+        call = Factor(patsy.EvalFactor(code), scope, arithmetic=arithmetic, derive=False)
         if code not in scope.frame.columns and scope.observed(call.columns).all():
             return False
         table = scope.table(call.columns, np.ones(len(scope.frame), dtype=bool))
@@ -134,44 +140,51 @@ class Factor:
         if values.ndim != 1:
             return False
         if code not in scope.frame.columns:  # if it is there, it may have been imputed
-            plain = values.dtype.kind == "O" and scope.declared.isdisjoint(call.columns)
-            scope.frame[code] = (values.astype(object) if plain else values).array
-        self.derived[code], scope.derived[code] = Derived(call, table.iloc[:0].copy()), call.columns
+            if values.dtype.kind == "O" and scope.declared.isdisjoint(call.columns):
+                values = values.astype(object)
+            scope.frame[code] = values.array
+        self.derived[code] = Derived(call, table.iloc[:0].copy())
+        scope.derived[code] = call.columns
         return True
 
     @property
     def learned(self) -> Array:
         """The numbers that its transforms took from the data: knots, means and the like."""
-        values = [v for _, state in self._states.value.values() for v in state.values()]
-        numeric = (v for v in values if isinstance(v, np.ndarray | np.number | int | float))
-        return np.concatenate([[], *(np.ravel(v) for v in numeric)]).astype(float)
+        numbers = [np.empty(0)]
+        for _, attributes in self._states.value.values():
+            for value in attributes.values():
+                if isinstance(value, np.ndarray | np.number | int | float):
+                    numbers.append(np.ravel(value))
+        return np.concatenate(numbers).astype(float)
 
     @property
     def has_range(self) -> bool:
         """Whether it is NaN outside the range that it learned."""
         return any(issubclass(kind, BS) for kind, _ in self._states.value.values())
 
-    def evaluate(self, data: pd.DataFrame, learn: bool = False) -> Value:
+    def evaluate(self, data: pd.DataFrame, *, learn: bool = False) -> Value:
         if self._code is None:
             return Value(data[self.name].reset_index(drop=True))
         table = {name: data[name] for name in self.columns}
         for name in self._text:  # text is text, so that x.map(scores) gives numbers
             if isinstance(table[name].dtype, pd.CategoricalDtype):
                 table[name] = table[name].astype(object)
+        run: Callable[[_Table], Value] = partial(self._run, index=data.index, learn=learn)
+        if self._may_overflow:
+            run = partial(_without_overflow, run)
         with explained(self.name, data):
-            value = _without_overflow(
-                lambda table: self._run(table, data.index, learn), table, self._may_overflow
-            )
+            value = _in_either_dtype(run, table)
         if learn:
             self._states = Picklable(value.states)
         return value
 
-    def _run(self, table: _Table, index: pd.Index, learn: bool) -> Value:
+    def _run(self, table: _Table, index: pd.Index, *, learn: bool) -> Value:
         def copy(rows: slice = slice(None)) -> _Table:  # code may change its arguments
             deep = not (COPY_ON_WRITE or self.bare)
             return {name: column.iloc[rows].copy(deep=deep) for name, column in table.items()}
 
-        factor, state = patsy.EvalFactor(f"({self._code})"), dict[str, Any]()
+        factor = patsy.EvalFactor(f"({self._code})")
+        state: dict[str, Any] = {}
         names = patsy.EvalEnvironment([self._objects.value, dialect.HELPERS])
         passes = factor.memorize_passes_needed(state, names)
         if learn:
@@ -179,8 +192,10 @@ class Factor:
                 factor.memorize_chunk(state, stage, copy())
                 factor.memorize_finish(state, stage)
             if passes:  # a spline's width shows on two rows
-                shape = np.shape(_unboxed(factor.eval(state, copy(slice(2)))).values)
-                check_size(repr(self.name), len(index), shape[1] if len(shape) > 1 else 1, FEWER)
+                two_rows = _unboxed(factor.eval(state, copy(slice(2))))
+                shape = np.shape(two_rows.values)
+                width = shape[1] if len(shape) > 1 else 1
+                check_size(repr(self.name), len(index), width, FEWER)
             # Patsy's transforms refuse to be pickled, but their attributes do not.
             states = {key: (type(t), vars(t)) for key, t in state["transforms"].items()}
         else:
@@ -211,7 +226,7 @@ class Factor:
 
 def _unboxed(value: Any) -> Value:
     if hasattr(value, "contrast") and hasattr(value, "levels"):
-        return Value(value.data, True, value.contrast, value.levels)
+        return Value(value.data, boxed=True, contrast=value.contrast, levels=value.levels)
     return Value(value)
 
 
@@ -223,53 +238,57 @@ def _check_spline_size(name: str, tree: ast.AST, scope: Scope) -> None:
                 check_size(repr(name), len(scope.frame), size, FEWER)
 
 
-def _without_overflow(run: Callable[[_Table], Value], data: _Table, may_overflow: bool) -> Value:
+def _in_either_dtype(run: Callable[[_Table], Value], data: _Table) -> Value:
     """Run on the data as they are or, failing that, with whole numbers in the other dtype.
 
     ``x ** -1`` needs floats, and ``x & y`` integers, which pandas gives up for one gap.
     """
-    guarded = (lambda table: _guarded(run, table)) if may_overflow else run
     try:
-        return guarded(data)
+        return run(data)
     except (MemoryError, OverflowError):
         raise
     except Exception:
         whole = [name for name, column in data.items() if is_whole(column)]
-        short = [
-            n for n, column in data.items() if column.dtype.kind in "iu" and not is_long(column)
-        ]
+        short = [name for name in _integer_columns(data) if not is_long(data[name])]
         for names, dtype in ((whole, "int64"), (short, float)):
             if names:
                 with suppress(Exception):
-                    return guarded(_cast(data, names, dtype))
+                    return run(_cast(data, names, dtype))
         raise
+
+
+def _integer_columns(data: _Table) -> list[str]:
+    return [name for name, column in data.items() if column.dtype.kind in "iu"]
 
 
 def _cast(data: _Table, names: list[str], dtype: Any) -> _Table:
     return {**data, **{name: data[name].astype(dtype) for name in names}}
 
 
-def _guarded(run: Callable[[_Table], Value], data: _Table) -> Value:
+def _without_overflow(run: Callable[[_Table], Value], data: _Table) -> Value:
     """Check integer arithmetic against floats, and let Python's integers settle a dispute."""
     native = run(data)
-    names = [
-        name
-        for name, column in data.items()
-        if column.dtype.kind in "iu" and (column.min() < 0 or column.max() > 1)
-    ]
+    names = [n for n in _integer_columns(data) if data[n].min() < 0 or data[n].max() > 1]
     if not names:
         return native
     rounded = None
     with suppress(Exception):
         rounded = run(_cast(data, names, float))
-    if rounded is not None and (_agree(native, rounded) or _infinite(rounded.values)):
-        return rounded if _infinite(rounded.values) else native
+    if rounded is not None:
+        if _infinite(rounded.values):
+            return rounded
+        if _agree(native, rounded):
+            return native
     with suppress(Exception):
         exact = run(_cast(data, names, object))
-        return next(r for r in (native, rounded, exact) if r is not None and _agree(r, exact))
-    if rounded is not None and any(is_long(data[name]) for name in names):
+        for candidate in (native, rounded, exact):
+            if candidate is not None and _agree(candidate, exact):
+                return candidate
+    if rounded is None:
+        return native
+    if any(is_long(data[name]) for name in names):
         raise OverflowError("its integers are too long to compute with; make it a column first")
-    return native if rounded is None else rounded
+    return rounded
 
 
 def _infinite(values: Any) -> bool:
@@ -277,14 +296,14 @@ def _infinite(values: Any) -> bool:
 
 
 def _agree(first: Value, second: Value) -> bool:
-    a, b = first.values, second.values
-    if a.shape != b.shape:
+    if first.values.shape != second.values.shape:
         return False
     try:
-        a, b = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
+        a = np.asarray(first.values, dtype=float)
+        b = np.asarray(second.values, dtype=float)
     except (TypeError, ValueError):
-        return bool(a.equals(b))
+        return bool(first.values.equals(second.values))
     if np.array_equal(a, b):
         return True
     size = np.abs(a[np.isfinite(a)]).max(initial=0)
-    return bool(np.allclose(a, b, 1e-9, 1e-12 * size, equal_nan=True))
+    return bool(np.allclose(a, b, rtol=1e-9, atol=1e-12 * size, equal_nan=True))

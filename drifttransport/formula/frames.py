@@ -42,7 +42,8 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=not COPY_ON_WRITE)
     if type(data).__module__.startswith("polars") and hasattr(type(data), "schema"):
-        data = data.collect() if hasattr(type(data), "collect") else data
+        if hasattr(type(data), "collect"):  # a lazy frame
+            data = data.collect()
         return pd.DataFrame({c.name: as_series(c) for c in data.get_columns()}, copy=False)
     if hasattr(data, "to_pandas") and hasattr(data, "schema"):
         return _restore_integers(data.to_pandas(), data)
@@ -61,6 +62,24 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     )
 
 
+def _ready_to_stack(frame: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    ready = frame.copy(deep=False)
+    for name, column in frame.items():
+        converted = for_stacking(column, other.get(name))
+        if converted is not column:
+            ready[name] = converted
+    return ready
+
+
+def _declared_levels(name: Any, *frames: pd.DataFrame) -> list[Any]:
+    """A column's categories, from each frame in which it is categorical."""
+    levels: list[Any] = []
+    for frame in frames:
+        if name in frame and isinstance(frame[name].dtype, pd.CategoricalDtype):
+            levels.extend(frame[name].dtype.categories)
+    return levels
+
+
 def mark_sources(trial: pd.DataFrame, cohort: pd.DataFrame) -> tuple[pd.DataFrame, Mask]:
     """Stack two frames, and mark the trial's rows. A column categorical in either stays so."""
     for name, frame in (("data", trial), ("target", cohort)):
@@ -69,27 +88,27 @@ def mark_sources(trial: pd.DataFrame, cohort: pd.DataFrame) -> tuple[pd.DataFram
         if frame.columns.has_duplicates:
             repeated = listing(frame.columns[frame.columns.duplicated()])
             raise DataError(f"{name} has several columns named {repeated}. Rename them.")
-    parts = [trial.copy(deep=False), cohort.copy(deep=False)]
-    for part, frame, other in zip(parts, (trial, cohort), (cohort, trial), strict=True):
-        for name, column in frame.items():
-            if (kept := for_stacking(column, other.get(name))) is not column:
-                part[name] = kept
+    parts = [_ready_to_stack(trial, cohort), _ready_to_stack(cohort, trial)]
     with ignoring("The behavior of (DataFrame|array) concatenation"):  # of all-missing columns
         both = pd.concat(parts)
     for name in both.columns:
-        dtypes = [frame[name].dtype for frame in (trial, cohort) if name in frame]
-        declared = [v for d in dtypes if isinstance(d, pd.CategoricalDtype) for v in d.categories]
+        declared = _declared_levels(name, trial, cohort)
         if declared and not isinstance(both[name].dtype, pd.CategoricalDtype):
             levels = list(dict.fromkeys([*declared, *both[name].dropna().unique()]))
             both[name] = pd.Categorical(both[name], levels)
     return both, np.arange(len(both)) < len(trial)
 
 
+def remedy_for_unknown(frame: pd.DataFrame, name: Any) -> str:
+    """What to do about a name that is not among the frame's columns."""
+    if name in frame.index.names:
+        return "It is in the index: call reset_index()."
+    return suggestion(str(name), frame.columns)
+
+
 def get_column(frame: pd.DataFrame, name: Any, where: str = "the data") -> pd.Series:
     if name not in frame.columns:
-        in_index = name in frame.index.names
-        remedy = "It is in the index: call reset_index()." if in_index else ""
-        remedy = remedy or suggestion(str(name), frame.columns)
+        remedy = remedy_for_unknown(frame, name)
         raise DataError(f"There is no column {name!r} in {where}. {remedy}")
     column = frame[name]
     if column.ndim > 1:
@@ -111,7 +130,9 @@ def as_label(value: Any) -> Any:
     """A plain Python value; blank text is missing."""
     if isinstance(value, np.floating):
         return widen(np.array([value])).item()
-    value = decode(value.item() if isinstance(value, np.integer | np.bool_ | np.str_) else value)
+    if isinstance(value, np.integer | np.bool_ | np.str_):
+        value = value.item()
+    value = decode(value)
     return None if isinstance(value, str) and not value.strip() else value
 
 
@@ -123,23 +144,26 @@ def _numbers(codes: Any, labels: list[Any]) -> Any:
     if present and all(isinstance(v, int) or (long and v == int(v)) for v in present):
         for dtype in (np.int64, np.uint64):
             if np.iinfo(dtype).min <= min(present) and max(present) <= np.iinfo(dtype).max:
-                values = np.array([*(int(label or 0) for label in labels), 0], dtype)
+                filled = [0 if label is None else int(label) for label in labels]
+                values = np.array([*filled, 0], dtype)  # a gap's code of -1 takes the last
                 return integers(values[codes], np.isnan(floats)[codes])
         if len(np.unique(floats[~np.isnan(floats)])) < len(present):
             return None
     return floats[codes]
 
 
-def _categorical(codes: Any, values: Any, declared: bool, ordered: bool = False) -> Any:
+def _categorical(codes: Any, values: Any, *, declared: bool, ordered: bool = False) -> Any:
     """Build a factor from codes; undeclared numbers become a numeric column instead."""
-    labels = [
-        as_label(value) for value in (values.to_numpy() if values.dtype.kind == "f" else values)
-    ]
+    if values.dtype.kind == "f":
+        values = values.to_numpy()
+    labels = [as_label(value) for value in values]
     present = [label for label in labels if label is not None]
     numeric = all(isinstance(label, _NUMBERS) for label in present)
-    if numeric and not declared and (column := _numbers(codes, labels)) is not None:
-        return column
-    levels = list(dict.fromkeys(label for label in labels if label is not None))
+    if numeric and not declared:
+        column = _numbers(codes, labels)
+        if column is not None:
+            return column
+    levels = list(dict.fromkeys(present))
     if not declared:
         alike = numeric or all(isinstance(label, type(present[0])) for label in present)
         levels.sort(key=None if alike else str)
@@ -150,14 +174,55 @@ def _categorical(codes: Any, values: Any, declared: bool, ordered: bool = False)
 
 def without_foreign_missing(column: pd.Series) -> tuple[pd.Series, Any]:
     """A normalised column with any of `FOREIGN_MISSING` as missing, and the number found."""
-    if column.dtype.kind in "fi" and column.notna().any():
-        for code in (column.min().item(), column.max().item()):
-            if code in FOREIGN_MISSING:
-                rest = column[column != code].astype(float)
-                if not (rest.abs() > abs(code) / 2).any():  # otherwise it may be a number
-                    kept = column.astype("Int64") if column.dtype.kind == "i" else column
-                    return kept.mask((column == code).fillna(False)), code
+    if column.dtype.kind not in "fi" or not column.notna().any():
+        return column, None
+    for code in (column.min().item(), column.max().item()):
+        if code not in FOREIGN_MISSING:
+            continue
+        rest = column[column != code].astype(float)
+        if (rest.abs() > abs(code) / 2).any():  # among others so large, it may be a number
+            continue
+        nullable = column.astype("Int64") if column.dtype.kind == "i" else column
+        return nullable.mask((column == code).fillna(value=False)), code
     return column, None
+
+
+def _is_boolean(column: pd.Series) -> bool:
+    if column.dtype.kind == "O":
+        return bool(pd.api.types.infer_dtype(column, skipna=True) == "boolean")
+    return bool(column.dtype.kind == "b")
+
+
+def _integer_values(column: pd.Series) -> Any:
+    unsigned = column.dtype.kind == "u" and is_long(column)
+    missing = column.isna().to_numpy()
+    filled = column.fillna(0) if missing.any() else column
+    return integers(filled.to_numpy(np.uint64 if unsigned else np.int64), missing)
+
+
+def _float_values(column: pd.Series) -> Any:
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype):
+        values = column.to_numpy(f"f{min(dtype.itemsize, 8)}")
+    elif isinstance(dtype, pd.ArrowDtype):  # Arrow compares its floats as doubles
+        values = column.to_numpy("f8", na_value=np.nan)
+    else:
+        values = column.to_numpy(f"f{np.dtype(dtype.type).itemsize}", na_value=np.nan)
+    if values.itemsize == 8 and (values == _XPORT_ZERO).any():
+        return np.where(values == _XPORT_ZERO, 0, values)
+    return values
+
+
+def _object_values(column: pd.Series, name: Any) -> Any:
+    try:
+        codes, uniques = pd.factorize(column.to_numpy(object))
+        return _categorical(codes, uniques, declared=False)
+    except TypeError:
+        odd = [value for value in column.dropna() if not isinstance(value, (str, *_NUMBERS))]
+        raise DataError(
+            f"Column {name!r} holds values such as {listing(odd[:2])}, which "
+            "are neither numbers nor labels. Give it one plain value per row."
+        ) from None
 
 
 def normalise(column: pd.Series, name: Any) -> pd.Series:
@@ -172,38 +237,20 @@ def normalise(column: pd.Series, name: Any) -> pd.Series:
         column = pd.Series(np.where(stata, np.nan, column.to_numpy()), dtype=object)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        values = _categorical(column.cat.codes.to_numpy(), dtype.categories, True, dtype.ordered)
+        codes = column.cat.codes.to_numpy()
+        values = _categorical(codes, dtype.categories, declared=True, ordered=dtype.ordered)
     elif dtype.kind in "mM":
         values = column.array
     elif dtype.kind == "c":
         raise DataError(f"Column {name!r} holds complex numbers. Take their real part first.")
-    elif dtype.kind == "b" or (
-        dtype.kind == "O" and pd.api.types.infer_dtype(column, skipna=True) == "boolean"
-    ):
+    elif _is_boolean(column):
         values = column.astype("boolean").array if column.hasnans else column.to_numpy(bool)
     elif dtype.kind in "iu":
-        unsigned = dtype.kind == "u" and is_long(column)
-        missing = column.isna().to_numpy()
-        filled = column.fillna(0) if missing.any() else column
-        values = integers(filled.to_numpy(np.uint64 if unsigned else np.int64), missing)
+        values = _integer_values(column)
     elif dtype.kind == "f":
-        if isinstance(dtype, np.dtype):
-            values = column.to_numpy(f"f{min(dtype.itemsize, 8)}")
-        else:  # Arrow compares its floats as doubles
-            size = 8 if isinstance(dtype, pd.ArrowDtype) else np.dtype(dtype.type).itemsize
-            values = column.to_numpy(f"f{size}", na_value=np.nan)
-        if values.itemsize == 8 and (values == _XPORT_ZERO).any():
-            values = np.where(values == _XPORT_ZERO, 0, values)
+        values = _float_values(column)
     else:
-        try:
-            codes, uniques = pd.factorize(column.to_numpy(object))
-            values = _categorical(codes, uniques, declared=False)
-        except TypeError:
-            odd = [value for value in column.dropna() if not isinstance(value, (str, *_NUMBERS))]
-            raise DataError(
-                f"Column {name!r} holds values such as {listing(odd[:2])}, which "
-                "are neither numbers nor labels. Give it one plain value per row."
-            ) from None
+        values = _object_values(column, name)
     return pd.Series(values, name=name, copy=False)
 
 
@@ -235,15 +282,18 @@ def subset_mask(frame: pd.DataFrame, subset: Any) -> Mask:
             "subset must be a boolean per row, index labels, or a function such as "
             f"lambda d: d['age'] <= 70; got {subset!r}."
         )
-    if pd.api.types.infer_dtype(pd.Series(list(subset)[:1000]), skipna=True) == "boolean":
-        return as_vector(frame, subset, "subset").astype("boolean").fillna(False).to_numpy(bool)
+    first_values = pd.Series(list(subset)[:1000])
+    if pd.api.types.infer_dtype(first_values, skipna=True) == "boolean":
+        flags = as_vector(frame, subset, "subset").astype("boolean")
+        return flags.fillna(value=False).to_numpy(bool)
     labels = list(subset)
     unknown = [label for label in labels if label not in frame.index]
     if unknown or len(set(labels)) < len(labels):
         problem = f"labels not in the index: {listing(unknown)}" if unknown else "repeated labels"
         raise DataError(f"subset has {problem}. Pass a boolean per row instead.")
-    exact = frame.index.dtype.kind in "iu"  # isin may compare integers of two dtypes as floats
-    return np.asarray(frame.index.isin(pd.Index(labels, frame.index.dtype) if exact else labels))
+    if frame.index.dtype.kind in "iu":  # isin may compare integers of two dtypes as floats
+        labels = pd.Index(labels, frame.index.dtype)
+    return np.asarray(frame.index.isin(labels))
 
 
 def as_vector(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
@@ -271,9 +321,11 @@ def widen(values: Array) -> Array:
         return wide
     digits = np.finfo(values.dtype).precision
     with np.errstate(all="ignore"):
-        exact, magnitude = wide, np.floor(np.log10(np.abs(wide)))
+        exact = wide
+        magnitude = np.floor(np.log10(np.abs(exact)))
         for places in (digits + 1 - magnitude, digits - magnitude, digits - 1 - magnitude):
-            up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
+            up = 10 ** np.maximum(places, 0)
+            down = 10 ** np.maximum(-places, 0)
             decimal = np.round(exact * up / down) * down / up
             wide = np.where(decimal.astype(values.dtype) == values, decimal, wide)
     return wide
@@ -281,7 +333,9 @@ def widen(values: Array) -> Array:
 
 def is_long(column: pd.Series) -> bool:
     """Whether a numeric column reaches sizes at which floats skip whole numbers."""
-    return bool(column.notna().any() and max(-float(column.min()), float(column.max())) >= EXACT)
+    if not column.notna().any():
+        return False
+    return max(-float(column.min()), float(column.max())) >= EXACT
 
 
 def is_whole(column: pd.Series) -> bool:
@@ -300,10 +354,14 @@ def as_series(values: Any) -> pd.Series:
     if hasattr(values, "to_arrow"):
         return _from_polars(values)
     column = pd.Series(values.to_pandas() if hasattr(values, "to_pylist") else values, copy=True)
-    floats = getattr(getattr(values, "dtype", None), "kind", "") == "f"
-    if column.dtype.kind == "f" and not floats and is_long(column):
-        plain = getattr(values, "to_pylist", None) or getattr(values, "tolist", None)
-        return pd.Series(plain() if plain else values, dtype=object)
+    given_dtype = getattr(values, "dtype", None)
+    became_floats = column.dtype.kind == "f" and getattr(given_dtype, "kind", "") != "f"
+    if became_floats and is_long(column):
+        if hasattr(values, "to_pylist"):
+            values = values.to_pylist()
+        elif hasattr(values, "tolist"):
+            values = values.tolist()
+        return pd.Series(values, dtype=object)
     return column
 
 

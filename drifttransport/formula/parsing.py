@@ -48,31 +48,38 @@ def _fail(problem: str, formula: str, at: int) -> FormulaError:
     return FormulaError(f"{problem}; write {SHAPE!r}.\n    {line}\n    {' ' * at}^")
 
 
+def _after_quote(formula: str, start: int) -> int:
+    """The position just past the quoted text that opens at ``start``."""
+    quote = formula[start]
+    if formula.startswith(quote * 3, start):
+        quote *= 3
+    i = start + len(quote)
+    while i < len(formula):
+        if formula.startswith(quote, i):
+            return i + len(quote)
+        i += 2 if formula[i] == "\\" else 1
+    raise _fail("This quote is never closed", formula, start)
+
+
 def _separators(formula: str) -> list[int]:
     """Positions of each ``~`` and ``|`` outside brackets and quotes."""
     found: list[int] = []
     opened: list[int] = []
-    quote, quote_at, i = "", 0, 0
+    i = 0
     while i < len(formula):
-        char, step = formula[i], 1
-        if quote:
-            if char == "\\":
-                step = 2
-            elif formula.startswith(quote, i):
-                quote, step = "", len(quote)
-        elif char in "'\"":
-            quote = char * 3 if formula.startswith(char * 3, i) else char
-            quote_at, step = i, len(quote)
-        elif char in _CLOSERS:
+        char = formula[i]
+        if char in "'\"":
+            i = _after_quote(formula, i)
+            continue
+        if char in _CLOSERS:
             opened.append(i)
         elif char in _CLOSERS.values():
-            if not opened or _CLOSERS[formula[opened.pop()]] != char:
+            if not opened or _CLOSERS[formula[opened[-1]]] != char:
                 raise _fail("This bracket matches no other", formula, i)
+            opened.pop()
         elif char in "~|" and not opened:
             found.append(i)
-        i += step
-    if quote:
-        raise _fail("This quote is never closed", formula, quote_at)
+        i += 1
     if opened:
         raise _fail("This bracket is never closed", formula, opened[-1])
     return found
@@ -86,16 +93,17 @@ def split_formula(formula: Any) -> Formula:
     for position, cut in enumerate(cuts):
         if position > 2 or formula[cut] != "~||"[position]:
             raise _fail(f"This {formula[cut]!r} is out of place", formula, cut)
-    if len(cuts) < 2:
-        lacking = "covariates (use '| 1' for none)" if cuts else "'~'"
-        raise _fail(f"The formula has no {lacking}", formula, len(formula))
+    if not cuts:
+        raise _fail("The formula has no '~'", formula, len(formula))
+    if len(cuts) == 1:
+        raise _fail("The formula has no covariates (use '| 1' for none)", formula, len(formula))
     parts = []
     for start, stop in zip([-1, *cuts], [*cuts, len(formula)], strict=True):
         parts.append(formula[start + 1 : stop].strip())
         if not parts[-1]:
             raise _fail("A part of the formula is empty", formula, start + 1)
     outcome, event = _split_outcome(parts[0].replace("\n", " "))
-    return Formula(outcome, parts[1], parts[2], parts[-1], event=event)
+    return Formula(outcome, treatment=parts[1], covariates=parts[2], drift=parts[-1], event=event)
 
 
 def _split_outcome(code: str) -> tuple[Expression, Expression | None]:
@@ -114,7 +122,8 @@ def _split_outcome(code: str) -> tuple[Expression, Expression | None]:
         free = [name for name in ("time", "event") if name not in given]
         if len(call.args) == len(free) and set(given) <= {"time", "event"}:
             given.update(zip(free, call.args, strict=True))
-            time, event = (ast.get_source_segment(code, given[k]) for k in ("time", "event"))
+            time = ast.get_source_segment(code, given["time"])
+            event = ast.get_source_segment(code, given["event"])
             return Expression(time), Expression(event)
     raise FormulaError(
         f"Cannot read {code!r}. Write Surv(time, event), with each a column or a Python "
@@ -132,17 +141,19 @@ def _most_terms(node: Any) -> int:
     if node.type == "**" and node.args[1].type == "NUMBER":
         power = min(float(node.args[1].token.extra), left, 64)
         return sum(math.comb(left, k) for k in range(1, int(power) + 1))
-    return {"*": left + right + left * right, ":": left * right, "-": left}.get(
-        node.type, left + right
-    )
+    by_operator = {"*": left + right + left * right, ":": left * right, "-": left}
+    return by_operator.get(node.type, left + right)
 
 
 def _hint(code: str) -> str:
-    if quoted := re.search("`(.+?)`", code):
+    quoted = re.search("`(.+?)`", code)
+    if quoted:
         return f"Write {quoted[0]} as Q({quoted[1]!r})."
     if "|" in code:
         return f"Random effects are not supported. {CLUSTERS}"
-    return POWERS if "^" in code else "Arithmetic goes inside I(), as in I(age - 50)."
+    if "^" in code:
+        return POWERS
+    return "Arithmetic goes inside I(), as in I(age - 50)."
 
 
 def _check_r_habits(code: str) -> None:
@@ -167,7 +178,8 @@ def suspect_operators(part: Part, categorical: Collection[str]) -> list[Note]:
 def parse_terms(part: Part) -> list[Any]:
     """Patsy's terms for one part, with the intercept unless the code removes it."""
     if isinstance(part, tuple):
-        return [patsy.INTERCEPT, *(patsy.Term([patsy.LookupFactor(name)]) for name in part)]
+        terms = [patsy.Term([patsy.LookupFactor(name)]) for name in part]
+        return [patsy.INTERCEPT, *terms]
     try:
         if isinstance(part, Expression):
             return [patsy.Term([patsy.EvalFactor(str(part))])]
@@ -202,32 +214,42 @@ def _operations(tree: Any, kinds: Collection[str]) -> Iterator[tuple[Any, str]]:
         stack += node.args
         if node.type in kinds and len(node.args) == 2:
             text = node.origin.relevant_code()
-            yield node, "(" * (text.count(")") - text.count("(")) + text
+            unopened = text.count(")") - text.count("(")
+            yield node, "(" * unopened + text
 
 
 def _terms(node: Any) -> set[Any]:
     return set(Evaluator().eval(node).terms)
 
 
+def _changes_nothing(node: Any) -> bool:
+    left, right = node.args
+    if node.type == "-":
+        removed = _terms(right)
+        return bool(removed) and removed.isdisjoint(_terms(left))
+    if node.type == "**":
+        return right.type == "NUMBER" and _terms(node) == _terms(left)
+    sides = [_terms(left), _terms(right)]
+    return all(sides) and _terms(node) in sides
+
+
 def check_operators(tree: Any) -> None:
     """Refuse an operation that changes nothing, such as ``x ** 2``, ``x * x`` or ``a - b``."""
     for node, text in _operations(tree, ("**", "*", ":", "/", "-")):
+        if not _changes_nothing(node):
+            continue
         left, right = node.args
-        if node.type == "-":
-            idle = bool(_terms(right)) and not _terms(right) & _terms(left)
-        elif node.type == "**":
-            idle = right.type == "NUMBER" and _terms(node) == _terms(left)
-        else:
-            sides = _terms(left), _terms(right)
-            idle = all(sides) and _terms(node) in sides
-        if idle:
-            if node.type == "-" and left.type == "+" and text[0] != "(":  # a - b, in x + a - b
-                text = f"{left.args[-1].origin.relevant_code()} - {right.origin.relevant_code()}"
-            raise FormulaError(
-                f"In {text!r}, {node.type!r} combines terms and so does nothing. For arithmetic "
-                f"write I({text.replace(':', ' * ') if node.type == ':' else text}); otherwise "
-                "remove it."
-            )
+        if node.type == "-" and left.type == "+" and text[0] != "(":  # a - b, in x + a - b
+            text = f"{left.args[-1].origin.relevant_code()} - {right.origin.relevant_code()}"
+        arithmetic = text.replace(":", " * ") if node.type == ":" else text
+        raise FormulaError(
+            f"In {text!r}, {node.type!r} combines terms and so does nothing. For arithmetic "
+            f"write I({arithmetic}); otherwise remove it."
+        )
+
+
+def _factor_names(node: Any) -> set[str]:
+    return {factor.name() for term in _terms(node) for factor in term.factors}
 
 
 def ratio_notes(tree: Any, categorical: Collection[str]) -> list[Note]:
@@ -239,5 +261,5 @@ def ratio_notes(tree: Any, categorical: Collection[str]) -> list[Note]:
             FormulaWarning,
         )
         for node, text in _operations(tree, ("/",))
-        if not any(f.name() in categorical for term in _terms(node) for f in term.factors)
+        if _factor_names(node).isdisjoint(categorical)
     ]

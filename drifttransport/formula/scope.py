@@ -12,7 +12,6 @@ import patsy
 import patsy.builtins
 
 from .._utils.checks import whole
-from .._utils.text import suggestion
 from .._utils.typing import Mask
 from ..exceptions import FormulaError
 from . import dialect
@@ -22,6 +21,7 @@ from .frames import (
     get_column,
     keep_rows,
     normalise,
+    remedy_for_unknown,
     without_foreign_missing,
 )
 
@@ -43,7 +43,8 @@ def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
     """The names visible ``depth`` frames above the caller, or those ``eval_env`` gives."""
     if isinstance(eval_env, Mapping):
         return eval_env
-    if isinstance(eval_env := whole(eval_env), int) and eval_env == -1:
+    eval_env = whole(eval_env)
+    if isinstance(eval_env, int) and eval_env == -1:
         return {}
     try:
         return patsy.EvalEnvironment.capture(eval_env or 0, reference=depth + 1).namespace
@@ -64,6 +65,17 @@ def _snapshot(value: Any) -> Any:
         return cloudpickle.loads(cloudpickle.dumps(value))
     except Exception:
         return value
+
+
+def _local_names(nodes: Iterable[ast.AST]) -> set[str]:
+    """The names that code binds itself, as a lambda or a comprehension does."""
+    local = set()
+    for node in nodes:
+        if isinstance(node, ast.arg):
+            local.add(node.arg)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            local.add(node.id)
+    return local
 
 
 class Scope:
@@ -93,7 +105,8 @@ class Scope:
         self._store(name, as_vector(self.frame, values, name))
 
     def _store(self, name: Any, column: pd.Series) -> None:
-        self._columns[name], code = without_foreign_missing(normalise(column, name))
+        column, code = without_foreign_missing(normalise(column, name))
+        self._columns[name] = column
         if code is not None:
             self.recoded[name] = code
 
@@ -106,14 +119,18 @@ class Scope:
 
     def origins(self, names: Iterable[Any]) -> list[Any]:
         """The user's own columns behind these, of which some may be `derived`."""
-        return list(dict.fromkeys(n for name in names for n in self.derived.get(name, [name])))
+        found = []
+        for name in names:
+            found += self.derived.get(name, [name])
+        return list(dict.fromkeys(found))
 
     def leave_unmeasured(self, rows: Mask) -> None:
         """Let no `derived` column fill in a whole source, which never had what it reads."""
         for name, origins in self.derived.items():
             if not any(self.observed([origin])[rows].any() for origin in origins):
                 column = self.column(name)
-                column = column.astype("boolean") if column.dtype.kind == "b" else column
+                if column.dtype.kind == "b":
+                    column = column.astype("boolean")
                 self._columns[name] = column.mask(rows)
 
     def table(self, names: Iterable[str], rows: Mask) -> pd.DataFrame:
@@ -125,14 +142,11 @@ class Scope:
 
     def resolve(self, tree: ast.AST) -> tuple[list[str], dict[str, Any]]:
         """The columns that a factor's code reads, and the other objects that it uses."""
-        columns, objects = [], {}
+        columns = []
+        objects = {}
         for name, role in self._names(tree):
             if role == "called":
-                function = dialect.function(name, self.namespace)
-                if function is None:
-                    raise self._unknown(name)
-                theirs = function is self.namespace.get(name, None)
-                objects[dialect.called(name)] = _snapshot(function) if theirs else function
+                objects[dialect.called(name)] = self._function(name)
             elif name in self.frame.columns:
                 columns.append(name)
             elif name in self.namespace:
@@ -144,37 +158,48 @@ class Scope:
                     raise self._unknown(name)
                 else:
                     objects[name] = _snapshot(value)
-            elif role != "alone" and name in dialect.CONSTANTS:
+            elif role == "alone":
+                raise self._unknown(name)
+            elif name in dialect.CONSTANTS:
                 objects[name] = dialect.CONSTANTS[name]
-            elif role == "alone" or not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
+            elif not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
                 raise self._unknown(name)
         return list(dict.fromkeys(columns)), objects
+
+    def _function(self, name: str) -> Any:
+        function = dialect.function(name, self.namespace)
+        if function is None:
+            raise self._unknown(name)
+        is_callers = function is self.namespace.get(name, None)
+        return _snapshot(function) if is_callers else function
 
     def _is_vector(self, value: Any) -> bool:
         vector = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)
         return vector and getattr(value, "ndim", 1) == 1 and len(value) == len(self.frame)
 
     def _unknown(self, name: str) -> FormulaError:
-        in_index = name in self.frame.index.names
-        remedy = "It is in the index: call reset_index()." if in_index else ""
         return FormulaError(
             f"The formula uses {name!r}, which is neither a column of the data nor a usable "
-            f"name in scope. {remedy or suggestion(name, self.frame.columns)}"
+            f"name in scope. {remedy_for_unknown(self.frame, name)}"
         )
 
     def _names(self, tree: Any) -> Iterator[tuple[str, str]]:
         """Each free name, and whether it is called, stands alone or is used otherwise."""
         nodes = list(ast.walk(tree))
-        for dotted in (ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)):
+        attributes = [ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)]
+        for dotted in attributes:
             if dotted in self.frame.columns:
                 raise FormulaError(f"Write column {dotted!r} as Q({dotted!r}), for its dot.")
         called = [node.func for node in nodes if isinstance(node, ast.Call)]
-        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        local = _local_names(nodes)
         for node in nodes:
             if isinstance(node, ast.Name) and node.id not in local:
-                role = "called" if node in called else "alone" if node is tree.body else "used"
-                yield node.id, role
+                if node in called:
+                    yield node.id, "called"
+                elif node is tree.body:
+                    yield node.id, "alone"
+                else:
+                    yield node.id, "used"
             elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
                 quoted = self.constant(node.args[0])
                 if isinstance(quoted, str):

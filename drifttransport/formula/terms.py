@@ -61,8 +61,10 @@ class Terms:
         parsed = parse_terms(part)
         self.intercept = patsy.INTERCEPT in parsed if intercept is None else intercept
         distinct = dict.fromkeys(factor for term in parsed for factor in term.factors)
-        self.factors = [Factor(f, scope, isinstance(part, Expression)) for f in distinct]
-        self.columns: list[str] = list(dict.fromkeys(n for f in self.factors for n in f.columns))
+        arithmetic = isinstance(part, Expression)
+        self.factors = [Factor(factor, scope, arithmetic=arithmetic) for factor in distinct]
+        read = [name for factor in self.factors for name in factor.columns]
+        self.columns: list[str] = list(dict.fromkeys(read))
         self._terms = [[f.name() for f in term.factors] for term in parsed if term.factors]
         self._info: Any = None
 
@@ -85,10 +87,12 @@ class Terms:
     def single(self, scope: Scope, rows: Mask, role: str) -> pd.Series:
         """Evaluate an outcome or treatment on ``rows``; NaN where its columns are missing."""
         if len(self.factors) != 1 or not self.columns:
-            remedy = ", and put covariates after the '|'" if role == "treatment" else ""
+            if role == "treatment":
+                remedy = "Wrap arithmetic in I(), and put covariates after the '|'."
+            else:
+                remedy = "Wrap arithmetic in I()."
             raise FormulaError(
-                f"The {role} must be one column or expression; got {self.label!r}. Wrap "
-                f"arithmetic in I(){remedy}."
+                f"The {role} must be one column or expression; got {self.label!r}. {remedy}"
             )
         known = rows & scope.observed(self.columns)
         if not known.any():
@@ -101,59 +105,79 @@ class Terms:
             raise FormulaError(f"The {role} {self.label!r} has several columns; it must have one.")
         if column.dtype.kind == "f":
             check_finite(self.label, column.to_numpy())
-            column = _without_rounding(column) if role == "outcome" else column
+            if role == "outcome":
+                column = _without_rounding(column)
         if value.boxed:
             levels = level_codes(column)[1] if value.levels is None else list(value.levels)
             column = pd.Series(_as_levels(self.label, column, levels))
         if len(column) < rows.sum():
-            column = column.convert_dtypes() if column.dtype.kind in "iub" else column
-            column.index = np.flatnonzero(known[rows])
-            column = normalise(column.reindex(range(int(rows.sum()))), self.label)
+            column = normalise(_with_gaps(column, known[rows]), self.label)
         return column
 
     def learn(self, scope: Scope, rows: Mask, in_trial: Mask, order: IntArray) -> Array:
         """Check each factor on ``rows``, fix levels and knots, and build the rows in ``order``."""
         data = scope.table(self.columns, rows)
-        self._context = data.iloc[:: 1 + len(data) // _CONTEXT_ROWS].copy()
-        self._levels, values = {}, {}
+        step = 1 + len(data) // _CONTEXT_ROWS
+        self._context = data.iloc[::step].copy()
+        self._levels: dict[str, list[Any] | None] = {}
+        values = {}
         for factor in self.factors:
             value = factor.evaluate(data, learn=True)
             declared = factor.bare and set(factor.columns) <= scope.declared
-            levels = self._levels[factor.name] = _learn_levels(factor, value, declared, in_trial)
+            levels = _learn_levels(factor, value, in_trial, declared=declared)
+            self._levels[factor.name] = levels
             values[factor.name] = _encode(factor, value, levels)
         self._seen = self._labels(data)
         self.categorical = [name for name, levels in self._levels.items() if levels is not None]
         self.notes = suspect_operators(self.part, self.categorical)
-        width = {n: len(self._levels[n] or ()) or v.size // len(data) for n, v in values.items()}
-        widths = [math.prod(width[name] for name in term) for term in self._terms]
+        info = self._checked_design_info(values, data)
+        self.names: list[str] = list(info.column_names)
+        self.slices: dict[str, slice] = dict(info.term_name_slices)
+        plain = all(len(term) == 1 and values[term[0]].ndim == 1 for term in self._terms)
+        with within_memory(len(data), len(self.names)):
+            if plain and not self.categorical:
+                return self._stack(values, order)
+            return take_rows(self._build(values, data), order)
+
+    def _checked_design_info(self, values: dict[str, Any], data: pd.DataFrame) -> Any:
+        """Patsy's description of the design, unless the design would be too large."""
+        factor_widths = {}
+        for name, value in values.items():
+            levels = self._levels[name]
+            factor_widths[name] = len(levels) if levels else value.size // len(data)
+        widths = [math.prod(factor_widths[name] for name in term) for term in self._terms]
         what = f"The design for {self.label[:200]!r}"
         if max(widths, default=0) > 2 * MAX_COLUMNS:  # even its contrasts would be too large
             check_size(what, len(data), sum(widths), FEWER)
         info = self._design_info(values, data)
         check_size(what, len(data), len(info.column_names), FEWER)
-        self.names: list[str] = list(info.column_names)
-        self.slices: dict[str, slice] = dict(info.term_name_slices)
-        plain = all(len(term) == 1 and values[term[0]].ndim == 1 for term in self._terms)
-        with within_memory(len(data), len(self.names)):
-            if self.categorical or not plain:
-                return take_rows(self._build(values, data), order)
-            # Patsy would only copy these, three times.
-            matrix: Array = np.empty((len(order), len(self.names)), order="F")
-            matrix[:, : self.intercept] = 1
-            for j, (name,) in enumerate(self._terms, self.intercept):
-                values[name].take(order, out=matrix[:, j], mode="clip")
-            return matrix
+        return info
+
+    def _stack(self, values: dict[str, Any], order: IntArray) -> Array:
+        """The matrix of terms that are each one numeric column. Patsy would copy it three times."""
+        matrix: Array = np.empty((len(order), len(self.names)), order="F")
+        first = 0
+        if self.intercept:
+            matrix[:, 0] = 1
+            first = 1
+        for j, (name,) in enumerate(self._terms, first):
+            values[name].take(order, out=matrix[:, j], mode="clip")
+        return matrix
 
     @property
     def variables(self) -> dict[str, set[Any]]:
         """The frame's columns behind each term."""
         columns = {factor.name: factor.columns for factor in self.factors}
-        return {":".join(t): {c for name in t for c in columns[name]} for t in self._terms}
+        variables = {}
+        for term in self._terms:
+            variables[":".join(term)] = {column for name in term for column in columns[name]}
+        return variables
 
     def _design_info(self, values: dict[str, Any], data: pd.DataFrame) -> Any:
         if self._info is None:
             terms = [patsy.Term([patsy.LookupFactor(n) for n in term]) for term in self._terms]
-            terms = [patsy.INTERCEPT] * self.intercept + terms
+            if self.intercept:
+                terms.insert(0, patsy.INTERCEPT)
             with explained(self.label, data):
                 (self._info,) = patsy.design_matrix_builders(
                     [terms], lambda: iter([values]), patsy.EvalEnvironment([]), _KEEP_ALL
@@ -175,10 +199,15 @@ class Terms:
 
     def transform(self, frame: pd.DataFrame) -> Array:
         """The matrix for new data; NaN in rows that lack a value, or are outside a spline."""
-        derived = {n: own for f in self.factors for n, own in f.derived.items() if n not in frame}
-        found = {
-            n: derived[n].on(frame) if n in derived else read_new(frame, n) for n in self.columns
-        }
+        derived = {}
+        for factor in self.factors:
+            derived.update(factor.derived)
+        found = {}
+        for name in self.columns:
+            if name in derived and name not in frame:
+                found[name] = derived[name].on(frame)
+            else:
+                found[name] = read_new(frame, name)
         rows = np.ones(len(frame), dtype=bool)
         for column in found.values():
             rows &= column.notna().to_numpy()
@@ -195,15 +224,16 @@ class Terms:
         matrix = self._rebuild(data)
         if all(factor.bare for factor in self.factors):
             return matrix
-        pairs = {name: (self._context[name], data[name]) for name in self.columns}
-        columns = {
-            name: pd.concat([for_stacking(a, b), for_stacking(b, a)], ignore_index=True)
-            for name, (a, b) in pairs.items()
-        }
+        columns = {}
+        for name in self.columns:
+            old = for_stacking(self._context[name], data[name])
+            new = for_stacking(data[name], self._context[name])
+            columns[name] = pd.concat([old, new], ignore_index=True)
         start = len(self._context)
         both = pd.DataFrame(columns, index=pd.RangeIndex(start + len(data)))
         alone = matrix if both.dtypes.equals(data.dtypes) else self._rebuild(both.iloc[start:])
-        if not np.allclose(alone, self._rebuild(both)[start:], 1e-9, 1e-12, equal_nan=True):
+        together = self._rebuild(both)[start:]
+        if not np.allclose(alone, together, rtol=1e-9, atol=1e-12, equal_nan=True):
             raise FormulaError(
                 f"A term in {self.label!r} depends on other rows, as x - x.mean() does, so "
                 "it would mean something else on new data. Use center() or standardize(), "
@@ -219,7 +249,9 @@ class Terms:
                 column = pd.Series(as_numbers(name, column))
             if fitted.kind != "f":
                 return column.astype("int64") if is_whole(column) else column
-            return column if column.dtype.kind == "f" or is_long(column) else column.astype(float)
+            if column.dtype.kind == "f" or is_long(column):
+                return column
+            return column.astype(float)
         if fitted.kind not in "Ob":
             return column
         levels = self._seen.get(name, [False, True])
@@ -235,16 +267,27 @@ class Terms:
         return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted))
 
 
+def _with_gaps(column: pd.Series, known: Mask) -> pd.Series:
+    """Spread a column over the ``known`` rows, and leave the others missing."""
+    if column.dtype.kind in "iub":
+        column = column.convert_dtypes()  # to a dtype that can hold a gap
+    column.index = np.flatnonzero(known)
+    return column.reindex(range(len(known)))
+
+
 def _without_rounding(column: pd.Series) -> pd.Series:
     """Merge values that are only one or two but for rounding, as ``post - pre`` may be."""
     values = column.to_numpy()
-    low, high = float(values.min()), float(values.max())
-    error, upper = 1e-13 * max(abs(low), abs(high)), values > (low + high) / 2
+    low = float(values.min())
+    high = float(values.max())
+    error = 1e-13 * max(abs(low), abs(high))
     if high - low <= error:
         return column.clip(upper=low)
+    upper = values > (low + high) / 2
     if np.ptp(values[upper]) + np.ptp(values[~upper]) > error or column.nunique() == 2:
         return column
-    return pd.Series(np.where(upper, float(f"{high:.12g}"), float(f"{low:.12g}")), name=column.name)
+    merged = np.where(upper, float(f"{high:.12g}"), float(f"{low:.12g}"))
+    return pd.Series(merged, name=column.name)
 
 
 def _check_covered(name: str, column: pd.Series) -> None:
@@ -255,9 +298,12 @@ def _check_covered(name: str, column: pd.Series) -> None:
         )
 
 
-def _learn_levels(factor: Factor, value: Value, declared: bool, in_trial: Mask) -> list[Any] | None:
+def _learn_levels(
+    factor: Factor, value: Value, in_trial: Mask, *, declared: bool
+) -> list[Any] | None:
     """A categorical factor's levels, or None for numbers. Refuses ambiguous or unusable ones."""
-    name, column = factor.name, value.values
+    name = factor.name
+    column = value.values
     if column.ndim == 2 or (column.dtype.kind in "fiu" and not value.boxed):
         return None
     if column.dtype.kind in "mM" and not value.boxed:
@@ -265,7 +311,7 @@ def _learn_levels(factor: Factor, value: Value, declared: bool, in_trial: Mask) 
     _check_covered(name, column)
     codes, levels = level_codes(column)
     if not value.boxed:
-        check_not_text_numbers(name, levels, declared)
+        check_not_text_numbers(name, levels, declared=declared)
     check_level_count(name, levels, len(column))
     check_labels(name, levels)
     lacking = np.bincount(codes[in_trial], minlength=len(levels)) == 0
@@ -296,18 +342,20 @@ def _as_levels(name: str, column: pd.Series, levels: list[Any]) -> pd.Categorica
             f"{name!r} has the values {listing(unknown)}, which are not among its levels. "
             f"Recode them to {listing(levels)}."
         )
-    recode = np.array([*(position[level] for level in found), -1])
+    recode = np.array([position[level] for level in found] + [-1])
     return pd.Categorical.from_codes(recode[codes], pd.Index(levels, dtype=object))
 
 
 def _encode(factor: Factor, value: Value, levels: list[Any] | None) -> Any:
     """What patsy builds columns from: floats, or a categorical that carries its contrast."""
-    name, values = factor.name, value.values
+    name = factor.name
+    values = value.values
     if levels is not None:
         _check_covered(name, values)
         coded = _as_levels(name, values, levels)
         coded.contrast = value.contrast
         return coded
-    values = values if values.ndim == 2 else as_numbers(name, values)
+    if values.ndim != 2:
+        values = as_numbers(name, values)
     check_finite(name, values[~np.isnan(values)] if factor.has_range else values)
     return values

@@ -14,19 +14,23 @@ class Polynomial:
 
     def memorize_chunk(self, x: Any, degree: int = 1, raw: bool = False) -> None:
         x = np.asarray(x, dtype=float)
-        check_size("poly()", len(x), degree := check_integer("its degree", degree, 1), FEWER)
+        degree = check_integer("its degree", degree, 1)
+        check_size("poly()", len(x), degree, FEWER)
         if degree >= len(np.unique(x)):
             raise ValueError("its degree must be less than the number of distinct values")
-        self.centres, self.norms = np.zeros(degree), np.ones(degree + 1)
-        previous, current = np.zeros(len(x)), np.full(len(x), len(x) ** -0.5)
+        self.centres = np.zeros(degree)
+        self.norms = np.ones(degree + 1)
+        if raw:
+            return
         self.norms[0] = len(x) ** 0.5
-        for k in range(0 if raw else degree):
+        previous = np.zeros(len(x))
+        current = np.full(len(x), len(x) ** -0.5)
+        for k in range(degree):
             self.centres[k] = x @ current**2
             following = (x - self.centres[k]) * current - self.norms[k] * previous
             self.norms[k + 1] = np.linalg.norm(following)
-            previous, current = current, following / self.norms[k + 1]
-        if raw:
-            self.norms[0] = 1
+            previous = current
+            current = following / self.norms[k + 1]
 
     def memorize_finish(self) -> None:
         pass
@@ -54,16 +58,23 @@ class NaturalSpline:
         Boundary_knots: Any = None,
     ) -> None:
         x = np.asarray(x, dtype=float)
-        low, high = (x.min(), x.max()) if Boundary_knots is None else sorted(Boundary_knots)
+        if Boundary_knots is None:
+            low = x.min()
+            high = x.max()
+        else:
+            low, high = sorted(Boundary_knots)
         if knots is None:
-            width = 1 + intercept if df is None else check_integer("df", df, 1 + intercept)
+            least_df = 2 if intercept else 1
+            width = least_df if df is None else check_integer("df", df, least_df)
             check_size("ns()", len(x), width, FEWER)
-            levels = np.linspace(0, 1, width + 1 - intercept)[1:-1]
+            n_knots = width - least_df
+            levels = np.linspace(0, 1, n_knots + 2)[1:-1]
             knots = np.quantile(x[(x >= low) & (x <= high)], levels)
         knots = np.sort(np.ravel(knots))
         if not (low < high and ((knots > low) & (knots < high)).all()):
             raise ValueError("its knots must lie inside the range; lower df, or give knots=")
-        self.knots, self.first = np.r_[[low] * 4, knots, [high] * 4], int(not intercept)
+        self.knots = np.r_[[low] * 4, knots, [high] * 4]
+        self.first = 0 if intercept else 1
 
     def memorize_finish(self) -> None:
         pass
@@ -71,10 +82,12 @@ class NaturalSpline:
     def transform(self, x: Any, *args: Any, **options: Any) -> Array:
         from scipy.interpolate import BSpline
 
-        columns, ends = np.eye(len(self.knots) - 4)[:, self.first :], self.knots[[0, -1]]
+        x = np.asarray(x, dtype=float)
+        columns = np.eye(len(self.knots) - 4)[:, self.first :]
+        ends = self.knots[[0, -1]]
         curvature = BSpline(self.knots, columns, 3)(ends, 2)
         straight = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
-        spline, x = BSpline(self.knots, columns @ straight, 3), np.asarray(x, dtype=float)
+        spline = BSpline(self.knots, columns @ straight, 3)
         inside = np.clip(x, *ends)
         basis: Array = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
         return basis
@@ -88,8 +101,10 @@ class WithinKnots:
 
     def transform(self, x: Any, *args: Any, **options: Any) -> Array:
         x = np.asarray(x, dtype=float).ravel()
-        low, high = float(min(self.spline._all_knots)), float(max(self.spline._all_knots))
+        low = float(min(self.spline._all_knots))
+        high = float(max(self.spline._all_knots))
         inside = np.clip(np.nan_to_num(x), low, high)
         basis: Array = self.spline.transform(inside, *args, **options)
-        basis[~(np.abs(x - inside) <= 1e-6 * (high - low))] = np.nan  # rounding is not outside
+        in_range = np.abs(x - inside) <= 1e-6 * (high - low)  # rounding is not outside
+        basis[~in_range] = np.nan
         return basis
