@@ -42,8 +42,11 @@ class Augmentation:
     """The augmented outcomes at one horizon, which may be earlier than that of the ``hazards``."""
 
     def __init__(self, hazards: Hazards, outcome: Array, horizon: float) -> None:
-        self.hazards, self.rows, self.spans = hazards, hazards.rows, hazards.spans(horizon)
-        self.outcome, self.horizon = outcome, horizon
+        self.hazards = hazards
+        self.rows = hazards.rows
+        self.spans = hazards.spans(horizon)
+        self.outcome = outcome
+        self.horizon = horizon
 
     @cached_property
     def has_competing_events(self) -> bool:
@@ -69,7 +72,8 @@ class Augmentation:
 
         A span's rows enter at the first step after its mean time.
         """
-        places = self._steps.piece.searchsorted(self.cuts.searchsorted(self.spans.nodes) + 1)
+        cuts_before = self.cuts.searchsorted(self.spans.nodes)
+        places = self._steps.piece.searchsorted(cuts_before + 1)
         entries, kept = np.unique(places, return_index=True)
         return entries, self.spans.edges[np.r_[kept, -1]]
 
@@ -103,17 +107,20 @@ class Augmentation:
         distinct, which = np.unique(self._values, return_inverse=True)
         merge = 1.0 * (which.ravel() == np.arange(len(distinct))[:, None])
         for block in blocks(len(self.rows)):
-            (masses, last), own = self._masses(block), self._own(block)
+            masses, last = self._masses(block)
+            own = self._own(block)
             values = np.vstack([distinct[:, None].repeat(len(own), axis=1), own])
             masses = np.vstack([merge @ masses, np.zeros(len(own))])
-            masses[(values == own).argmax(axis=0), np.arange(len(own))] += last
+            own_place = (values == own).argmax(axis=0)
+            masses[own_place, np.arange(len(own))] += last
             yield Mixture(self.rows[block], values, masses)
 
     def augmented(self, function: OutcomeFunction) -> Array:
         """f* for each row."""
         found = np.empty(len(self.rows))
         for block in blocks(len(found)):
-            (masses, last), rows = self._masses(block), self.rows[block]
+            masses, last = self._masses(block)
+            rows = self.rows[block]
             masses *= function(self._values, rows)
             found[block] = masses.sum(axis=0) + last * function(self._own(block), rows)
         return found
@@ -137,17 +144,21 @@ class Augmentation:
         influence = np.zeros(weights.shape)
         for j, gradients in enumerate(self._gradients(weights, function)):
             for model, (by_time, by_index) in zip(self.hazards.causes, gradients, strict=True):
-                influence[:, j] += model.row_scores(*model.solve(by_time, by_index @ model.columns))
+                direction = model.solve(by_time, by_index @ model.columns)
+                influence[:, j] += model.row_scores(*direction)
         return influence
 
     def _gradients(self, weights: Array, function: OutcomeFunction) -> Iterator[Gradients]:
         """The `Gradients` of Σ weight × f*, for each column of ``weights``."""
-        steps, events, causes = self._steps, self.hazards.events, range(len(self.hazards.causes))
+        steps = self._steps
+        events = self.hazards.events
+        causes = range(len(self.hazards.causes))
         by_step = np.zeros((len(steps.hazard), weights.shape[1]))
         by_index = np.zeros((len(causes), len(self.rows)))
         for block in blocks(len(self.rows)):
             slopes = self._step_hazards(block)
-            passing, values = np.exp(-slopes), function(self._values, self.rows[block])
+            passing = np.exp(-slopes)
+            values = function(self._values, self.rows[block])
             slopes *= self._carried(block, passing)[0][:-1]
             expected = values[-1]
             for step in reversed(range(len(passing))):
@@ -168,13 +179,19 @@ class Augmentation:
 
         The draws are an evenly spread sequence, taken in an order that the data alone fix.
         """
-        hazards, found = self.hazards, self.outcome.copy()
+        hazards = self.hazards
+        found = self.outcome.copy()
         lost = np.flatnonzero(np.isnan(found))
-        lost = lost[np.lexsort([*(m.risk[lost] for m in hazards.causes), hazards.time[lost]])]
-        draws = -np.log((0.5 + np.arange(len(lost)) * (np.sqrt(5) - 1) / 2) % 1)
-        (entries, edges), ahead = self._entries, np.arange(len(self._steps.hazard))[:, None]
+        keys = [model.risk[lost] for model in hazards.causes]
+        keys.append(hazards.time[lost])
+        lost = lost[np.lexsort(keys)]
+        uniform = (0.5 + np.arange(len(lost)) * (np.sqrt(5) - 1) / 2) % 1
+        draws = -np.log(uniform)
+        entries, edges = self._entries
+        steps = np.arange(len(self._steps.hazard))[:, None]
         span = edges.searchsorted(hazards.censoring.sets.before[lost], "right") - 1
         for block in blocks(len(lost)):
-            faced = self._step_hazards(lost[block]) * (ahead >= entries[span[block]])
-            found[lost[block]] = self._values[(faced.cumsum(axis=0) < draws[block]).sum(axis=0), 0]
+            faced = self._step_hazards(lost[block]) * (steps >= entries[span[block]])
+            steps_passed = (faced.cumsum(axis=0) < draws[block]).sum(axis=0)
+            found[lost[block]] = self._values[steps_passed, 0]
         return found

@@ -7,7 +7,7 @@ many are lost at one visit, as Breslow's partial likelihood does not. Without co
 maximum is Kaplan and Meier's curve. An event's hazard is fitted alike, with it as the "censoring".
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,7 +55,9 @@ class RiskSets:
 
     def passing(self, values: Array) -> Array:
         """At each censoring time, the total of the rows that pass it."""
-        return totals(values, self.before, self.lost_at.max() + 2)[::-1].cumsum(axis=0)[::-1][1:]
+        by_times_passed = totals(values, self.before, self.lost_at.max() + 2)
+        from_the_end = by_times_passed[::-1].cumsum(axis=0)
+        return from_the_end[::-1][1:]
 
 
 def _running(steps: Array) -> Array:
@@ -99,7 +101,8 @@ class Cox:
     @cached_property
     def _last(self) -> Array:
         """H r for each censored row, at its own time."""
-        return (self.steps[self.sets.lost_at] * self.risk[self.sets.censored]).clip(1e-300, 500)
+        hazard = self.steps[self.sets.lost_at] * self.risk[self.sets.censored]
+        return hazard.clip(1e-300, 500)
 
     @cached_property
     def _slope(self) -> Array:
@@ -124,11 +127,14 @@ class Cox:
         by_step, by_column = self.gradient(sets.weights)
         by_column += self.ridge * self.coefficients
         lost = sets.weights[sets.censored] * self._slope
-        return totals(lost, sets.lost_at) - by_step, lost @ self.columns[sets.censored] - by_column
+        step_score = totals(lost, sets.lost_at) - by_step
+        column_score = lost @ self.columns[sets.censored] - by_column
+        return step_score, column_score
 
     def row_scores(self, by_step: Array, by_column: Array) -> Array:
         """Each row's own score, along one direction of the parameters."""
-        sets, (exposed, residual, ended, own) = self.sets, self._score_factors
+        sets = self.sets
+        exposed, residual, ended, own = self._score_factors
         scores = self.columns @ by_column
         scores *= residual
         scores -= exposed * _running(self.steps * by_step).take(sets.before)
@@ -138,8 +144,10 @@ class Cox:
     @cached_property
     def _score_factors(self) -> tuple[Array, Array, IntArray, Array]:
         """Weighted: the risks and martingale residuals; the censored rows, and their `_slope`."""
-        weights, ended = self.sets.weights, np.flatnonzero(self.sets.censored)
-        residual, own = -weights * self.cumulative, weights[ended] * self._slope
+        weights = self.sets.weights
+        ended = np.flatnonzero(self.sets.censored)
+        residual = -weights * self.cumulative
+        own = weights[ended] * self._slope
         residual[ended] += own
         return weights * self.risk, residual, ended, own
 
@@ -150,9 +158,11 @@ class Cox:
         They are the steps' diagonal block, the cross block divided by that, and a root of the
         complement's inverse.
         """
-        sets, own = self.sets, self.columns[self.sets.censored]
+        sets = self.sets
+        own = self.columns[self.sets.censored]
         bend = sets.weights[sets.censored] * self._slope * (self._slope + self._last - 1)
-        at_risk, floor = sets.weights * self.risk, 1e-9 * sets.weights[sets.censored].sum()
+        at_risk = sets.weights * self.risk
+        floor = 1e-9 * sets.weights[sets.censored].sum()
         diagonal = totals(bend, sets.lost_at) + self.steps * sets.passing(at_risk) + 1e-300
         cross = totals(own * bend[:, None], sets.lost_at)
         cross += self.steps[:, None] * sets.passing(self.columns * at_risk[:, None])
@@ -165,7 +175,8 @@ class Cox:
         """The inverse of the information, times a vector."""
         diagonal, means, root = self._information
         by_column = root @ ((by_column - by_step @ means) @ root)
-        return by_step / diagonal - means @ by_column, by_column
+        by_step = by_step / diagonal - means @ by_column
+        return by_step, by_column
 
 
 def kaplan_meier(sets: RiskSets) -> Array:
@@ -180,34 +191,47 @@ def kaplan_meier(sets: RiskSets) -> Array:
 def hazard_columns(features: Array) -> Array:
     """Uncorrelated columns of mean zero and SD one, from a design with an intercept."""
     columns = standardised(features)[:, 1:]
-    return (inverse_root(columns.T @ columns / len(columns), 1e-10).T @ columns.T).T
+    root = inverse_root(columns.T @ columns / len(columns), 1e-10)
+    return (root.T @ columns.T).T
+
+
+def _uphill(model: Cox, by_step: Array, by_column: Array, share: float, least: float) -> Cox:
+    """Take a ``share`` of a step, halved for as long as the log likelihood is below ``least``."""
+    while True:
+        moved = replace(
+            model,
+            log_steps=model.log_steps + share * by_step,
+            coefficients=model.coefficients + share * by_column,
+        )
+        if moved.log_likelihood < least:
+            share /= 2
+        else:
+            return moved
 
 
 def fit_cox(sets: RiskSets, columns: Array, ridge: float = 0.0) -> Cox:
     """Newton's method from Kaplan–Meier. Statsmodels' PHReg takes no weights, nor heavy ties."""
     scale = sets.weights[sets.censored].sum()
-    model = Cox(sets, columns, np.log(kaplan_meier(sets)), np.zeros(columns.shape[1]), ridge)
+    model = Cox(
+        sets,
+        columns,
+        log_steps=np.log(kaplan_meier(sets)),
+        coefficients=np.zeros(columns.shape[1]),
+        ridge=ridge,
+    )
     if not columns.shape[1]:
         return model
     for _ in range(_MAX_STEPS):
-        by_step, by_column = model.solve(*(score := model.score))
+        step_score, column_score = model.score
+        by_step, by_column = model.solve(step_score, column_score)
         longest = max(np.abs(by_step).max(), np.abs(columns @ by_column).max())
-        converged = by_step @ score[0] + by_column @ score[1] <= 1e-11 * scale
+        converged = by_step @ step_score + by_column @ column_score <= 1e-11 * scale
         # The likelihood may have no maximum, as when the covariates order the censorings.
         if (converged and longest > 0.1) or np.ptp(columns @ model.coefficients) > 200:
             return model
-        share, least = 1 / max(1, longest / 5), model.log_likelihood - 1e-12 * scale
-        while (
-            moved := Cox(
-                sets,
-                columns,
-                model.log_steps + share * by_step,
-                model.coefficients + share * by_column,
-                ridge,
-            )
-        ).log_likelihood < least:
-            share /= 2
-        model = moved
+        share = 1 / max(1, longest / 5)
+        least = model.log_likelihood - 1e-12 * scale
+        model = _uphill(model, by_step, by_column, share, least)
         if converged:
             return model
     raise SolverError(
@@ -226,9 +250,11 @@ class Censoring:
         sets = RiskSets.of(time, censored, weights)
         columns = np.empty((len(time), 0)) if features is None else hazard_columns(features)
         self._cox = fit_cox(sets, columns)
-        self.probability, self.weights = np.exp(-self._cox.cumulative), weights
+        self.probability = np.exp(-self._cox.cumulative)
+        self.weights = weights
 
     def correction(self, contributions: Array) -> Array:
         """Each row's influence, through this model, on a sum of terms proportional to 1/P."""
         cox = self._cox
-        return cox.row_scores(*cox.solve(*cox.gradient(contributions)))
+        direction = cox.solve(*cox.gradient(contributions))
+        return cox.row_scores(*direction)

@@ -11,7 +11,8 @@ from .._utils.typing import Array, IntArray, Mask
 from ..data.sample import COMPETING, EVENT
 from .censoring import Cox, RiskSets, fit_cox, hazard_columns, kaplan_meier
 
-FEW_EVENTS, EVENTS_PER_COLUMN = 10, 10
+FEW_EVENTS = 10
+EVENTS_PER_COLUMN = 10
 _LEAST_CHANCE = 0.05  # of being uncensored, unless the whole arm's is less
 _SPANS = 16
 _SEPARATED = 15  # a range of log hazard ratios that says that the likelihood has no maximum
@@ -19,11 +20,13 @@ _SEPARATED = 15  # a range of log hazard ratios that says that the likelihood ha
 
 def _fit_hazard(sets: RiskSets, columns: Array) -> Cox:
     """A Cox model, shrunk towards Kaplan–Meier if it has few events for its columns."""
-    events, unit = int(sets.censored.sum()), sets.weights.mean()
+    events = int(sets.censored.sum())
+    unit = sets.weights.mean()
     if events < FEW_EVENTS:
         return fit_cox(sets, columns[:, :0])
     shortfall = EVENTS_PER_COLUMN * columns.shape[1] - events
-    return fit_cox(sets, columns, unit * max(shortfall, 0) / (2 * EVENTS_PER_COLUMN))
+    ridge = unit * max(shortfall, 0) / (2 * EVENTS_PER_COLUMN)
+    return fit_cox(sets, columns, ridge)
 
 
 def _mean_times(times: Array, mass: Array, first: IntArray) -> Array:
@@ -35,8 +38,10 @@ def _spans(times: Array, mass: Array) -> IntArray:
     """Cut sorted times into spans, short in time and in mass, and give their first positions."""
     if len(times) <= _SPANS:
         return np.arange(len(times))
-    place = (mass.cumsum() - mass / 2) / mass.sum() + (times - times[0]) / np.ptp(times)
-    return np.flatnonzero(np.diff((place * _SPANS / 2).astype(int), prepend=-1))
+    place = (mass.cumsum() - mass / 2) / mass.sum()  # in mass, and then also in time
+    place += (times - times[0]) / np.ptp(times)
+    span = (place * _SPANS / 2).astype(int)
+    return np.flatnonzero(np.diff(span, prepend=-1))
 
 
 class Spans(NamedTuple):
@@ -106,17 +111,21 @@ class Hazards:
         weights: Array,
         features: Array,
     ) -> "Hazards":
-        columns, causes = hazard_columns(features), []
+        columns = hazard_columns(features)
+        causes = []
         # At a tie the event comes first, then a competing one, then censoring.
         order = 3.0 * np.unique(time, return_inverse=True)[1] + (ending - 1) % 3
         for code in (EVENT, COMPETING):
-            if (ended := (ending == code) & (order < order.max())).any():
-                model = _fit_hazard(sets := RiskSets.of(order, ended, weights), columns)
-                if np.ptp(np.log(model.risk)) > _SEPARATED:  # or some rows would be called immune
-                    model = fit_cox(sets, columns, weights.mean() * columns.shape[1] / 4)
-                causes.append(model)
+            ended = (ending == code) & (order < order.max())
+            if not ended.any():
+                continue
+            sets = RiskSets.of(order, ended, weights)
+            model = _fit_hazard(sets, columns)
+            if np.ptp(np.log(model.risk)) > _SEPARATED:  # or some rows would be called immune
+                model = fit_cox(sets, columns, ridge=weights.mean() * columns.shape[1] / 4)
+            causes.append(model)
         censoring = _fit_hazard(RiskSets.of(time, censored, weights), columns)
-        return cls(rows, time, censoring, causes, int(order.argmax()))
+        return cls(rows, time, censoring, causes, last=int(order.argmax()))
 
     @cached_property
     def marginal(self) -> Array:
@@ -133,17 +142,19 @@ class Hazards:
 
     def spans(self, horizon: float) -> Spans:
         count = int(self.censoring_times.searchsorted(horizon))
-        first, most = self._first[self._first < count], -np.log(_LEAST_CHANCE)
+        first = self._first[self._first < count]
         nodes = _mean_times(self.censoring_times[:count], self.censoring.sets.lost[:count], first)
-        return Spans(np.append(first, count), nodes, max(most, self.marginal[count]))
+        most = max(-np.log(_LEAST_CHANCE), self.marginal[count])
+        return Spans(edges=np.append(first, count), nodes=nodes, most=most)
 
     def weights(self, edges: IntArray, most: float, block: slice = slice(None)) -> Array:
         """W at each of the ``edges``: one over a row's chance of being uncensored, or else zero."""
-        before, risk, kept = (own[block] for own in self._followed)
-        weights = np.minimum(self.censoring.baseline[edges, None], before)
-        weights *= risk
-        np.exp(np.minimum(weights, most, out=weights), out=weights)
-        weights *= edges[:, None] <= kept
+        before, risk, kept = self._followed
+        weights = np.minimum(self.censoring.baseline[edges, None], before[block])
+        weights *= risk[block]
+        np.minimum(weights, most, out=weights)
+        np.exp(weights, out=weights)
+        weights *= edges[:, None] <= kept[block]
         return weights
 
     @cached_property
@@ -174,27 +185,43 @@ class Hazards:
 
     @cached_property
     def events(self) -> Events:
-        parts = [(m.sets.examples, m.steps, m.sets.lost) for m in self.causes]
+        parts = [(model.sets.examples, model.steps, model.sets.lost) for model in self.causes]
         row, hazard, mass = np.hstack([np.empty((3, 0)), *parts])
-        cause = np.repeat(np.arange(len(parts)), [len(m.steps) for m in self.causes])
-        return Events(self.time[row.astype(int)], cause, hazard, row.astype(int), mass)
+        row = row.astype(int)
+        counts = [len(model.steps) for model in self.causes]
+        cause = np.repeat(np.arange(len(counts)), counts)
+        return Events(time=self.time[row], cause=cause, hazard=hazard, row=row, mass=mass)
 
     def cuts(self, outcome: Array, nodes: Array, horizon: float) -> Array:
         """The times that no step may straddle: the ``nodes``, and more if events are not alike."""
-        used, (time, cause, _, row, mass) = self.events.between(nodes[0], horizon)
-        if not (len(used) and (np.ptp(outcome[row]) or np.ptp(cause))):
+        used, events = self.events.between(nodes[0], horizon)
+        if not len(used):
             return nodes
-        distinct, which = np.unique(time, return_inverse=True)
-        return np.union1d(nodes, distinct[_spans(distinct, totals(mass, which))[1:] - 1])
+        if np.ptp(outcome[events.row]) == 0 and np.ptp(events.cause) == 0:
+            return nodes
+        distinct, which = np.unique(events.time, return_inverse=True)
+        first = _spans(distinct, totals(events.mass, which))
+        return np.union1d(nodes, distinct[first[1:] - 1])
 
     def steps(self, outcome: Array, cuts: Array, start: float, end: float) -> Steps:
         """Gather the events after ``start`` and up to ``end``, between the ``cuts``."""
-        used, (time, cause, hazard, row, mass) = self.events.between(start, end)
-        value, piece = outcome[row], np.asarray(cuts.searchsorted(time))
+        used, events = self.events.between(start, end)
+        time, cause, hazard, row, mass = events
+        value = outcome[row]
+        piece = np.asarray(cuts.searchsorted(time))
         # Within a piece, competing events stay on their own side of the others' mean time.
         own = totals(mass * (cause == 0), piece)
         middle = totals(mass * (cause == 0) * time, piece) / np.maximum(own, 1e-300)
-        side = np.where(cause == 0, 1, 2 * (time >= middle[piece] * (1 - 1e-12)))
+        late = time >= middle[piece] * (1 - 1e-12)
+        side = np.where(cause == 0, 1, 2 * late)
         keys, one, step = np.unique(3 * piece + side, return_index=True, return_inverse=True)
-        means = value[one] + totals(mass * (value - value[one][step]), step) / totals(mass, step)
-        return Steps(cause[one], totals(hazard, step), means, keys // 3, used, step)
+        origin = value[one]
+        means = origin + totals(mass * (value - origin[step]), step) / totals(mass, step)
+        return Steps(
+            cause=cause[one],
+            hazard=totals(hazard, step),
+            values=means,
+            piece=keys // 3,
+            events=used,
+            step=step,
+        )

@@ -65,27 +65,34 @@ class EarlierRisk(Augmentation):
         self, whole: Augmentation, outcome: Array, horizon: float, past: Past | None
     ) -> None:
         super().__init__(whole.hazards, outcome, horizon)
-        self._whole, self._ends = whole, np.append(self.spans.nodes, horizon)
+        self._whole = whole
+        self._ends = np.append(self.spans.nodes, horizon)
         self._counts, self._baselines = self.hazards.between(self._ends)
         settled = max(len(self.spans.nodes) - 2, 0)
         if past is None or past.most != self.spans.most or len(past.kept) > settled:
-            past = Past(self.spans.most, 1.0, np.empty((0, len(self.rows))))
+            past = Past(self.spans.most, weight=1.0, kept=np.empty((0, len(self.rows))))
         while len(past.kept) < settled:
             past = self._extended(past)
         self.past = past
 
     def _interval(self, span: int) -> _Interval:
-        risks, whole = self.hazards.risks, self._whole
+        risks = self.hazards.risks
+        whole = self._whole
         if not whole.has_competing_events:
             return _Interval(np.exp(np.dot(-self._baselines[span], risks)))
-        steps = self.hazards.steps(whole.outcome, whole.cuts, *self._ends[span : span + 2])
-        passing, competing = np.ones(len(self.rows)), np.zeros(len(self.rows))
-        slopes, faced = np.zeros(risks.shape), np.zeros((len(risks), 1))
+        start, end = self._ends[span : span + 2]
+        steps = self.hazards.steps(whole.outcome, whole.cuts, start, end)
+        passing = np.ones(len(self.rows))
+        competing = np.zeros(len(self.rows))
+        slopes = np.zeros(risks.shape)
+        faced = np.zeros((len(risks), 1))
         shares = steps.hazard / totals(steps.hazard, steps.cause)[steps.cause]
-        for cause, hazard, value, share in zip(*steps[:3], shares, strict=True):
+        by_step = zip(steps.cause, steps.hazard, steps.values, shares, strict=True)
+        for cause, hazard, value, share in by_step:
             left = passing * np.exp(-hazard * risks[cause])
             if not value:
-                competing += (ended := passing - left)
+                ended = passing - left
+                competing += ended
                 slopes -= faced * ended
                 slopes[cause] += share * left
             faced[cause] += share
@@ -93,18 +100,25 @@ class EarlierRisk(Augmentation):
         return _Interval(passing, competing, slopes * risks)
 
     def _extended(self, past: Past) -> Past:
-        span, risks = len(past.kept), self.hazards.risks
+        span = len(past.kept)
+        risks = self.hazards.risks
         passing, competing, own = self._interval(span)
         (weight,) = self.hazards.weights(self.spans.edges[span + 1 : span + 2], past.most)
-        mass, kept = past.carried + past.weight - weight, np.empty((span + 1, len(weight)))
+        mass = past.carried + past.weight - weight
+        kept = np.empty((span + 1, len(weight)))
         np.multiply(past.kept, passing, out=kept[:-1])
         kept[-1] = mass * passing
         if own is None:
             return Past(past.most, weight, kept)
         lost = risks * competing
-        slopes = (slope - lost * part for slope, part in zip(past.slopes, past.kept, strict=True))
+        slopes = [slope - lost * part for slope, part in zip(past.slopes, past.kept, strict=True)]
+        slopes.append(mass * own)
         return Past(
-            past.most, weight, kept, past.competing + mass * competing, (*slopes, mass * own)
+            most=past.most,
+            weight=weight,
+            kept=kept,
+            competing=past.competing + mass * competing,
+            slopes=tuple(slopes),
         )
 
     @cached_property
@@ -113,17 +127,24 @@ class EarlierRisk(Augmentation):
 
         The derivatives are in each cause's baseline hazard, by row.
         """
-        past, risks, done = self.past, self.hazards.risks, len(self.past.kept)
+        past = self.past
+        risks = self.hazards.risks
+        done = len(self.past.kept)
         intervals = [self._interval(span) for span in range(done, len(self.spans.nodes))]
         weights = self.hazards.weights(self.spans.edges[done + 1 :], past.most)
-        masses, carried, before = [], past.carried, past.weight
+        masses = []
+        carried = past.carried
+        before = past.weight
         for weight, interval in zip(weights, intervals, strict=True):
             masses.append(carried + before - weight)
-            carried, before = masses[-1] * interval.passing, weight
+            carried = masses[-1] * interval.passing
+            before = weight
         ahead = 1 - self.outcome[self.hazards.last]  # the chance of being spared from here on
-        spared, slopes = before * (self.outcome == 0), np.empty((len(masses), *risks.shape))
+        spared = before * (self.outcome == 0)
+        slopes = np.empty((len(masses), *risks.shape))
         spared += carried * ahead
-        for i, (passing, competing, own) in reversed(list(enumerate(intervals))):
+        for i in reversed(range(len(intervals))):
+            passing, competing, own = intervals[i]
             ahead = ahead * passing
             np.multiply(risks, masses[i] * ahead, out=slopes[i])
             if own is not None:
@@ -135,12 +156,17 @@ class EarlierRisk(Augmentation):
     def augmented(self, function: OutcomeFunction) -> Array:
         """Any function of a yes/no outcome is linear in it."""
         low, high = function(_OUTCOMES, self.rows)
-        return self._rest[0] if function is identity else low + (high - low) * self._rest[0]
+        risk = self._rest[0]
+        if function is identity:
+            return risk
+        return low + (high - low) * risk
 
     @cached_property
     def _by_index(self) -> Array:
         """Y*'s derivative in each row's log hazard of each cause."""
-        (_, by_kept, slopes), past, done = self._rest, self.past, len(self.past.kept)
+        _, by_kept, slopes = self._rest
+        past = self.past
+        done = len(self.past.kept)
         found = self._baselines[:done].T @ past.kept
         found *= by_kept
         for baselines, own in zip(self._baselines[done:], slopes, strict=True):
@@ -150,13 +176,19 @@ class EarlierRisk(Augmentation):
         return found
 
     def _gradients(self, weights: Array, function: OutcomeFunction) -> Iterator[Gradients]:
-        (low, high), (_, by_kept, slopes) = function(_OUTCOMES, self.rows), self._rest
-        past, done = self.past, len(self.past.kept)
-        for column in weights.T if function is identity else weights.T * (high - low):
+        low, high = function(_OUTCOMES, self.rows)
+        _, by_kept, slopes = self._rest
+        past = self.past
+        done = len(self.past.kept)
+        columns = weights.T if function is identity else weights.T * (high - low)
+        for column in columns:
             sums = np.zeros((len(self._ends) + 1, len(by_kept)))  # none before or after
             sums[1 : done + 1] = past.kept @ (by_kept * column).T
             sums[done + 1 : -1] = slopes @ column
             for span, own in enumerate(past.slopes, 1):
                 sums[span] -= own @ column
             parts = zip(self.hazards.causes, sums.T, self._counts.T, self._by_index, strict=True)
-            yield [(s.repeat(count) * model.steps, column * i) for model, s, count, i in parts]
+            yield [
+                (by_interval.repeat(counts) * model.steps, column * by_index)
+                for model, by_interval, counts, by_index in parts
+            ]
