@@ -24,17 +24,22 @@ def calibrate(columns: Array, weights: Array, means: Array, names: Sequence[str]
     """
     from scipy.optimize import minimize
 
-    gaps, weights = columns - means, weights / weights.sum()
-    sizes = column_sizes(moment := gram(gaps, weights))
+    gaps = columns - means
+    weights = weights / weights.sum()
+    moment = gram(gaps, weights)
+    sizes = column_sizes(moment)
     root = inverse_root(moment / np.outer(sizes, sizes), 1e-13) / sizes[:, None]
-    white, logs = gaps @ root, np.log(weights)
+    white = gaps @ root
+    logs = np.log(weights)
 
     @lru_cache(maxsize=1)
     def evaluate(point: tuple[float, ...]) -> tuple[float, Array, Array]:
         index = logs + white @ point
-        shares = np.exp(index - (total := float(logsumexp(index))))
+        total = float(logsumexp(index))
+        shares = np.exp(index - total)
         gradient = shares @ white
-        return total, gradient, gram(white, shares) - np.outer(gradient, gradient)
+        hessian = gram(white, shares) - np.outer(gradient, gradient)
+        return total, gradient, hessian
 
     point = np.zeros(root.shape[1])
     if len(point):
@@ -76,8 +81,10 @@ class CalibrationLearner(LinearLearner):
         others = weights * (target != 1)
         means = others @ features / others.sum() @ to_columns
         slopes = to_columns @ calibrate(own @ to_columns, own_weights, means, self.names[1:])
-        slopes[0] -= (logsumexp(own @ slopes, b=own_weights) - np.log(others.sum())) / own[0, 0]
-        return LinearFit(-slopes, True)
+        # The intercept makes the two groups' total weights agree.
+        log_excess = logsumexp(own @ slopes, b=own_weights) - np.log(others.sum())
+        slopes[0] -= log_excess / own[0, 0]
+        return LinearFit(-slopes, logistic=True)
 
     def without(self, positions: IntArray) -> tuple["CalibrationLearner", Array]:
         plain, span = super().without(positions)

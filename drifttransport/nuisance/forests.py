@@ -12,7 +12,9 @@ from .protocols import Constant, Predictor
 
 _BLOCK = 1 << 18  # pairs of a row and a tree handled at once
 _ROWS = 8192
-TREES, DEPTH, LEAF = 350, 5, 15
+TREES = 350
+DEPTH = 5
+LEAF = 15
 _SETTINGS = {
     "boosting": "rf",
     # Also for a 0/1 target: its leaves are then shares, as in scikit-learn. The binary
@@ -116,7 +118,10 @@ def _columns_tried(width: int) -> int:
 
     For fewer it uses a sampler that favours some positions, which adds much squared error.
     """
-    return next((k for k in range(2, width) if k > width / math.log2(k)), width)
+    for count in range(2, width):
+        if count > width / math.log2(count):
+            return count
+    return width
 
 
 @dataclass(frozen=True)
@@ -140,11 +145,13 @@ class LightGBMForest:
     ) -> Predictor:
         import lightgbm
 
-        low, high = float(target.min()), float(target.max())
+        low = float(target.min())
+        high = float(target.max())
         if low == high:
             return Constant(low)
         # Centred, since labels are single precision and a tree with no split may predict zero.
-        mean, width = float(np.average(target, weights=weights)), features.shape[1] - 1
+        mean = float(np.average(target, weights=weights))
+        width = features.shape[1] - 1
         settings = {
             **_SETTINGS,
             "max_bin": min(max(len(target) // LEAF, 63), 255),  # few rows cannot use more
@@ -156,7 +163,8 @@ class LightGBMForest:
             weight=weights / weights.mean() if np.ptp(weights) else None,
             params=settings,
         )
-        varying = sum(map(bool, map(data.construct().feature_num_bin, range(width))))
+        data.construct()
+        varying = sum(data.feature_num_bin(column) > 0 for column in range(width))
         if not varying:
             return Constant(mean)
         if self.classifier:
@@ -164,4 +172,4 @@ class LightGBMForest:
         booster = lightgbm.Booster(settings, data)
         for _ in range(TREES):
             booster.update()
-        return _Forest(booster.free_dataset(), mean, high - low, (low, high))
+        return _Forest(booster.free_dataset(), mean=mean, unit=high - low, limits=(low, high))

@@ -46,11 +46,13 @@ def _linearised(fit: Regression, learner: Learner, folds: Folds) -> tuple[Regres
     If its predictions are those of the built-in linear model, that model takes its place.
     """
     task = fit.task
-    many = 2 * task.features.shape[1] > folds.training(task.rows).sum()
-    task = replace(task, features=standardised(task.features[:, : 1 if many else None]))
+    too_wide = 2 * task.features.shape[1] > folds.training(task.rows).sum()
+    features = task.features[:, :1] if too_wide else task.features
+    task = replace(task, features=standardised(features))
     with suppress(DataError, SolverError):
         linear = regress(task, LinearLearner(), folds)
-        if np.abs(linear.values - fit.values).max() < 1e-3 * task.target[task.rows].std():
+        difference = np.abs(linear.values - fit.values).max()
+        if difference < 1e-3 * task.target[task.rows].std():
             return linear, LinearLearner()
     return replace(fit, task=task), learner
 
@@ -73,10 +75,15 @@ class Leverage:
     ) -> None:
         if not fit.linear_models:
             fit, learner = _linearised(fit, learner, folds)
-        task, self._fit, self._learner = fit.task, fit, learner
-        self.rows, self._augmentations = task.positions, augmentations
-        self._linear, self._split = bool(fit.linear_models), folds.labels is not None
-        self._logistic, self._features = self._linear and task.levels is not None, task.features
+        task = fit.task
+        self._fit = fit
+        self._learner = learner
+        self.rows = task.positions
+        self._augmentations = augmentations
+        self._linear = bool(fit.linear_models)
+        self._split = folds.labels is not None
+        self._logistic = self._linear and task.levels is not None
+        self._features = task.features
         self._x, self._weights = task.design
         self._clusters = None if clusters is None else clusters[self.rows]
         self._folds = []
@@ -108,7 +115,8 @@ class Leverage:
     def _in_index(self, gradient: Array, rows: Rows, held: Mask | None) -> Array:
         """A gradient in the predictions of ``rows``, as one in a fold's linear predictor."""
         if self._logistic:
-            gradient = gradient * (self._slopes if rows is self.rows else self._fit.slopes[rows])
+            slopes = self._slopes if rows is self.rows else self._fit.slopes[rows]
+            gradient = gradient * slopes
         return gradient if held is None else gradient * held[rows]
 
     def outcome_gradient(self, *terms: tuple[Rows, Array]) -> Array:
@@ -122,8 +130,9 @@ class Leverage:
             for rows, gradient in terms:
                 features = self._x if rows is self.rows else self._features[rows]
                 total += self._in_index(gradient, rows, held) @ features
-            found.append(self._x @ (root @ (total @ root)))
-            found[-1] *= weights
+            by_outcome = self._x @ (root @ (total @ root))
+            by_outcome *= weights
+            found.append(by_outcome)
         return sum(found[1:], found[0])
 
     def add_influence(self, total: Array, gradient: Array, rows: slice, basis: Array) -> None:
@@ -131,18 +140,21 @@ class Leverage:
 
         ``gradient`` and ``basis`` cover ``rows`` of the sample, and ``total`` all of it.
         """
-        by_outcome: list[Array] = []
+        by_outcome: Array | None = None
         for weights, held, root in self._folds:
             own = self._in_index(gradient, rows, held)
             slopes = gram(basis, own, self._features[rows]) @ root @ root.T
-            for b in blocks(len(weights)):
-                total.T[:, self.rows[b]] += (
-                    slopes @ self._x[b].T * (weights[b] * self.adjusted_residuals[b])
-                )
-            if self._augmentations:
-                by_outcome = [sum(by_outcome, self._x @ slopes.T * weights[:, None])]
-        if by_outcome:
-            total[self.rows] += self.hazard_influence(by_outcome[0])
+            for block in blocks(len(weights)):
+                residuals = weights[block] * self.adjusted_residuals[block]
+                total.T[:, self.rows[block]] += slopes @ self._x[block].T * residuals
+            if not self._augmentations:
+                continue
+            if by_outcome is None:
+                by_outcome = self._x @ slopes.T * weights[:, None]
+            else:
+                by_outcome += self._x @ slopes.T * weights[:, None]
+        if by_outcome is not None:
+            total[self.rows] += self.hazard_influence(by_outcome)
 
     def hazard_influence(
         self, weights: Array, function: OutcomeFunction = identity
@@ -156,26 +168,27 @@ class Leverage:
         columns = weights.reshape(len(weights), -1)
         influence = np.zeros(columns.shape)
         for found in self._augmentations:
-            own = (
-                slice(None)
-                if len(found.rows) == len(columns)
-                else self.rows.searchsorted(found.rows)
-            )
+            own: Rows = slice(None)
+            if len(found.rows) != len(columns):
+                own = self.rows.searchsorted(found.rows)
             influence[own] = found.influence(columns[own], function)
         return influence.reshape(weights.shape)
 
     def coefficient_weights(self) -> Array:
         """The derivative of the mean of the folds' coefficients in each row's outcome."""
-        return np.mean(
-            [(self._x * w[:, None]) @ root @ root.T for w, _, root in self._folds], axis=0
-        )
+        by_fold = [(self._x * weights[:, None]) @ root @ root.T for weights, _, root in self._folds]
+        return np.mean(by_fold, axis=0)
 
     def smooth(self, target: Array, rows: slice) -> Array:
         """Least squares' predictions of a new target, on ``rows`` of the sample."""
-        features, values = self._features[rows], np.empty(0)
+        features = self._features[rows]
+        values = np.empty(0)
         for weights, held, root in self._folds:
-            own = features @ (root @ ((weights * target) @ self._x @ root))
-            values = np.where(held[rows], own, values) if held is not None and len(values) else own
+            coefficients = root @ ((weights * target) @ self._x @ root)
+            if held is None or not len(values):
+                values = features @ coefficients
+            else:
+                values = np.where(held[rows], features @ coefficients, values)
         return values
 
     def _whole_fit(self) -> tuple[Predictor, Array]:
@@ -190,7 +203,8 @@ class Leverage:
     @cached_property
     def _hat(self) -> _Hat:
         model, root = self._whole_fit()
-        variance, leverage = self._variance(model), np.empty(len(self.rows))
+        variance = self._variance(model)
+        leverage = np.empty(len(self.rows))
         for block in blocks(len(leverage)):
             turned = root.T @ self._x[block].T
             leverage[block] = np.einsum("ij,ij->j", turned, turned)
@@ -205,7 +219,8 @@ class Leverage:
     def newton_step(self, target: Array) -> Array:
         """The change in a linear model's coefficients for a nearby target, to first order."""
         root = self._hat.root
-        return root @ ((self._weights * (target - self._fit.fitted)) @ self._x @ root)
+        score = (self._weights * (target - self._fit.fitted)) @ self._x
+        return root @ (score @ root)
 
     def df_weights(self, linear_weights: Array) -> Array:
         """How much each row counts towards the degrees of freedom, given its outcome's weight l.
@@ -217,12 +232,13 @@ class Leverage:
         df_weights = self._project(self._hat.variance * linear_weights)
         df_weights *= self._weights
         df_weights *= linear_weights
-        return np.sqrt(np.abs(df_weights, out=df_weights), out=df_weights)
+        np.abs(df_weights, out=df_weights)
+        return np.sqrt(df_weights, out=df_weights)
 
     @property
     def optimism(self) -> Array:
         """The share of each row's noise variance that its own fitted value has absorbed."""
-        return self._hat.leverage if not self._split else np.zeros(len(self.rows))
+        return np.zeros(len(self.rows)) if self._split else self._hat.leverage
 
     @cached_property
     def adjusted_residuals(self) -> Array:
@@ -230,12 +246,15 @@ class Leverage:
 
         A flexible learner's out-of-fold residuals are left as they are.
         """
-        task, residual = self._fit.task, self._fit.residuals
-        if self._linear and self._split:
+        task = self._fit.task
+        residual = self._fit.residuals
+        if self._split and not self._linear:
+            return residual
+        if self._split:
             residual = task.target[self.rows] - task.in_units(
-                self._hat.model.predict(self._x), True
+                self._hat.model.predict(self._x), bounded=True
             )
-        return self._adjusted(residual) if self._linear or not self._split else residual
+        return self._adjusted(residual)
 
     def adjust_residuals(self, target: Array, residual: Array) -> Array:
         """`adjusted_residuals` for another outcome, given its residuals under the split."""
@@ -268,7 +287,8 @@ class Leverage:
     @cached_property
     def _large_clusters(self) -> list[tuple[IntArray, Array, Array]]:
         """For each cluster of much leverage: its rows, and V, d with (I - H)^-½ = I + V d V'."""
-        z, leverage = self._half_hat, self._hat.leverage
+        z = self._half_hat
+        leverage = self._hat.leverage
         found: list[tuple[IntArray, Array, Array]] = []
         for code in np.flatnonzero(totals(leverage, self._clusters) >= _SERIES_BELOW):
             members = np.flatnonzero(self._clusters == code)
@@ -279,7 +299,9 @@ class Leverage:
 
     def _within_clusters(self, residual: Array, clusters: IntArray) -> Array:
         """(I - H)^-½ times the residuals, where H is each cluster's block of the hat matrix."""
-        z, noise, term = self._half_hat, residual.copy(), residual
+        z = self._half_hat
+        noise = residual.copy()
+        term = residual
         for coefficient in (1 / 2, 3 / 8, 5 / 16):
             term = np.einsum("ij,ij->i", z, totals(z * term[:, None], clusters)[clusters])
             noise += coefficient * term

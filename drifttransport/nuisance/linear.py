@@ -76,7 +76,9 @@ class LinearLearner:
 
 def _solve_if_regular(matrix: Array, vector: Array) -> Array | None:
     factor, solution, failed = dposv(matrix, vector)
-    regular = not failed and factor.diagonal().min() ** 2 > _ALIASED * matrix[0, 0]
+    if failed:
+        return None
+    regular = factor.diagonal().min() ** 2 > _ALIASED * matrix[0, 0]
     return solution if regular else None
 
 
@@ -93,7 +95,9 @@ def _estimable(
     values[values < 1e-14 * values[-1]] = 0
     kept = independent_columns(np.sqrt(values)[:, None] * vectors.T, np.sqrt(_ALIASED))
     columns = np.eye(width) if rotation is None else solve_triangular(rotation, np.eye(width))
-    return tuple(np.delete(np.arange(width), kept).tolist()), np.linalg.qr(columns[:, kept])[0]
+    aliased = np.delete(np.arange(width), kept)
+    span, _ = np.linalg.qr(columns[:, kept])
+    return tuple(aliased.tolist()), span
 
 
 def least_squares(
@@ -101,7 +105,8 @@ def least_squares(
 ) -> LinearFit:
     """Regress on columns whose first is the intercept, dropping aliased ones."""
     origin = target[0]  # keeps the digits of an outcome with a huge offset
-    matrix, vector = gram(features, weights), (weights * (target - origin)) @ features
+    matrix = gram(features, weights)
+    vector = (weights * (target - origin)) @ features
     coefficients = _solve_if_regular(matrix, vector)
     aliased: tuple[int, ...] = ()
     span = None
@@ -109,7 +114,7 @@ def least_squares(
         aliased, span = _estimable(features, weights, rotation)
         coefficients = span @ np.linalg.solve(span.T @ matrix @ span, vector @ span)
     coefficients[0] += origin / features[0, 0]
-    return LinearFit(coefficients, False, aliased, span=span)
+    return LinearFit(coefficients, logistic=False, aliased=aliased, span=span)
 
 
 def _derivatives(
@@ -120,10 +125,12 @@ def _derivatives(
         parts = [
             _derivatives(features[b], target[b], weights[b], index[b]) for b in blocks(len(index))
         ]
-        return np.sum([p[0] for p in parts], axis=0), np.sum([p[1] for p in parts], axis=0)
+        informations, scores = zip(*parts, strict=True)
+        return np.sum(informations, axis=0), np.sum(scores, axis=0)
     fitted = expit(index)
     information = (features.T * (weights * (fitted - fitted * fitted))) @ features
-    return information, (weights * (target - fitted)) @ features
+    score = (weights * (target - fitted)) @ features
+    return information, score
 
 
 def _loss(target: Array, weights: Array, index: Array) -> float:
@@ -141,9 +148,8 @@ def logistic(
     if start is None and len(target) > 4 * BLOCK:  # a thinned fit saves most passes
         thin = slice(None, None, min(len(target) // BLOCK, 31))
         pilot = logistic(np.asfortranarray(features[thin]), target[thin], weights[thin])
-        start = (
-            None if pilot.aliased or pilot.separating_direction is not None else pilot.coefficients
-        )
+        if not pilot.aliased and pilot.separating_direction is None:
+            start = pilot.coefficients
     fit = _newton(features, target, weights, start, check_rank=True)
     if start is not None and (fit is None or fit.separating_direction is not None):
         # With no maximum, or from far off, where the search stops would depend on its start.
@@ -157,9 +163,9 @@ def logistic(
             f"A logistic model did not converge in {_MAX_STEPS} steps. Look for extreme "
             "covariate values, or drop terms that bear little on the outcome."
         )
-    separating_direction = (
-        None if fit.separating_direction is None else span @ fit.separating_direction
-    )
+    separating_direction = None
+    if fit.separating_direction is not None:
+        separating_direction = span @ fit.separating_direction
     return replace(
         fit,
         coefficients=span @ fit.coefficients,
@@ -170,10 +176,11 @@ def logistic(
 
 
 def _newton(
-    features: Array, target: Array, weights: Array, start: Array | None, check_rank: bool
+    features: Array, target: Array, weights: Array, start: Array | None, *, check_rank: bool
 ) -> LinearFit | None:
     coefficients = np.zeros(features.shape[1]) if start is None else start
-    index, change = features @ coefficients, np.empty(len(target))
+    index = features @ coefficients
+    change = np.empty(len(target))
     tolerance = _CONVERGED * weights.sum()
     for iteration in range(_MAX_STEPS):
         information, score = _derivatives(features, target, weights, index)
@@ -188,12 +195,19 @@ def _newton(
         if largest > 1 and not converged:  # shorter steps always descend
             before = _loss(target, weights, index)
             while largest > 1 and _loss(target, weights, index + change) > before:
-                step, change, largest = step / 2, change / 2, largest / 2
+                step = step / 2
+                change = change / 2
+                largest = largest / 2
         coefficients = coefficients + step
         index += change
         if converged:
             if largest < 0.1:
-                return LinearFit(coefficients, True)
+                return LinearFit(coefficients, logistic=True)
             perfect = np.abs(target - expit(index)) < 1e-4
-            return LinearFit(coefficients, True, (), step, float(perfect.mean()))
+            return LinearFit(
+                coefficients,
+                logistic=True,
+                separating_direction=step,
+                separated=float(perfect.mean()),
+            )
     return None

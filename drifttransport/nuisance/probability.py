@@ -14,13 +14,17 @@ from .linear import logistic
 from .regression import Regression
 
 # Weights fail their check if their total is off by this share, and by this many standard errors.
-_TOLERANCE, _ERRORS = 0.2, 4
+_TOLERANCE = 0.2
+_ERRORS = 4
 
 
 def auto_limits(share: float) -> tuple[float, float]:
     """Where to clip a probability whose mean is ``share``: 0.01 from each end, or less if rare."""
-    low, high = (min(0.01, max(side / 50, side**2)) for side in (share, 1 - share))
-    return low, 1 - high
+
+    def margin(side: float) -> float:
+        return min(0.01, max(side / 50, side**2))
+
+    return margin(share), 1 - margin(1 - share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,32 +41,42 @@ class WeightCheck:
     both: bool
 
     def sides(self, values: Array) -> list[tuple[Mask, Array]]:
-        return [(self.events, values), *([(~self.events, 1 - values)] if self.both else [])]
+        if self.both:
+            return [(self.events, values), (~self.events, 1 - values)]
+        return [(self.events, values)]
 
     def ratio(self, events: Mask, values: Array) -> float:
         return float((self.weights * events) @ (1 / values - 1) / (self.weights @ ~events))
 
     def failed_total(
-        self, values: Array, limits: tuple[float, float], credible: bool
+        self, values: Array, limits: tuple[float, float], *, credible: bool
     ) -> float | None:
         """The weights' total as a share of what it should be, if that is plainly not one.
 
         Rows whose probability is below the limits have no counterparts, so they excuse a low
         total if the probabilities are ``credible``: logistic, or predicted out of sample.
         """
-        for (events, p), low in zip(
-            self.sides(values.clip(*limits)), (limits[0], 1 - limits[1]), strict=False
-        ):
+        sides = self.sides(values.clip(*limits))
+        floors = (limits[0], 1 - limits[1])
+        for (events, p), floor in zip(sides, floors, strict=False):
             others = self.weights * ~events
             if not others.any():
                 continue
-            ratio, others = self.ratio(events, p), others / others.sum()
-            lowest = p <= low * (1 + 1e-9)
-            beyond, variance = credible * others @ lowest, others**2 @ ((credible | ~lowest) / p)
+            ratio = self.ratio(events, p)
+            others = others / others.sum()
+            lowest = p <= floor * (1 + 1e-9)
+            if credible:
+                excused = others @ lowest
+                variance = others**2 @ (1 / p)
+            else:
+                excused = 0.0
+                variance = others**2 @ (~lowest / p)
             if self.clusters is not None:
                 terms = self.weights * events * (1 / p - 1) / (self.weights @ ~events)
-                variance = max(variance, np.sum(totals(terms - ratio * others, self.clusters) ** 2))
-            if max(ratio - 1, 1 - beyond - ratio) > max(_TOLERANCE, _ERRORS * np.sqrt(variance)):
+                clustered = np.sum(totals(terms - ratio * others, self.clusters) ** 2)
+                variance = max(variance, clustered)
+            error = max(ratio - 1, 1 - excused - ratio)
+            if error > max(_TOLERANCE, _ERRORS * np.sqrt(variance)):
                 return ratio
         return None
 
@@ -72,8 +86,10 @@ class WeightCheck:
         features = np.column_stack([np.ones(len(index)), index - index.mean()])
         slope = logistic(features, self.events * 1.0, self.weights).coefficients[1]
         slope = float(np.clip(slope, 0, steepest))
-        logs = [np.log(self.ratio(*side)) for side in self.sides(expit(slope * index))]
-        return (logs[0] - logs[1]) / 2 if self.both else logs[0], slope
+        sides = self.sides(expit(slope * index))
+        logs = [np.log(self.ratio(events, p)) for events, p in sides]
+        intercept = (logs[0] - logs[1]) / 2 if self.both else logs[0]
+        return intercept, slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,24 +116,31 @@ class Probability:
 
     @cached_property
     def limits(self) -> tuple[float, float]:
-        low, high = (
-            auto_limits(self.share) if isinstance(self.clip, str) else (self.clip, 1 - self.clip)
-        )
-        return low, 1.0 if self.one_sided else high
+        if isinstance(self.clip, str):
+            low, high = auto_limits(self.share)
+        else:
+            low = self.clip
+            high = 1 - self.clip
+        if self.one_sided:
+            return low, 1.0
+        return low, high
 
     def _check(self) -> tuple[WeightCheck, Array]:
         task = self.fit.task
-        rows = task.rows & ~self.folds.training(task.rows) if self.folds.holdout else task.rows
+        rows = task.rows
+        if self.folds.holdout:
+            rows = rows & ~self.folds.training(rows)
         target, weights, values = select_rows(rows, task.target, task.weights, self.fit.values)
         clusters = None if self.clusters is None else self.clusters[rows]
-        return WeightCheck(target == 1, weights, clusters, task.name.role == "propensity"), values
+        check = WeightCheck(target == 1, weights, clusters, both=task.name.role == "propensity")
+        return check, values
 
     @cached_property
     def failed_total(self) -> float | None:
         """What the learner's own weights add up to, if they fail the check."""
         check, values = self._check()
         credible = bool(self.fit.linear_models) or self.folds.labels is not None
-        return check.failed_total(values, auto_limits(self.share), credible)
+        return check.failed_total(values, auto_limits(self.share), credible=credible)
 
     @property
     def recalibrated(self) -> bool:
@@ -127,7 +150,8 @@ class Probability:
     def unclipped(self) -> Array:
         if not self.recalibrated:
             return self.fit.values
-        (check, values), limits = self._check(), auto_limits(self.share)
+        check, values = self._check()
+        limits = auto_limits(self.share)
         # In-sample predictions look better than they are, so they are never made steeper.
         steepest = 1 if self.folds.labels is None else 3
         intercept, slope = check.recalibration(values.clip(*limits), steepest)
@@ -135,12 +159,17 @@ class Probability:
 
     @cached_property
     def values(self) -> Array:
-        values, (low, high) = self.unclipped, self.limits
-        least, most = values.min(), values.max()
+        values = self.unclipped
+        low, high = self.limits
+        least = values.min()
+        most = values.max()
         name = self.fit.task.name
-        if low < 1e-15 and (least <= 0 or (most >= 1 and not self.one_sided)):
+        degenerate = least <= 0 or (most >= 1 and not self.one_sided)
+        if low < 1e-15 and degenerate:
             raise DataError(f"The {name} reaches 0 or 1. Set clip above zero.")
-        return values.clip(low, high) if least < low or most > high else values
+        if least < low or most > high:
+            return values.clip(low, high)
+        return values
 
     def clipped(self, rows: slice | Mask) -> Mask:
         return self.values[rows] != self.unclipped[rows]
