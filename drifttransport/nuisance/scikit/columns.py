@@ -34,12 +34,14 @@ class Layout:
 
     @classmethod
     def of(cls, estimator: Any, design: Design, role: str) -> "Layout":
-        features, inside = design.features[role], list(parts(estimator))
+        features = design.features[role]
+        inside = list(parts(estimator))
         asked = {name for part in inside for name in _named_by(part)}
-        found = variables(design, role, None if any(map(_is_users_code, inside)) else asked)
+        wanted = None if any(map(_is_users_code, inside)) else asked
+        found = variables(design, role, wanted)
         asked &= {*features.names, *found}
         frame = bool(asked) or any(isinstance(part, ColumnTransformer) for part in inside)
-        return cls(features.names, found, frozenset(asked), frame)
+        return cls(features.names, found, asked=frozenset(asked), frame=frame)
 
     @property
     def columns(self) -> NamedColumns:
@@ -59,18 +61,26 @@ class Layout:
         return replace(self, asked=self.asked | lacking) if lacking else None
 
 
+def _package(part: Any) -> str:
+    return type(part).__module__.partition(".")[0]
+
+
 def _is_users_code(part: Any) -> bool:
-    library = type(part).__module__.partition(".")[0] in ("sklearn", "drifttransport", *_PARTICULAR)
-    return not library and (is_estimator(part) or callable(part))
+    if _package(part) in ("sklearn", "drifttransport", *_PARTICULAR):
+        return False
+    return is_estimator(part) or callable(part)
 
 
 def _named_by(part: Any) -> Iterator[str]:
     """The strings that an estimator, a grid or a function's arguments may mean as columns."""
-    for key, value in (part if isinstance(part, Mapping) else parameters(part)).items():
+    options = part if isinstance(part, Mapping) else parameters(part)
+    for key, value in options.items():
         option = str(key).rpartition("__")[2]
         if option == "transformers":
-            triples = (item for item in parts(value) if isinstance(item, tuple) and len(item) == 3)
-            yield from _strings([columns for _, _, columns in triples])
+            for item in parts(value):
+                if isinstance(item, tuple) and len(item) == 3:
+                    _, _, columns = item
+                    yield from _strings(columns)
         elif _NAMES_COLUMNS.search(option):
             yield from _strings(value)
 
@@ -89,15 +99,19 @@ def accept_any_names(estimator: Any) -> None:
     """Have the parts that refuse some column names rename them first, in place."""
     for part in parts(estimator):
         kind: Any = type(part)
-        if is_estimator(part) and kind.__module__.partition(".")[0] in _PARTICULAR:
+        if is_estimator(part) and _package(part) in _PARTICULAR:
             part.__class__ = _renaming(kind)
 
 
 def _plainly_named(table: Any) -> Any:
     if not isinstance(table, pd.DataFrame):
         return table
-    names = [str(name) for name in table.columns]
-    plain = [n if n.isidentifier() else re.sub(r"\W", "_", f"{n}_{j}") for j, n in enumerate(names)]
+    plain = []
+    for position, column in enumerate(table.columns):
+        name = str(column)
+        if not name.isidentifier():
+            name = re.sub(r"\W", "_", f"{name}_{position}")
+        plain.append(name)
     return table.set_axis(plain, axis=1)
 
 
@@ -119,5 +133,6 @@ def _renaming(kind: Any) -> type:
 
     names = ("predict", "predict_proba", "decision_function")
     methods = {name: predicting(name) for name in names if hasattr(kind, name)}
-    methods |= {"fit": fit, "__reduce__": lambda self: (_blank, (kind,), self.__dict__)}
+    methods["fit"] = fit
+    methods["__reduce__"] = lambda self: (_blank, (kind,), self.__dict__)
     return type(kind.__name__, (kind,), methods)

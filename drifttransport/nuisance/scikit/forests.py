@@ -14,7 +14,7 @@ from ..protocols import Predictor
 class _NoCloning:
     """Makes each tree directly. Cloning a template for it takes half of a small forest's time."""
 
-    def _make_estimator(self: Any, append: bool = True, random_state: Any = None) -> Any:
+    def _make_estimator(self: Any, *, append: bool = True, random_state: Any = None) -> Any:
         settings = {name: getattr(self, name) for name in self.estimator_params}
         settings["random_state"] = random_state.randint(np.iinfo(np.int32).max)
         tree = type(self.estimator)(**settings)
@@ -31,7 +31,7 @@ class ForestClassifier(_NoCloning, RandomForestClassifier):
     pass
 
 
-def paper_forest(classifier: bool) -> Any:
+def paper_forest(*, classifier: bool) -> Any:
     kind = ForestClassifier if classifier else ForestRegressor
     return kind(n_estimators=TREES, max_depth=DEPTH, min_samples_leaf=LEAF)
 

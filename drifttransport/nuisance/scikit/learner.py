@@ -29,10 +29,12 @@ class ScikitLearner:
     """A seeded clone of an estimator, or of the paper's forest, cloned again for each fit."""
 
     def __init__(self, role: str, spec: Any, design: Design, weighted: bool, seed: int) -> None:
-        self.role, self.binary_outcome = role, design.sample.levels is not None
-        self.estimator = (
-            paper_forest(not role.endswith("outcome")) if isinstance(spec, str) else clone(spec)
-        )
+        self.role = role
+        self.binary_outcome = design.sample.levels is not None
+        if isinstance(spec, str):
+            self.estimator = paper_forest(classifier=not role.endswith("outcome"))
+        else:
+            self.estimator = clone(spec)
         inside = list(parts(self.estimator))
         for part in inside:
             if isinstance(part, StackingClassifier) and part.final_estimator is None:
@@ -71,19 +73,23 @@ class ScikitLearner:
 
     def _check_weights(self, reason: str) -> None:
         part = unweighted_part(self.estimator)
-        if part is not None:
-            subject = "" if part is self.estimator else f" holds {type(part).__name__}, which"
-            raise ValueError(
-                f"{self._title}{subject} takes no sample_weight, so it cannot honour {reason}. "
-                "Use one that does."
-            )
+        if part is None:
+            return
+        subject = self._title
+        if part is not self.estimator:
+            subject = f"{self._title} holds {type(part).__name__}, which"
+        raise ValueError(
+            f"{subject} takes no sample_weight, so it cannot honour {reason}. Use one that does."
+        )
 
     def fit(
         self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
     ) -> Predictor:
         if np.ptp(target) == 0:  # classifiers refuse a single class
             return Constant(float(target[0]))
-        template, arguments, layout = self.estimator, {}, self.layout
+        template = self.estimator
+        arguments = {}
+        layout = self.layout
         if np.ptp(weights):
             self._check_weights("the weights for missing or censored outcomes")
             template = taking_weights(template)
@@ -95,14 +101,16 @@ class ScikitLearner:
                     estimator.fit(layout.table(features), target, **arguments)
                 break
             except Exception as error:
-                if (wider := layout.after(error)) is None:
+                wider = layout.after(error)
+                if wider is None:
                     given = f"Its target ran from {target.min():.3g} to {target.max():.3g}. "
                     if layout.frame:
                         given += f"Its columns are {listing(list(layout.columns.sources), 20)}. "
                     raise_if_refusal(error, f"{self._title} could not be fitted", given)
                     raise
                 layout = wider
-        fitted = _Fitted(estimator, layout, self._gives_probabilities(estimator), self._title)
+        probability = self._gives_probabilities(estimator)
+        fitted = _Fitted(estimator, layout, probability, self._title)
         return fitted if layout.frame else with_smoother(fitted, estimator)
 
 
@@ -129,13 +137,18 @@ class _Fitted:
         if not self.probability:
             return values.reshape(len(features))
         classes = np.asarray(getattr(self.estimator, "classes_", (0, 1)))
-        return np.array(values[:, classes.argmax() if values.shape[1] > 1 else 0])
+        column = classes.argmax() if values.shape[1] > 1 else 0
+        return np.array(values[:, column])
 
 
 def raise_if_refusal(error: Exception, what: str, details: str = "") -> None:
     if _is_refusal(error):
         reason = str(error).strip().rstrip(".")
         raise DataError(f"{what}: {reason}. {details}Change the learner.") from error
+
+
+def _is_tool(module_name: str) -> bool:
+    return module_name.partition(".")[0] in _TOOLS
 
 
 def _is_refusal(error: Exception) -> bool:
@@ -145,8 +158,8 @@ def _is_refusal(error: Exception) -> bool:
     # scikit-learn's error for an invalid parameter is a TypeError too.
     if not isinstance(error, ValueError) or isinstance(error, TypeError | DataError):
         return False
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames]
+    modules = [frame.f_globals for frame, _ in traceback.walk_tb(error.__traceback__)]
     # numpy, scipy and pandas object to whatever their caller did.
-    raiser = [f for f, p in zip(frames, packages, strict=True) if p not in _TOOLS][-1]
-    return bool(_INSTALLED.search(raiser.f_globals.get("__file__") or ""))
+    callers = [module for module in modules if not _is_tool(module.get("__name__", ""))]
+    path = callers[-1].get("__file__") or ""
+    return bool(_INSTALLED.search(path))

@@ -19,8 +19,9 @@ def is_search(value: Any) -> bool:
 
 def parameters(value: Any) -> dict[str, Any]:
     """An estimator's own parameters. A frozen one shows none: its clones are the user's object."""
-    open_ = is_estimator(value) and type(value).__name__ != "FrozenEstimator"
-    return dict(value.get_params(deep=False)) if open_ else {}
+    if not is_estimator(value) or type(value).__name__ == "FrozenEstimator":
+        return {}
+    return dict(value.get_params(deep=False))
 
 
 def parts(value: Any) -> Iterator[Any]:
@@ -28,8 +29,10 @@ def parts(value: Any) -> Iterator[Any]:
     yield value
     if isinstance(value, list | tuple):
         inner = value
+    elif isinstance(value, Mapping):
+        inner = list(value.values())
     else:
-        inner = list((value if isinstance(value, Mapping) else parameters(value)).values())
+        inner = list(parameters(value).values())
     for item in inner:
         yield from parts(item)
 

@@ -43,7 +43,11 @@ def unweighted_part(estimator: Any) -> Any:
         inner = [estimator.estimator]
     else:
         return None if has_fit_parameter(estimator, "sample_weight") else estimator
-    return next((part for part in map(unweighted_part, inner) if part is not None), None)
+    for member in inner:
+        part = unweighted_part(member)
+        if part is not None:
+            return part
+    return None
 
 
 def _candidates(search: Any) -> list[Any]:
@@ -74,7 +78,8 @@ def weight_keywords(estimator: Any) -> list[str]:
 
 def _step_keywords(pipeline: Any) -> list[str]:
     *transformers, (name, last) = pipeline.steps
-    return _transformer_keywords(transformers) + [f"{name}__{k}" for k in weight_keywords(last)]
+    keywords = _transformer_keywords(transformers)
+    return keywords + [f"{name}__{key}" for key in weight_keywords(last)]
 
 
 def _transformer_keywords(steps: list[tuple[str, Any]]) -> list[str]:
@@ -83,11 +88,16 @@ def _transformer_keywords(steps: list[tuple[str, Any]]) -> list[str]:
         if hasattr(step, "steps"):
             found += [f"{name}__{key}" for key in _transformer_keywords(step.steps)]
         elif hasattr(step, "fit") and has_fit_parameter(step, "sample_weight"):
-            found += [] if _declines(step) else [f"{name}__sample_weight"]
+            if _declines(step):
+                continue
+            found.append(f"{name}__sample_weight")
     return found
 
 
 def _declines(step: Any) -> bool:
     """Whether the user called ``set_fit_request(sample_weight=False)``."""
-    routing = step.get_metadata_routing() if hasattr(step, "get_metadata_routing") else None
-    return getattr(getattr(routing, "fit", None), "requests", {}).get("sample_weight") is False
+    if not hasattr(step, "get_metadata_routing"):
+        return False
+    for_fit = getattr(step.get_metadata_routing(), "fit", None)
+    requests = getattr(for_fit, "requests", {})
+    return requests.get("sample_weight") is False
