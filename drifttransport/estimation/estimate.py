@@ -62,37 +62,59 @@ class Estimate:
 
     @cached_property
     def point(self) -> PointEstimate:
-        return PointEstimate(self.value, float(np.sqrt(self.totals @ self.totals)), self._df())
+        se = float(np.sqrt(self.totals @ self.totals))
+        return PointEstimate(self.value, se, self._df())
+
+    def _variance_and_df(self, rows: slice) -> tuple[float, float] | None:
+        """One source's part of the variance and its degrees of freedom; None if it has no part."""
+        if self.df_weights is None:
+            return None
+        sample = self.sample
+        clusters = None if sample.clusters is None else sample.clusters[rows]
+        if sample.strata is None:
+            own = totals(self.influence[rows], clusters)
+            kept = 1.0
+        else:
+            alone = np.zeros(len(sample))
+            alone[rows] = self.influence[rows]
+            own = unit_totals(alone, sample)
+            units, strata = survey_counts(sample, rows)
+            kept = (units - strata) / max(units - 1, 1)
+        variance = float(own @ own)
+        if variance <= 0:
+            return None
+        df_weights = totals(self.df_weights[rows], clusters)
+        total = df_weights @ df_weights
+        if not total > 0:
+            return None
+        shares = np.square(df_weights)
+        shares /= total
+        size = 1 / (shares @ shares)
+        if clusters is not None:
+            size -= 1
+        return variance, max(kept * size, 1)
 
     def _df(self) -> float:
         """Satterthwaite's: (Σl²)²/Σl⁴ over each source's `df_weights` l, less one for clusters.
 
         Strata reduce it in proportion, so that equal clusters give clusters minus strata.
         """
-        sample, clusters = self.sample, self.sample.clusters
-        variances, counts = [], []
+        sample = self.sample
+        variances = []
+        counts = []
         for rows in (sample.trial, sample.cohort):
-            codes = None if clusters is None else clusters[rows]
-            own, kept = totals(self.influence[rows], codes), 1.0
-            if sample.strata is not None:
-                alone = np.zeros(len(sample))
-                alone[rows] = self.influence[rows]
-                own, (units, strata) = unit_totals(alone, sample), survey_counts(sample, rows)
-                kept = (units - strata) / max(units - 1, 1)
-            if self.df_weights is None or (variance := own @ own) <= 0:
-                continue
-            df_weights = totals(self.df_weights[rows], codes)
-            if (total := df_weights @ df_weights) > 0:
-                shares = np.square(df_weights)
-                shares /= total
-                size = 1 / (shares @ shares)
+            found = self._variance_and_df(rows)
+            if found is not None:
+                variance, count = found
                 variances.append(variance)
-                counts.append(max(kept * (size - (codes is not None)), 1))
+                counts.append(count)
         if not variances:
             return np.inf
         shares = np.array(variances) / sum(variances)
         df = float(1 / (shares**2 / counts).sum())
-        return df if clusters is None else min(df, _design_df(sample, slice(None)))
+        if sample.clusters is None:
+            return df
+        return min(df, _design_df(sample, slice(None)))
 
 
 class ArmMeans(NamedTuple):
@@ -118,14 +140,17 @@ def unit_totals(influence: Array, sample: Sample) -> Array:
     units = np.arange(len(sample)) if sample.clusters is None else sample.clusters
     units, first = np.unique(units, return_index=True)
     _, one, strata = np.unique(sample.strata[first, 0], return_index=True, return_inverse=True)
-    sizes, in_trial = sample.strata[first[one], 1], sample.in_trial[first]
+    sizes = sample.strata[first[one], 1]
+    in_trial = sample.in_trial[first]
     # The correction for leverage already allows for one mean among a source's m units.
     m = np.where(in_trial[one], in_trial.sum(), (~in_trial).sum()).clip(2)
     factor = np.sqrt(sizes / (sizes - 1) * (m - 1) / m)
     means = totals(sums[units], strata).T / sizes
     centred = np.zeros_like(sums)
     centred[units] = ((sums[units].T - means[..., strata]) * factor[strata]).T
-    return np.concatenate([centred, -(means * factor * np.sqrt(sizes - np.bincount(strata))).T])
+    unused = sizes - np.bincount(strata)
+    of_unused = -(means * factor * np.sqrt(unused)).T
+    return np.concatenate([centred, of_unused])
 
 
 def survey_counts(sample: Sample, rows: slice) -> tuple[int, int]:
@@ -133,7 +158,9 @@ def survey_counts(sample: Sample, rows: slice) -> tuple[int, int]:
     units = len(sample.weights[rows])
     if sample.clusters is not None:
         units = int(np.count_nonzero(np.bincount(sample.clusters[rows])))
-    return units, 1 if sample.strata is None else len(np.unique(sample.strata[rows, 0]))
+    if sample.strata is None:
+        return units, 1
+    return units, len(np.unique(sample.strata[rows, 0]))
 
 
 def _design_df(sample: Sample, rows: slice) -> int:
@@ -179,15 +206,13 @@ def imbens_manski(
         return lower, upper
     width = (upper - lower) / se
 
+    def excess(critical: float, df: float) -> Any:
+        """By how much the chance of missing an end exceeds α."""
+        return upper_tail(critical + width, df) + upper_tail(critical, df) - alpha
+
     def factor(df: float) -> float:
-        low, high = critical_value(2 * alpha, df) - 1e-6, critical_value(alpha, df) + 1e-6
-        return float(
-            brentq(
-                lambda c: upper_tail(c + width, df) + upper_tail(c, df) - alpha,
-                low,
-                high,
-                xtol=1e-13,
-            )
-        )
+        low = critical_value(2 * alpha, df) - 1e-6
+        high = critical_value(alpha, df) + 1e-6
+        return float(brentq(excess, low, high, args=(df,), xtol=1e-13))
 
     return lower - factor(lower_df) * lower_se, upper + factor(upper_df) * upper_se

@@ -12,9 +12,11 @@ from .estimate import Estimate
 
 def rubin(values: Array, covariances: Array) -> tuple[Array, Array]:
     """The pooled vector and its covariance, from one of each per imputation."""
-    count, gaps = len(values), values - values.mean(axis=0)
+    count = len(values)
+    gaps = values - values.mean(axis=0)
     between = gaps.T @ gaps / max(count - 1, 1)
-    return values.mean(axis=0), covariances.mean(axis=0) + (1 + 1 / count) * between
+    within = covariances.mean(axis=0)
+    return values.mean(axis=0), within + (1 + 1 / count) * between
 
 
 def between_variance(values: Array) -> Array:
@@ -45,10 +47,15 @@ class PooledEstimate(Estimate):
 
     def plus(self, other: Estimate, factor: float = 1.0) -> Estimate:
         assert isinstance(other, PooledEstimate)
-        return pool([a.plus(b, factor) for a, b in zip(self.parts, other.parts, strict=True)])
+        pairs = zip(self.parts, other.parts, strict=True)
+        return pool([ours.plus(theirs, factor) for ours, theirs in pairs])
 
     def mapped(self, value: float, slope: float) -> Estimate:
-        return pool([p.mapped(value + slope * (p.value - self.value), slope) for p in self.parts])
+        parts = []
+        for part in self.parts:
+            moved = value + slope * (part.value - self.value)
+            parts.append(part.mapped(moved, slope))
+        return pool(parts)
 
     @property
     def _values(self) -> Array:
@@ -58,7 +65,8 @@ class PooledEstimate(Estimate):
     def totals(self) -> Array:
         count = len(self.parts)
         between = (self._values - self.value) * np.sqrt((1 + 1 / count) / (count - 1))
-        return np.concatenate([*(part.totals / np.sqrt(count) for part in self.parts), between])
+        within = [part.totals / np.sqrt(count) for part in self.parts]
+        return np.concatenate([*within, between])
 
     @property
     def _share(self) -> float:
@@ -76,7 +84,13 @@ class PooledEstimate(Estimate):
 
 def pool(estimates: Sequence[Estimate]) -> Estimate:
     """One estimate from each imputation, pooled; without imputation, the one estimate itself."""
-    first, value = estimates[0], float(np.mean([estimate.value for estimate in estimates]))
+    first = estimates[0]
     if len(estimates) == 1:
         return first
-    return PooledEstimate(value, first.influence, first.df_weights, first.sample, tuple(estimates))
+    return PooledEstimate(
+        value=float(np.mean([estimate.value for estimate in estimates])),
+        influence=first.influence,
+        df_weights=first.df_weights,
+        sample=first.sample,
+        parts=tuple(estimates),
+    )
