@@ -34,7 +34,8 @@ class Covariance2x2:
     def of(cls, trial: float, cohort: float, shared: float) -> "Covariance2x2":
         """Keep the pair regular, as a source with no noise or a correlation of one would not be."""
         floor = max(1e-12 * max(trial, cohort), 1e-150)
-        trial, cohort = max(trial, floor), max(cohort, floor)
+        trial = max(trial, floor)
+        cohort = max(cohort, floor)
         most = 0.999 * np.sqrt(trial) * np.sqrt(cohort)
         return cls(trial, cohort, float(np.clip(shared, -most, most)))
 
@@ -57,12 +58,15 @@ class Covariance2x2:
         The sources' 1/df are averaged by their shares of variance, not the squared shares, to
         allow for a weight that comes from estimated variances.
         """
-        trial, cohort = weight**2 * self.trial, (1 - weight) ** 2 * self.cohort
-        return (trial + cohort) / (trial / trial_df + cohort / cohort_df + 1e-15 * (trial + cohort))
+        trial = weight**2 * self.trial
+        cohort = (1 - weight) ** 2 * self.cohort
+        total = trial + cohort
+        return total / (trial / trial_df + cohort / cohort_df + 1e-15 * total)
 
     def least(self, trial: Any, cohort: Any, level: Any, low: float, high: float) -> Any:
         """The least of λ trial + (1 - λ) cohort + √level × SD, for λ in [low, high]."""
-        gap, pooled = self.gap_se, self.pooled_se
+        gap = self.gap_se
+        pooled = self.pooled_se
         slope = (trial - cohort) / gap
         step = -slope * pooled / gap / np.sqrt(np.maximum(level - slope**2, 1e-20))
         weight = np.clip(self.weight + step, low, high)
@@ -85,7 +89,8 @@ class SourceRanges:
     @property
     def _ends(self) -> Array:
         """The lower end's `Covariance2x2` and the upper's, as rows."""
-        return np.array([(p.trial, p.cohort, p.shared) for p in (self.with_lower, self.with_upper)])
+        pairs = (self.with_lower, self.with_upper)
+        return np.array([(pair.trial, pair.cohort, pair.shared) for pair in pairs])
 
     def _mirrored(self) -> "SourceRanges":
         return replace(
@@ -106,33 +111,34 @@ class SourceRanges:
     def gap_df(self, pair: Covariance2x2) -> float:
         """Welch's degrees of freedom for the gap between T and one end."""
         share = pair.trial / (pair.trial + pair.cohort)
-        return float(1 / max(share**2 / self.trial_df + (1 - share) ** 2 / self.cohort_df, 1e-15))
+        inverse = share**2 / self.trial_df + (1 - share) ** 2 / self.cohort_df
+        return float(1 / max(inverse, 1e-15))
 
     def conflict_pvalue(self, drift: float) -> float:
         """The chance of so large a conflict, where the two ranges only touch."""
         statistic = self.conflict(drift)
+        if not statistic:
+            return 1.0
         pair = self.with_upper if self.trial > self.upper else self.with_lower
         df = self.gap_df(pair)
         far = statistic + (2 * drift + self.upper - self.lower) / pair.gap_se
-        return float(upper_tail(statistic, df) + upper_tail(far, df)) if statistic else 1.0
+        return float(upper_tail(statistic, df) + upper_tail(far, df))
 
     def _limit(self, drift: Any, critical: Any) -> Any:
         """The largest τ with Q(τ) - min Q ≤ ``critical``²."""
-        level, high, low = (
-            self.conflict(drift) ** 2 + critical**2,
-            self.trial + drift,
-            self.trial - drift,
-        )
-        return np.minimum(
-            self.with_upper.least(high, self.upper, level, 0, 1),
-            np.minimum(
-                self.with_upper.least(low, self.upper, level, -np.inf, 0),
-                self.with_lower.least(high, self.lower, level, 1, np.inf),
-            ),
-        )
+        level = self.conflict(drift) ** 2 + critical**2
+        high = self.trial + drift
+        low = self.trial - drift
+        # The least for λ in [0, 1], for λ below 0, and for λ above 1.
+        inside = self.with_upper.least(high, self.upper, level, 0, 1)
+        below = self.with_upper.least(low, self.upper, level, -np.inf, 0)
+        above = self.with_lower.least(high, self.lower, level, 1, np.inf)
+        return np.minimum(inside, np.minimum(below, above))
 
     def profile(self, drift: Any, critical: Any) -> tuple[Any, Any]:
-        return -self._mirrored()._limit(drift, critical), self._limit(drift, critical)
+        low = -self._mirrored()._limit(drift, critical)
+        high = self._limit(drift, critical)
+        return low, high
 
     def critical(self, drift: Array, alpha: float) -> Array:
         """√c: the largest quantile over the corners of (drift, bias), in the normal limit.
@@ -140,18 +146,24 @@ class SourceRanges:
         The pooled estimate is independent of the gap between the sources, and given the gap the
         interval only shifts with it, so coverage is one integral over the gap.
         """
-        z, half = -ndtri(alpha / 2), (self.upper - self.lower) / 2
+        z = -ndtri(alpha / 2)
+        half = (self.upper - self.lower) / 2
         pair = Covariance2x2(*self._ends.T[:, :, None, None, None])  # axes: end, sign, δ, gap
         drift = drift[:, None]
-        shift = (
-            np.array([-1, 1])[:, None, None] * drift
-        )  # E T, where τ = E L = 0; the rest mirror these
+        # E T, where τ = E L = 0; the other corners mirror these.
+        shift = np.array([-1, 1])[:, None, None] * drift
         nodes = np.linspace(-z - 3, z + 3, _CELLS + 1)
         mass = np.diff(np.r_[0, ndtr(nodes[1:-1]), 1])
         # The gap's noise is shared out so that it leaves the pooled estimate at its mean.
         noise = pair.gap_se * nodes
         lower = -pair.weight * noise
-        given = SourceRanges(shift + lower + noise, lower, lower + 2 * half, pair, pair)
+        given = SourceRanges(
+            trial=shift + lower + noise,
+            lower=lower,
+            upper=lower + 2 * half,
+            with_lower=pair,
+            with_upper=pair,
+        )
 
         def level(critical: Array) -> Array:
             low, high = given.profile(drift, critical[..., None])
@@ -160,13 +172,16 @@ class SourceRanges:
 
         old = np.full((2, 2, len(drift)), z)
         old_level = level(old)
-        new, most = old + z - old_level, np.sqrt(-2 * np.log(alpha))
+        new = old + z - old_level
+        most = np.sqrt(-2 * np.log(alpha))
         for _ in range(2):  # secants: the level is nearly linear in √c
             new = new.clip(1e-3, most)
             new_level = level(new)
             moved = np.abs(new - old) > 1e-9
             slope = np.where(moved, (new_level - old_level) / np.where(moved, new - old, 1), 1)
-            old, old_level, new = new, new_level, new + (z - new_level) / slope.clip(0.3, 3)
+            old = new
+            old_level = new_level
+            new = new + (z - new_level) / slope.clip(0.3, 3)
         return new.clip(1e-3, most).max(axis=(0, 1))
 
     def interval(self, drift: Array, alpha: float) -> tuple[Array, Array]:
@@ -174,23 +189,27 @@ class SourceRanges:
         # Far past where δ can matter, a larger one would only cost digits.
         spread = abs(self.trial - self.lower) + abs(self.trial - self.upper)
         drift = np.minimum(drift, spread + 1e4 * (self.with_lower.gap_se + self.with_upper.gap_se))
-        critical, limits = self.critical(drift, alpha), []
+        critical = self.critical(drift, alpha)
+        limits = []
         for side in (self._mirrored(), self):
             step = 1e-3 * side.with_upper.pooled_se
             moved = replace(side, trial=side.trial + step)
             weight = (moved._limit(drift, critical) - side._limit(drift, critical)) / step
             df = side.with_upper.df(weight, self.trial_df, self.cohort_df)
-            limits.append(
-                side._limit(drift, critical * critical_value(alpha, df) / critical_value(alpha))
-            )
+            widened = critical * critical_value(alpha, df) / critical_value(alpha)
+            limits.append(side._limit(drift, widened))
         return -limits[0], limits[1]
 
     def estimate(self, drift: float) -> float:
         """The mean of τ under a flat prior, with drift and bias uniform on their ranges."""
-        middle, half = (self.lower + self.upper) / 2, (self.upper - self.lower) / 2
+        middle = (self.lower + self.upper) / 2
+        half = (self.upper - self.lower) / 2
         toward = np.clip((self.trial - self.lower) / (2 * half), 0, 1) if half else 0.5
-        pair = Covariance2x2(*(np.array([1 - toward, toward]) @ self._ends))
-        gap, widest, scale = self.trial - middle, drift + half, pair.gap_se
+        blend = np.array([1 - toward, toward]) @ self._ends
+        pair = Covariance2x2(*blend)
+        gap = self.trial - middle
+        widest = drift + half
+        scale = pair.gap_se
         pooled = middle + pair.weight * gap
         if widest <= 1e-12 * scale:
             return float(pooled)
@@ -202,15 +221,14 @@ class SourceRanges:
         knots = knots.clip(nearest - window, nearest + window)
         widths = np.diff(knots)[:, None] / 2
         u = knots[:-1, None] + widths * (1 + _NODES)
-        mass = (
-            widths
-            * _NODE_WEIGHTS
-            * np.exp((u - nearest) * (2 * gap - u - nearest) / (2 * scale**2))
-        )
-        if min(drift, half) > 0:
-            mass *= np.clip(widest - np.abs(u), 0, 2 * min(drift, half)) / min(drift, half)
+        likelihood = np.exp((u - nearest) * (2 * gap - u - nearest) / (2 * scale**2))
+        mass = widths * _NODE_WEIGHTS * likelihood
+        narrower = min(drift, half)
+        if narrower > 0:  # the prior of u is then a trapezium
+            mass *= np.clip(widest - np.abs(u), 0, 2 * narrower) / narrower
         mean_drift = (np.maximum(-drift, u - half) + np.minimum(drift, u + half)) / 2
-        return float(pooled - np.sum(mass * (mean_drift - (1 - pair.weight) * u)) / mass.sum())
+        pooled_bias = mean_drift - (1 - pair.weight) * u
+        return float(pooled - np.sum(mass * pooled_bias) / mass.sum())
 
 
 def _mean_ndtr(values: Array) -> Array:

@@ -47,14 +47,19 @@ class BandQuantiles:
         edges = ordered[np.arange(1, self.count) * (len(ordered) - 1) // self.count]
         places = edges.searchsorted(fitted)
         used = np.flatnonzero(np.bincount(places[training]))
-        self._bands = used.searchsorted(np.arange(self.count)).clip(max=len(used) - 1)[places]
-        bands, order = self._bands[training].astype(np.int16), outcome[training].argsort()
+        band_of_place = used.searchsorted(np.arange(self.count)).clip(max=len(used) - 1)
+        self._bands = band_of_place[places]
+        bands = self._bands[training].astype(np.int16)
+        order = outcome[training].argsort()
         order = order[bands[order].argsort(kind="stable")]
-        self._values, self._mass = outcome[training][order], weights[training][order].cumsum()
+        self._values = outcome[training][order]
+        self._mass = weights[training][order].cumsum()
         self._ends = np.r_[0, np.bincount(bands).cumsum()]
 
     def __call__(self, level: float) -> Array:
         """Each row's quantile."""
         mass = np.r_[0, self._mass][self._ends]
-        found = quantile_position(self._mass, (mass[:-1] + level * np.diff(mass)) / mass[-1])
-        return self._values[found.clip(self._ends[:-1], self._ends[1:] - 1)][self._bands]
+        shares = (mass[:-1] + level * np.diff(mass)) / mass[-1]
+        positions = quantile_position(self._mass, shares)
+        positions = positions.clip(self._ends[:-1], self._ends[1:] - 1)
+        return self._values[positions][self._bands]
