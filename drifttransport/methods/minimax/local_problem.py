@@ -10,7 +10,8 @@ from ...exceptions import SolverError
 from .solver.problem import on_box
 
 _NEAR = 3  # standard errors from the box, or from a change in the lasso's zeros
-_DRAWS, _MOST_STEPS = 1000, 20_000
+_DRAWS = 1000
+_MOST_STEPS = 20_000
 
 
 def _normal_draws(covariance: Array) -> Array:
@@ -20,7 +21,8 @@ def _normal_draws(covariance: Array) -> Array:
         draws = draws @ inverse_root(draws.T @ draws / len(draws), 0)
     size = column_sizes(covariance)
     values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
-    return np.vstack([draws, -draws]) @ (vectors * np.sqrt(values.clip(0))).T * size
+    root = vectors * np.sqrt(values.clip(0))
+    return np.vstack([draws, -draws]) @ root.T * size
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,16 +44,23 @@ class LocalProblem:
 
         ``joint`` is the covariance of those estimates at a fixed η, and then of the noise.
         """
-        size, count = np.abs(self.coefficients), outputs.shape[1]
-        boxed, noise = on_box(self.coefficients, self.bound), joint[count:, count:]
-        zero = (size <= 1e-9 * size.max()) & bool(self.lasso)
-        free, inverse = ~(boxed | zero), np.zeros_like(self.jacobian)
-        inverse[np.ix_(free, free)] = pseudo_inverse(self.jacobian[np.ix_(free, free)])
+        size = np.abs(self.coefficients)
+        count = outputs.shape[1]
+        boxed = on_box(self.coefficients, self.bound)
+        noise = joint[count:, count:]
+        free = ~boxed
+        if self.lasso:
+            zero = size <= 1e-9 * size.max()
+            free &= ~zero
+        among_free = np.ix_(free, free)
+        inverse = np.zeros_like(self.jacobian)
+        inverse[among_free] = pseudo_inverse(self.jacobian[among_free])
         # How far a free coefficient is from being held, or a held one's gradient from letting go.
         room = np.minimum(self.bound - size, size if self.lasso else np.inf)
         room[~free] = np.abs(np.abs(self.gradient) - self.lasso / 2)[~free]
         moves = np.where(free[:, None], inverse, np.eye(len(free)) - self.jacobian @ inverse)
-        if (room**2 >= _NEAR**2 * np.einsum("ij,ij->i", moves @ noise, moves)).all():
+        variances = np.einsum("ij,ij->i", moves @ noise, moves)
+        if (room**2 >= _NEAR**2 * variances).all():
             slopes = np.vstack([np.eye(count), inverse @ outputs])
             return slopes.T @ joint @ slopes
         # Noise could change which are held, so the solution is not linear in it.
@@ -66,18 +75,21 @@ class LocalProblem:
         values, vectors = np.linalg.eigh(self.jacobian / np.outer(size, size))
         rho = np.sqrt(max(values[0], 1e-4) * max(values[-1], 1))
         inverse = vectors / (values + rho) @ vectors.T
-        start, box, shrink = (
-            self.coefficients * size,
-            self.bound * size,
-            self.lasso / 2 / size / rho,
-        )
-        gradients, tolerance = (self.gradient + noises) / size, 1e-4 * np.abs(noises / size).max()
-        step, dual = np.zeros_like(gradients), self.gradient / size / rho
+        start = self.coefficients * size
+        box = self.bound * size
+        shrink = self.lasso / 2 / size / rho
+        gradients = (self.gradient + noises) / size
+        tolerance = 1e-4 * np.abs(noises / size).max()
+        step = np.zeros_like(gradients)
+        dual = self.gradient / size / rho
         for _ in range(_MOST_STEPS):
             smooth = (gradients + rho * (step - dual)) @ inverse
             point = start + smooth + dual
-            before, step = step, (point - point.clip(-shrink, shrink)).clip(-box, box) - start
+            before = step
+            step = (point - point.clip(-shrink, shrink)).clip(-box, box) - start
             dual = dual + smooth - step
-            if max(np.abs(smooth - step).max(), np.abs(step - before).max()) <= tolerance:
+            mismatch = np.abs(smooth - step).max()
+            change = np.abs(step - before).max()
+            if max(mismatch, change) <= tolerance:
                 return step / size
         raise SolverError("The sandwich errors did not converge. Use cov_type='bootstrap'.")

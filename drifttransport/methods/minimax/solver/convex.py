@@ -39,7 +39,9 @@ def _optimum(problem: Any) -> Array:
 def _steps(program: Program, unit: float) -> Array:
     """For each coefficient, a change that matters to the fit, the penalty or the box."""
     sizes = np.linalg.norm(program.root[0], axis=0)
-    largest = min(program.bound, unit**2 / program.lasso if program.lasso else np.inf)
+    largest = program.bound
+    if program.lasso:
+        largest = min(largest, unit**2 / program.lasso)
     return np.minimum(unit / np.where(sizes > 0, sizes, 1), largest)
 
 
@@ -51,7 +53,8 @@ def solve_whole(program: Program, target: Array, radius: Array) -> Array:
     step = _steps(program, unit)
     scaled = cp.Variable(len(step))
     coefficients = cp.multiply(step, scaled)
-    worst = cp.abs(target / unit - (program.basis * (step / unit)) @ scaled) + radius / unit
+    residual = target / unit - (program.basis * (step / unit)) @ scaled
+    worst = cp.abs(residual) + radius / unit
     objective = program.weights @ cp.square(worst)
     if program.ridge:
         objective += program.ridge / unit**2 * cp.sum_squares(coefficients)
@@ -86,7 +89,9 @@ def solve_reduced(program: Program, reduced: Reduced) -> Array:
     """Solve the reduced problem, with rows that share a kink merged."""
     kinks, which = np.unique(np.c_[reduced.target, reduced.rows], axis=0, return_inverse=True)
     mass = np.bincount(which.ravel(), reduced.mass, len(kinks))
-    padded = np.zeros((max(8, 1 << (len(kinks) - 1).bit_length()), kinks.shape[1]))
+    # Padded to a power of two, so that few shapes need compiling.
+    height = max(8, 1 << (len(kinks) - 1).bit_length())
+    padded = np.zeros((height, kinks.shape[1]))
     padded[: len(kinks)] = kinks * (mass / reduced.unit**2)[:, None]
     step = _steps(program, reduced.unit)
     data = {
@@ -102,7 +107,8 @@ def solve_reduced(program: Program, reduced: Reduced) -> Array:
     if sum(value.size for value in data.values()) > _MOST_PARAMETERS:
         problem = _reduced_problem(data)
     else:
-        problem = _compiled(threading.get_ident(), tuple((k, v.shape) for k, v in data.items()))
+        shapes = tuple((name, value.shape) for name, value in data.items())
+        problem = _compiled(threading.get_ident(), shapes)
         for name, parameter in problem.param_dict.items():
             parameter.value = data[name]
     return (step * _optimum(problem)).clip(-program.bound, program.bound)

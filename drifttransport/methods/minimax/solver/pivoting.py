@@ -13,7 +13,7 @@ certifies the result; without that certificate the caller turns to cvxpy.
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ...._utils.typing import Array
+from ...._utils.typing import Array, IntArray
 from .problem import Program, Reduced
 
 _ROUNDING = 1e-12
@@ -28,14 +28,15 @@ def solve_by_pivoting(program: Program, reduced: Reduced, start: Array) -> Array
         if np.abs(free).max() <= program.bound:
             return free
     length = np.sqrt((inverse * inverse).sum(axis=1))
-    axes, zeros = inverse / length[:, None], np.zeros(len(length))
+    axes = inverse / length[:, None]
+    zeros = np.zeros(len(length))
     if program.lasso:
         slope = program.lasso / 2 * length
         hinges.append((axes, zeros, -slope, slope))
     if program.bound < np.inf:
         face = (program.bound / length, zeros - np.inf, zeros)
         hinges += [(axes, *face), (-axes, *face)]
-    normals, offsets, low, high = (np.concatenate(part) for part in zip(*hinges, strict=True))
+    normals, offsets, low, high = map(np.concatenate, zip(*hinges, strict=True))
     point = _descend(reduced.centre, normals, offsets, low, high, root @ start, reduced.unit)
     if point is None:
         return None
@@ -66,39 +67,54 @@ def _descend(
         move = normals @ step
         crossed = (side * (z - move) < -tolerance).nonzero()[0]
         if not len(crossed):
-            x, z = goal, z - move
+            x = goal
+            z = z - move
             if active:
                 excess = np.maximum(multipliers - high[active], low[active] - multipliers)
                 worst = int(excess.argmax())
                 if excess[worst] > tolerance:  # this hinge would rather leave its kink
                     j = active.pop(worst)
                     above = multipliers[worst] > high[j]
-                    side[j], slopes[j] = (1, high[j]) if above else (-1, low[j])
+                    side[j] = 1 if above else -1
+                    slopes[j] = high[j] if above else low[j]
                     continue
                 slopes[active] = multipliers
-            return x if _certified(centre, normals, offsets, low, high, x, slopes, unit) else None
+            certified = _certified(centre, normals, offsets, low, high, x, slopes, unit)
+            return x if certified else None
         if not step.any():
             return None
 
-        # Exact line search. In units of ‖step‖² the derivative is length - 1, and it rises
-        # by `rise` at each kink passed.
-        moved = move[crossed]
-        distance = np.maximum(z[crossed] / moved, 0)
-        order = distance.argsort(kind="stable")
-        crossed, distance = crossed[order], distance[order]
-        rise = (jump[crossed] * np.abs(moved[order])).cumsum() / (step @ step)
-        k = int((distance + rise).searchsorted(1))
-        length = 1 - rise[k - 1] if k else 1.0
-        if k < len(crossed) and distance[k] < length:
-            j, length = int(crossed[k]), distance[k]
-            active.append(j)
-            side[j] = slopes[j] = 0
-        if k:
-            passed = crossed[:k]
+        length, passed, stop = _line_search(step, crossed, z, move, jump)
+        if stop is not None:
+            active.append(stop)
+            side[stop] = 0
+            slopes[stop] = 0
+        if len(passed):
             side[passed] *= -1
             slopes[passed] *= -1  # faces of the box are never passed; the rest are symmetric
-        x, z = x + length * step, z - length * move
+        x = x + length * step
+        z = z - length * move
     return None
+
+
+def _line_search(
+    step: Array, crossed: IntArray, z: Array, move: Array, jump: Array
+) -> tuple[float, IntArray, int | None]:
+    """The best share of a step, the ``crossed`` kinks that it passes, and any that it stops on.
+
+    In units of ‖step‖² the derivative is the share less one, and it rises at each kink passed.
+    """
+    moved = move[crossed]
+    distance = np.maximum(z[crossed] / moved, 0)
+    order = distance.argsort(kind="stable")
+    crossed = crossed[order]
+    distance = distance[order]
+    rise = (jump[crossed] * np.abs(moved[order])).cumsum() / (step @ step)
+    count = int((distance + rise).searchsorted(1))
+    length = 1 - rise[count - 1] if count else 1.0
+    if count < len(crossed) and distance[count] < length:
+        return distance[count], crossed[:count], int(crossed[count])
+    return length, crossed[:count], None
 
 
 def _certified(

@@ -39,18 +39,17 @@ class Program:
 
     def risk(self, target: Array, radius: Array, coefficients: Array) -> float:
         """The worst-case risk: each row's squared error at the worse end of its interval."""
-        return sum(
-            float(
-                self.weights[b]
-                @ (np.abs(target[b] - self.basis[b] @ coefficients) + radius[b]) ** 2
-            )
-            for b in blocks(len(target))
-        )
+
+        def block_risk(block: slice) -> float:
+            worst = np.abs(target[block] - self.basis[block] @ coefficients) + radius[block]
+            return float(self.weights[block] @ worst**2)
+
+        return sum(map(block_risk, blocks(len(target))))
 
     def penalty(self, coefficients: Array) -> float:
-        return float(
-            self.ridge * coefficients @ coefficients + self.lasso * np.abs(coefficients).sum()
-        )
+        ridge = self.ridge * coefficients @ coefficients
+        lasso = self.lasso * np.abs(coefficients).sum()
+        return float(ridge + lasso)
 
     def objective(self, target: Array, radius: Array, coefficients: Array) -> float:
         return self.risk(target, radius, coefficients) + self.penalty(coefficients)
@@ -71,7 +70,8 @@ class Program:
         _, values, vectors = np.linalg.svd(factor, full_matrices=False)
         kept = values > 1e-12 * values[0]
         # A column of zeros must stay exactly zero: solvers scale each column by its size.
-        values, vectors = values[kept, None], vectors[kept] * (matrix.diagonal() > 0)
+        values = values[kept, None]
+        vectors = vectors[kept] * (matrix.diagonal() > 0)
         return values * vectors * size, (vectors / values / size).T
 
     @property

@@ -40,7 +40,8 @@ def _confirmed(
     # An interior-point method only nears the box and the lasso's zeros.
     held = (pivoted == 0) | (np.abs(pivoted) >= program.bound * (1 - 1e-9))
     found = np.where(held, pivoted, found)
-    ours, theirs = (program.objective(target, radius, point) for point in (pivoted, found))
+    ours = program.objective(target, radius, pivoted)
+    theirs = program.objective(target, radius, found)
     if abs(theirs - ours) > _AGREEMENT * max(reduced.unit**2, ours):
         raise SolverError(
             f"cvxpy and pivoting disagree on the drift problem: their objectives are {theirs:.9g} "
@@ -54,39 +55,47 @@ def solve_working_set(
     target: Array,
     radius: Array,
     start: Array | None = None,
+    *,
     pivot: bool = True,
     confirm: bool = False,
 ) -> Solution:
     """Minimise; ``pivot=False`` gives every reduced problem to cvxpy, ``confirm`` the last."""
-    basis, inverse = program.basis, program.root[1]
+    basis = program.basis
+    inverse = program.root[1]
     if not inverse.size:  # the basis is zero on every row
-        return Solution(np.zeros(basis.shape[1]), 0, 0)
+        return Solution(np.zeros(basis.shape[1]), working_rows=0, cvxpy_calls=0)
     scratch = program.weights * target
-    linear_term, mass = scratch @ basis, program.weights * radius
+    linear_term = scratch @ basis
+    mass = program.weights * radius
     unit = float(np.sqrt(scratch @ target + mass @ radius)) or 1.0
     point = inverse @ (linear_term @ inverse) if start is None else start
     point = np.minimum(np.maximum(point, -program.bound), program.bound)
-    residual = np.subtract(target, np.matmul(basis, point, out=scratch))
+    np.matmul(basis, point, out=scratch)
+    residual = target - scratch
     slopes = np.copysign(mass, residual)  # each row's guessed vertex; zero in the working set
     working = np.empty(0, dtype=int)
-    calls, wrong_before = 0, np.inf
+    calls = 0
+    wrong_before = np.inf
     while True:
         centre = (linear_term + slopes @ basis) @ inverse
         reduced = Reduced(centre, basis[working], target[working], mass[working], unit)
-        found = solve_by_pivoting(program, reduced, point) if pivot and program.regular else None
+        found = None
+        if pivot and program.regular:
+            found = solve_by_pivoting(program, reduced, point)
         pivoted = found is not None
         if found is None:
-            found, calls = solve_reduced(program, reduced), calls + 1
+            found = solve_reduced(program, reduced)
+            calls += 1
         point = found
-        np.subtract(target, np.matmul(basis, point, out=residual), out=residual)
-        wrong = (np.multiply(slopes, residual, out=scratch) < 0).nonzero()[0]
+        np.matmul(basis, point, out=residual)
+        np.subtract(target, residual, out=residual)
+        np.multiply(slopes, residual, out=scratch)
+        wrong = (scratch < 0).nonzero()[0]
         if not len(wrong):
             solver = "pivoting" if pivoted else "cvxpy"
             if confirm and pivoted:
-                (point, solver), calls = (
-                    _confirmed(program, reduced, point, target, radius),
-                    calls + 1,
-                )
+                point, solver = _confirmed(program, reduced, point, target, radius)
+                calls += 1
             return Solution(point, len(working), calls, solver)
         if not len(working) and len(wrong) < wrong_before / 2:
             # Guessing again is cheaper than solving, for as long as the guesses converge.
@@ -97,5 +106,6 @@ def solve_working_set(
         distance = np.where(slopes == 0, np.inf, np.abs(residual))
         count = min(_FEW_ROWS + 2 * len(wrong), len(distance) - 1)
         near = distance.argpartition(count)[:count]
-        working = np.unique(np.concatenate([working, wrong, near[distance[near] < np.inf]]))
+        near = near[distance[near] < np.inf]
+        working = np.unique(np.concatenate([working, wrong, near]))
         slopes[working] = 0
