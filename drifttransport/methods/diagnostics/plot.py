@@ -22,15 +22,14 @@ from ...report.canvas import (
 
 def _draw_overlap(ax: Axes, rows: pd.DataFrame, score: str, groups: Mapping[str, Any]) -> None:
     bins = np.histogram_bin_edges(rows[score], 30).tolist()
-    for (name, members), colour, hatch in zip(
-        groups.items(), (BLUE, ORANGE), ("", "///"), strict=True
-    ):
+    colours = (BLUE, ORANGE)
+    hatches = ("", "///")
+    for (name, members), colour, hatch in zip(groups.items(), colours, hatches, strict=True):
+        values = rows[score][members]
         weights = rows["weight"][members]
-        style: dict[str, Any] = {"color": colour, "edgecolor": colour, "hatch": hatch, "alpha": 0.5}
         share = weights / weights.sum()
-        ax.hist(
-            rows[score][members], bins, weights=share, histtype="stepfilled", label=name, **style
-        )
+        style: dict[str, Any] = {"color": colour, "edgecolor": colour, "hatch": hatch, "alpha": 0.5}
+        ax.hist(values, bins, weights=share, histtype="stepfilled", label=name, **style)
 
 
 def _draw_balance(ax: Axes, balance: pd.DataFrame) -> None:
@@ -41,7 +40,8 @@ def _draw_balance(ax: Axes, balance: pd.DataFrame) -> None:
     ):
         if prefix + "before" in balance:
             for stage, face in (("before", "white"), ("after", colour)):
-                values, label = balance[prefix + stage], f"{name}, {stage}"
+                values = balance[prefix + stage]
+                label = f"{name}, {stage}"
                 ax.plot(values, places + shift, marker, color=colour, mfc=face, label=label)
     ax.axvspan(-0.1, 0.1, color=GREY, alpha=0.12, linewidth=0)
     ax.axvline(0, color="black", linewidth=0.6)
@@ -53,9 +53,13 @@ def draw_diagnostics(
     scores: pd.DataFrame, balance: pd.DataFrame, panels: list[str], ax: Axes | None = None
 ) -> Figure:
     """Any of the panels ``overlap``, ``propensity`` and ``balance``."""
-    height = max(4.2, 1.4 + 0.22 * len(balance) * ("balance" in panels))
-    size = (6.4 if len(panels) == 1 else 7.6, height + 3 * (len(panels) == 3))
-    figure, axes = get_axes(ax, size, len(panels))
+    width = 6.4 if len(panels) == 1 else 7.6
+    height = 4.2
+    if "balance" in panels:
+        height = max(height, 1.4 + 0.22 * len(balance))
+    if len(panels) == 3:
+        height += 3
+    figure, axes = get_axes(ax, (width, height), len(panels))
     scores = scores.reset_index(drop=True)
     for panel, each in zip(panels, axes, strict=True):
         if panel == "overlap":

@@ -26,32 +26,31 @@ _WIDE_GRID = 4
 
 
 def _series(ax: Axes, rows: pd.DataFrame, form: str, **style: Any) -> list[Any]:
-    return ax.plot(rows["gamma"], rows["estimate"], form, **style) if len(rows) else []
+    if not len(rows):
+        return []
+    return ax.plot(rows["gamma"], rows["estimate"], form, **style)
 
 
 def _draw_valid(ax: Axes, rows: Mapping[str, pd.DataFrame], level: str) -> list[Any]:
-    lower, combined = rows["lower bound"], rows["combined"]
-    valid = combined if len(combined) else lower
-    name = f"{level} interval"
-    name += f" (δ = {combined['max_drift'].iloc[0]:.4g})" if len(combined) else " for the effect"
+    lower = rows["lower bound"]
+    combined = rows["combined"]
+    if len(combined):
+        valid = combined
+        name = f"{level} interval (δ = {combined['max_drift'].iloc[0]:.4g})"
+    else:
+        valid = lower
+        name = f"{level} interval for the effect"
     handles: list[Any] = [draw_band(ax, valid["gamma"], valid["ci_lower"], valid["ci_upper"], name)]
     refuted = combined["ci_lower"].isna()
     kept = combined.assign(estimate=combined["estimate"].mask(refuted))
     handles += _series(ax, kept, "D-", color=BLUE, ms=5, zorder=4, label="Combined")
     if refuted.any():
         gammas = combined["gamma"][refuted]
-        handles.append(
-            ax.vlines(
-                gammas,
-                0,
-                1,
-                GREY,
-                lw=9,
-                alpha=0.25,
-                transform=ax.get_xaxis_transform(),
-                label="Refuted by the data",
-            )
+        full_height = ax.get_xaxis_transform()
+        stripes = ax.vlines(
+            gammas, 0, 1, GREY, lw=9, alpha=0.25, transform=full_height, label="Refuted by the data"
         )
+        handles.append(stripes)
     thin: dict[str, Any] = {"color": BLUE, "linewidth": 0.9}
     form = "-" if len(lower) > 1 else "_"
     handles += _series(ax, lower, form, label="Sharp bounds", **thin)
@@ -79,7 +78,8 @@ def draw_gamma_path(
     ax: Axes | None = None,
 ) -> Figure:
     """The path of a tidy frame. ``outside`` lists each Γ that rules out its minimax estimate."""
-    own, level = ax is None, confidence(alpha)
+    own = ax is None
+    level = confidence(alpha)
     figure, (ax,) = get_axes(ax, (7.2, 5))
     names = ("combined", "lower bound", "upper bound", "anchored", "minimax", "trial only")
     rows = {name: frame[frame["estimator"] == name].sort_values("gamma") for name in names}
@@ -89,7 +89,7 @@ def draw_gamma_path(
         log_scale(ax, "x")
     elif gammas.nunique() == 1:
         ax.set_xticks([gammas.min()])
-    ax.set_xlim(span(gammas, wide))
+    ax.set_xlim(span(gammas, log=wide))
     ax.axhline(0, color="black", linewidth=0.6)
     handles = _draw_valid(ax, rows, level)
     for trial in rows["trial only"].head(1).itertuples():
@@ -100,7 +100,8 @@ def draw_gamma_path(
         name = "Trial only"
         handles += ax.plot(0.025, trial.estimate, "ko--", ms=4, lw=0.9, transform=place, label=name)
     handles += _draw_minimax(ax, rows["minimax"], outside)
-    ax.set_ylim(span([0, *pd.concat(rows)[["estimate", "ci_lower", "ci_upper"]].to_numpy().flat]))
+    shown = pd.concat(rows)[["estimate", "ci_lower", "ci_upper"]].to_numpy()
+    ax.set_ylim(span([0, *shown.flat]))
     label_axes(ax, GAMMA_LABEL, label)
     add_legend(ax, own, handles + mark_benchmarks(ax, marks))
     return figure

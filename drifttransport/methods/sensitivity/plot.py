@@ -40,7 +40,7 @@ def _agreeing(field: Array, inside: Array) -> Array:
     return np.where(inside, np.maximum(field, least), np.minimum(field, -least))
 
 
-def _fields(grid: pd.DataFrame, ratio: bool) -> dict[str, Array]:
+def _fields(grid: pd.DataFrame, *, ratio: bool) -> dict[str, Array]:
     """For each region, values on the grid whose zero contour is its boundary.
 
     A sign is lost where a confidence limit crosses the null. Refuted points have no limits, so
@@ -53,12 +53,12 @@ def _fields(grid: pd.DataFrame, ratio: bool) -> dict[str, Array]:
         nearest = tuple(ndimage.distance_transform_edt(refuted, return_indices=True)[1])
         for name, column, sign in ((POSITIVE, "ci_lower", 1), (NEGATIVE, "ci_upper", -1)):
             limit = grid[column].to_numpy(float)[nearest]
-            limit = np.log(np.maximum(limit, 1e-300)) if ratio else limit
+            if ratio:
+                limit = np.log(np.maximum(limit, 1e-300))
             margin = np.nan_to_num(sign * limit, posinf=0, neginf=0)
             fields[name] = _agreeing(margin, status[nearest] == name)
-    fields[REFUTED] = _agreeing(
-        ndimage.gaussian_filter(refuted - 0.5, 1.3, mode="nearest"), refuted
-    )
+    smoothed = ndimage.gaussian_filter(refuted - 0.5, 1.3, mode="nearest")
+    fields[REFUTED] = _agreeing(smoothed, refuted)
     return fields
 
 
@@ -74,18 +74,18 @@ def draw_sign_map(
     own = ax is None
     figure, (ax,) = get_axes(ax)
     grid = frontier.pivot(index="max_drift", columns="gamma")
-    gammas, drifts = grid["status"].columns.to_numpy(float), grid.index.to_numpy(float)
+    gammas = grid["status"].columns.to_numpy(float)
+    drifts = grid.index.to_numpy(float)
     styles = {
         POSITIVE: (SKY, None, "Ratio is above 1" if ratio else "Effect is positive"),
         NEGATIVE: (ORANGE, "/", "Ratio is below 1" if ratio else "Effect is negative"),
         UNKNOWN: (_NO_SIGN, None, "Direction unknown" if ratio else "Sign unknown"),
         REFUTED: (GREY, None, "Refuted by the data"),
     }
-    present = {
-        status: style for status, style in styles.items() if status in set(frontier["status"])
-    }
+    statuses = set(frontier["status"])
+    present = {status: style for status, style in styles.items() if status in statuses}
     ax.fill_between(gammas, drifts[0], drifts[-1], color=_NO_SIGN, linewidth=0, zorder=0)
-    for status, field in _fields(grid, ratio).items():
+    for status, field in _fields(grid, ratio=ratio).items():
         if status in present:
             colour, hatch, _ = styles[status]
             levels = [0, 2 * field.max()]
@@ -113,19 +113,50 @@ def draw_drift_limits(
     ax: Axes | None = None,
 ) -> Figure:
     """The trial's interval for the cohort's effect, against the drift allowed."""
-    own, rows = ax is None, frontier.sort_values("max_drift")
+    own = ax is None
+    rows = frontier.sort_values("max_drift")
     figure, (ax,) = get_axes(ax)
     if ratio:
         log_scale(ax, "y")
-    drifts, limits = rows["max_drift"], rows[["ci_lower", "ci_upper"]].to_numpy(float)
-    bottom, top = span([float(ratio), *limits.flat], ratio)
+    drifts = rows["max_drift"]
+    limits = rows[["ci_lower", "ci_upper"]].to_numpy(float)
+    null = 1.0 if ratio else 0.0
+    bottom, top = span([null, *limits.flat], log=ratio)
     low, high = np.clip(limits, bottom, top).T
     band = draw_band(ax, drifts, low, high, f"{confidence(alpha)} interval for the effect")
-    ax.axhline(float(ratio), color="black", linewidth=0.6)
+    ax.axhline(null, color="black", linewidth=0.6)
     ax.set(xlim=(drifts.min(), drifts.max()), ylim=(bottom, top))
-    label_axes(ax, _DRIFT_LABEL + " (log ratio)" * ratio, label)
+    drift_label = f"{_DRIFT_LABEL} (log ratio)" if ratio else _DRIFT_LABEL
+    label_axes(ax, drift_label, label)
     add_legend(ax, own, [band, *mark_benchmarks(ax, drift_marks)])
     return figure
+
+
+def _mark_covariates(ax: Axes, marks: pd.DataFrame, gammas: Array) -> list[Any]:
+    """Plot each measured covariate's Γ and R², and name the eight strongest."""
+    x = marks["95%"].clip(upper=gammas[-1])
+    y = marks["r2"]
+    handles = ax.plot(x, y, "kD", ms=5, clip_on=False, zorder=5, label="Measured covariates")
+    strength = (x - 1) * np.sqrt(y / x)
+    taken: list[Any] = []
+    for term in strength.nlargest(8).index:
+        text = literal(term, 24)
+        gamma = marks["95%"][term]
+        if x[term] < gamma:  # it lies beyond the axis
+            text = f"{text} (Γ = {gamma:.3g})"
+        near_edge = x[term] > gammas[-4]
+        label = ax.annotate(
+            text,
+            (x[term], y[term]),
+            xytext=(-5, 4) if near_edge else (5, 4),
+            textcoords="offset points",
+            ha="right" if near_edge else "left",
+            in_layout=False,
+        )
+        while any(label.get_window_extent().overlaps(box) for box in taken):
+            label.set_y(label.get_position()[1] + 5)
+        taken.append(label.get_window_extent())
+    return handles
 
 
 def draw_contours(
@@ -137,11 +168,14 @@ def draw_contours(
     ax: Axes | None = None,
 ) -> Figure:
     """Contours of the confidence limit on the side of no effect, over a grid of (Γ, R²)."""
-    own, null = ax is None, float(ratio)
+    own = ax is None
+    null = 1.0 if ratio else 0.0
     figure, (ax,) = get_axes(ax, (7.2, 5.2))
     table = grid.pivot(index="max_r2", columns="gamma")
-    low, high = (table[end].to_numpy(float) for end in ("ci_lower", "ci_upper"))
-    gammas, shares = table["ci_lower"].columns.to_numpy(float), table.index.to_numpy(float)
+    low = table["ci_lower"].to_numpy(float)
+    high = table["ci_upper"].to_numpy(float)
+    gammas = table["ci_lower"].columns.to_numpy(float)
+    shares = table.index.to_numpy(float)
     refuted = np.isnan(low)
     handles: list[Any] = []
     if refuted.any():
@@ -150,11 +184,14 @@ def draw_contours(
     if not refuted.all():
         positive = np.nanmax(low) - null >= null - np.nanmin(high)
         limits = np.ma.masked_invalid(low if positive else high)
-        name = f"{'Lower' if positive else 'Upper'} {confidence(alpha)} limit"
+        end = "Lower" if positive else "Upper"
+        name = f"{end} {confidence(alpha)} limit"
         lines = ax.contour(gammas, shares, limits, 7, colors=GREY, linewidths=0.7, linestyles="-")
         ax.clabel(lines, fmt="%.3g", fontsize="small")
         handles.append(Line2D([], [], color=GREY, linewidth=0.7, label=name))
-        if (margin := (limits - null) * (1 if positive else -1)).max() > 0:
+        sign = 1 if positive else -1
+        margin = (limits - null) * sign
+        if margin.max() > 0:
             ax.contourf(gammas, shares, margin, [0, 2 * margin.max()], colors=[SKY], alpha=0.3)
             handles.append(Patch(color=SKY, alpha=0.3, label="Interval excludes no effect"))
         if margin.min() < 0 < margin.max():
@@ -162,22 +199,7 @@ def draw_contours(
             handles.append(Line2D([], [], color=VERMILION, lw=2.2, label="The conclusion tips"))
     log_scale(ax, "x")
     ax.set(xlim=(1, gammas[-1]), ylim=(0, shares[-1]))
-    x, y = marks["95%"].clip(upper=gammas[-1]), marks["r2"]
-    handles += ax.plot(x, y, "kD", ms=5, clip_on=False, zorder=5, label="Measured covariates")
-    taken: list[Any] = []
-    for term in ((x - 1) * np.sqrt(y / x)).nlargest(8).index:
-        text = literal(term, 24) + f" (Γ = {marks['95%'][term]:.3g})" * bool(
-            x[term] < marks["95%"][term]
-        )
-        side = -1 if x[term] > gammas[-4] else 1
-        place: dict[str, Any] = {
-            "textcoords": "offset points",
-            "ha": "left" if side > 0 else "right",
-        }
-        label = ax.annotate(text, (x[term], y[term]), (5 * side, 4), in_layout=False, **place)
-        while any(label.get_window_extent().overlaps(box) for box in taken):
-            label.set_y(label.get_position()[1] + 5)
-        taken.append(label.get_window_extent())
+    handles += _mark_covariates(ax, marks, gammas)
     ax.set_title(literal(title, 70), fontsize="medium", loc="left")
     label_axes(ax, GAMMA_LABEL, "R², its share of the outcome's residual variance")
     add_legend(ax, own, handles)
