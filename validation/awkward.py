@@ -12,7 +12,8 @@ import drifttransport as dt
 
 _CORRELATION = 0.1  # of the noise within a cluster's arm; half of it is shared by both arms
 _NODES = np.linspace(-6, 6, 241)
-_MASS = np.outer(*[np.exp(-(_NODES**2) / 2)] * 2)
+_DENSITY = np.exp(-(_NODES**2) / 2)
+_MASS = np.outer(_DENSITY, _DENSITY)
 _MASS /= _MASS.sum()
 
 
@@ -50,13 +51,16 @@ class Cell:
 
     def effect(self, drift: float = 0.0) -> float:
         """The cohort's effect or, with the design's drift, what the trial estimates."""
-        first, rest = _NODES[:, None], _NODES
+        first = _NODES[:, None]
+        rest = _NODES
         effects = self._mean(first, rest, 1, drift) - self._mean(first, rest, 0)
         return float(np.sum(_MASS * effects)) + 0.15 * self.level
 
     def bound(self, gamma: float, side: int) -> float:
         """The cohort's upper (1) or lower (-1) bound."""
-        first, rest, reach = _NODES[:, None], _NODES, 0.0
+        first = _NODES[:, None]
+        rest = _NODES
+        reach = 0.0
         propensity = expit(self._intercept + 0.5 * first)
         for arm, others in ((0, propensity), (1, 1 - propensity)):
             excess = (gamma - 1 / gamma) * np.exp(-(ndtri(1 / (1 + gamma)) ** 2) / 2)
@@ -69,26 +73,23 @@ class Cell:
         return self.effect() + side * reach
 
     def model(self, seed: int, **options: Any) -> dt.DriftTransport:
-        rng, n = np.random.default_rng(seed), self.trial + self.cohort
+        rng = np.random.default_rng(seed)
+        n = self.trial + self.cohort
         in_trial = np.arange(n) < self.trial
         x = rng.standard_normal((n, self.covariates))
         x[: self.trial, :3] += self.shift
         treat = rng.random(n) < np.where(in_trial, 0.5, expit(self._intercept + 0.5 * x[:, 0]))
         rest = x[:, 1:].sum(axis=1) / np.sqrt(self.covariates - 1)
-        mean, noise = (
-            self._mean(x[:, 0], rest, treat, self.drift * in_trial),
-            rng.standard_normal(n),
-        )
+        mean = self._mean(x[:, 0], rest, treat, self.drift * in_trial)
+        noise = rng.standard_normal(n)
         if self.level:
             x = np.c_[x, rng.random(n) < np.where(in_trial, 0.015, 0.15)]
             mean += x[:, -1] * (1 + treat)
         if self.clusters:  # of unequal sizes
             sizes = rng.gamma(3, size=self.clusters)
             site = rng.choice(self.clusters, n, p=sizes / sizes.sum()) + self.clusters * in_trial
-            shared, own = (
-                rng.standard_normal(2 * self.clusters),
-                rng.standard_normal(4 * self.clusters),
-            )
+            shared = rng.standard_normal(2 * self.clusters)
+            own = rng.standard_normal(4 * self.clusters)
             noise *= np.sqrt(1 - _CORRELATION)
             noise += np.sqrt(_CORRELATION / 2) * (shared[site] + own[2 * site + treat])
             options["groups"] = site

@@ -18,7 +18,8 @@ from drifttransport.simulation import monte_carlo
 from .command import read_options
 from .outcomes import coverage, judged
 
-HORIZON, GAMMA = 3, 1.5
+HORIZON = 3
+GAMMA = 1.5
 DESIGNS: dict[str, dict[str, Any]] = {
     "staggered entry": {"terms": "x + entry"},
     "region never followed": {"terms": "x + region", "survival": "rmst"},
@@ -56,7 +57,8 @@ def _times(design: str, data: pd.DataFrame, treat: Any, draws: np.ndarray) -> tu
 def simulate(design: str, seed: int, rows: int = 1000) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     data = _covariates(rng, np.arange(rows) < rows // 3)
-    x, region = data["x"], data["region"]
+    x = data["x"]
+    region = data["region"]
     chance = 0.25 + 0.5 * region if "region" in DESIGNS[design]["terms"] else expit(0.4 * x)
     treat = rng.random(rows) < np.where(data["in_trial"], 0.5, chance)
     time, cause = _times(design, data, treat, rng.exponential(size=(2, rows)))
@@ -86,8 +88,10 @@ def outcome(design: str, time: Any, cause: Any, horizon: float = HORIZON, kind: 
 
 @cache
 def true_arms(design: str, horizon: float = HORIZON, kind: str = "") -> list[float]:
-    rng, rows = np.random.default_rng(0), 2_000_000
-    data, draws = _covariates(rng, np.zeros(rows, dtype=bool)), rng.exponential(size=(2, rows))
+    rng = np.random.default_rng(0)
+    rows = 2_000_000
+    data = _covariates(rng, np.zeros(rows, dtype=bool))
+    draws = rng.exponential(size=(2, rows))
     return [outcome(design, *_times(design, data, a, draws), horizon, kind).mean() for a in (0, 1)]
 
 
@@ -165,7 +169,8 @@ def main() -> None:
     options = read_options("validation.censoring", __doc__, CHECKS)
     for name in options.only:
         experiment, n_reps, grid = CHECKS[name]
-        n_reps, path = round(options.scale * n_reps), options.out / f"censoring-{name}.jsonl"
+        n_reps = round(options.scale * n_reps)
+        path = options.out / f"censoring-{name}.jsonl"
         results = monte_carlo(experiment, grid, n_reps=n_reps, path=path, n_jobs=options.n_jobs)
         table = coverage(results)
         table.insert(1, "mean miss", results.groupby(["setting", "estimator"])["miss"].mean())

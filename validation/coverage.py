@@ -108,8 +108,10 @@ def intervals(dials: str, random_state: int, learner: str = "linear") -> list[Ro
 @cache
 def _corner(dials: str, bias: int, drift: int) -> tuple[Cell, float, float, float]:
     """A design whose truth is on one bound, and δ from what the trial estimates."""
-    cell, gamma = Cell(**json.loads(dials)), 1.5
-    truth, limit = cell.bound(gamma, bias), 0.05 if cell.binary else 0.2
+    cell = Cell(**json.loads(dials))
+    gamma = 1.5
+    truth = cell.bound(gamma, bias)
+    limit = 0.05 if cell.binary else 0.2
     shift = brentq(lambda d: cell.effect(d) - truth - drift * limit, -5, 5)
     return replace(cell, drift=shift), gamma, limit, truth
 
@@ -119,7 +121,8 @@ def corners(dials: str, bias: int, drift: int, random_state: int) -> Row:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dt.DriftTransportWarning)
         model = cell.model(random_state)
-        both, alone = model.bounds(gamma, limit), model.bounds(gamma)
+        both = model.bounds(gamma, limit)
+        alone = model.bounds(gamma)
         low, high = both.conf_int()
     return {
         "covered": low <= truth <= high,
@@ -140,7 +143,12 @@ def coverage_table(results: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """Coverage in percent and, in brackets, the percentage of samples that warned."""
     results = results.assign(dials=results["dials"].map(_label))
     means = 100 * results.groupby([*by, "estimator"], sort=False)[["covered", "warned"]].mean()
-    text = [f"{c:.1f}" + f" ({w:.0f})" * bool(w >= 0.5) for c, w in means.to_numpy(float)]
+    text = []
+    for covered, warned in means.to_numpy(float):
+        if warned >= 0.5:
+            text.append(f"{covered:.1f} ({warned:.0f})")
+        else:
+            text.append(f"{covered:.1f}")
     table = pd.Series(text, means.index).unstack(sort=False)
     groups = results.groupby(by, sort=False)
     return table.assign(samples=groups["rep"].nunique(), refused=groups["error"].count())

@@ -24,7 +24,8 @@ def surveyed(n: int, seed: int, drift: float = 1.5) -> SimulatedData:
 
 def clustered(n: int, seed: int, drift: float = 1.5, clusters: int = 40) -> SimulatedData:
     """``clusters`` sites per source, each with its own level and its own treatment effect."""
-    sample, rng = unconfounded(n, seed, drift), np.random.default_rng([seed, 1])
+    sample = unconfounded(n, seed, drift)
+    rng = np.random.default_rng([seed, 1])
     data = sample.data
     site = rng.integers(clusters, size=n) + clusters * data["in_trial"].to_numpy()
     level, effect = rng.normal(0, 0.6, (2, 2 * clusters))
@@ -74,11 +75,12 @@ def wavy(n: int, seed: int) -> SimulatedData:
     return replace(sample, data=data.assign(y=y), formula=formula, drift=drift, benchmark=None)
 
 
-def tailed(n: int, seed: int, heavy: bool) -> SimulatedData:
+def tailed(n: int, seed: int, *, heavy: bool) -> SimulatedData:
     """A lognormal covariate, a quarter of the cohort treated, and a t₅ or a gamma outcome."""
     rng = np.random.default_rng(seed)
     in_trial = rng.random(n) < 0.5
-    x, skewed = rng.standard_normal(n) + 0.3 * in_trial, rng.lognormal(0, 0.6, n)
+    x = rng.standard_normal(n) + 0.3 * in_trial
+    skewed = rng.lognormal(0, 0.6, n)
     treat = rng.random(n) < np.where(in_trial, 0.5, expit(-1.2 + 0.5 * x))
     mean = 3 + 0.3 * x + 0.5 * skewed + treat * (0.8 + 0.3 * skewed)
     y = mean + rng.standard_t(5, n) if heavy else mean * rng.gamma(4, 1 / 4, n)

@@ -52,11 +52,10 @@ def analytic_errors(setting: str, n: int, random_state: int) -> list[Row]:
     """The estimators whose errors come from an influence function."""
     design, options = SETTINGS[setting]
     sample = design(n, random_state)
-    fitted, truth = model(sample, random_state, **options), sample.benchmark
-    known, both = (
-        fitted.fit_known_drift(sample.drift_params),
-        fitted.fit_unconfounded(sample.arm_drifts),
-    )
+    fitted = model(sample, random_state, **options)
+    truth = sample.benchmark
+    known = fitted.fit_known_drift(sample.drift_params)
+    both = fitted.fit_unconfounded(sample.arm_drifts)
     return [
         _row("equation 1", known, truth),
         _row("equation 2", both, truth),
@@ -98,7 +97,8 @@ def bootstrap_errors(setting: str, n: int, n_boot: int, random_state: int) -> li
 
 def robustness(n: int, random_state: int) -> list[Row]:
     """The baseline, with each kind of model right or wrong."""
-    sample, right = designs.curved(n, random_state), "x + I(x ** 2)"
+    sample = designs.curved(n, random_state)
+    right = "x + I(x ** 2)"
     cases = {
         "both right": dt.Learners(outcome=right, sampling=right),
         "outcome wrong": dt.Learners(sampling=right),
@@ -112,7 +112,8 @@ def robustness(n: int, random_state: int) -> list[Row]:
 def sieve_error(n: int, random_state: int) -> Row:
     """Root mean squared error of the fitted drift over the cohort, at Γ = 1."""
     sample = designs.wavy(n, random_state)
-    cohort, row = sample.data[sample.data["in_trial"] == 0], {}
+    cohort = sample.data[sample.data["in_trial"] == 0]
+    row = {}
     for name, sieve, penalty in (
         ("linear", None, 0),
         ("sieve", dt.Sieve(), 0),
@@ -144,7 +145,8 @@ def bounds_coverage(setting: str, n: int, gamma: float, random_state: int) -> Ro
     else:
         sample = bounded(n, gamma=gamma, random_state=random_state)
         drift = sample.benchmark - bounded(1, bias_strength=0, random_state=0).benchmark
-    fitted, truth = model(sample, random_state, **options), sample.benchmark
+    fitted = model(sample, random_state, **options)
+    truth = sample.benchmark
     quantile = "regression" if setting == "regression" else "residual"
     found = fitted.bounds(gamma, quantile=quantile)
     near, far = fitted.bounds(gamma, abs(drift), quantile=quantile).conf_int()

@@ -20,7 +20,9 @@ from drifttransport.simulation import monte_carlo
 
 from .command import read_options
 
-GAMMA, COHORT_ROWS, VISITS = 1.5, 1200, 4
+GAMMA = 1.5
+COHORT_ROWS = 1200
+VISITS = 4
 TRIALS = {"small": (150, 0.5), "medium": (250, -0.3), "large": (400, 0.3)}  # rows, shift in x
 ONE_TRIAL = {"only": (600, 0.4)}
 SCALES = {"difference": lambda mean: mean, "ratio": np.log, "odds_ratio": logit}
@@ -49,11 +51,14 @@ def simulate(
     setting: str, seed: int, trials: dict = ONE_TRIAL, cohort_rows: int = COHORT_ROWS
 ) -> pd.DataFrame:
     """``band`` affects nothing, so its subgroups have equal effects."""
-    rng, sources = np.random.default_rng(seed), {**trials, "cohort": (cohort_rows, 0.0)}
+    rng = np.random.default_rng(seed)
+    sources = {**trials, "cohort": (cohort_rows, 0.0)}
     sizes, shifts = zip(*sources.values(), strict=True)
-    study, n = np.repeat(list(sources), sizes), sum(sizes)
+    study = np.repeat(list(sources), sizes)
+    n = sum(sizes)
     in_trial = study != "cohort"
-    x, flag = rng.normal(np.repeat(shifts, sizes)), rng.random(n) < 0.4 + 0.1 * in_trial
+    x = rng.normal(np.repeat(shifts, sizes))
+    flag = rng.random(n) < 0.4 + 0.1 * in_trial
     treat = rng.random(n) < np.where(in_trial, 0.5, propensity(x, flag))
     time = np.exp((rng.logistic(size=n) - index(x, flag, treat)) / 2)
     columns = {"treat": treat, "x": x, "flag": flag, "in_trial": in_trial, "study": study}
@@ -66,7 +71,8 @@ def simulate(
         rate = rate * np.exp((treat - 0.4) * x + 0.3 * flag)
     lost = rng.exponential(1 / rate)
     if setting == "cox, tied":
-        time, lost = np.ceil(time * VISITS) / VISITS, np.ceil(lost * VISITS) / VISITS
+        time = np.ceil(time * VISITS) / VISITS
+        lost = np.ceil(lost * VISITS) / VISITS
     return data.assign(time=np.minimum(time, lost), event=time <= lost)
 
 
@@ -80,10 +86,13 @@ def build(setting: str, data: pd.DataFrame, terms: str = "x + flag", **options: 
 def truths() -> dict[str, np.ndarray]:
     """The control and treated arms' means in the cohort, and those at the bounds' upper edge."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(200)
-    x, flag, arm = np.tile(nodes, 2), np.repeat([0, 1], 200), np.array([[0], [1]])
+    x = np.tile(nodes, 2)
+    flag = np.repeat([0, 1], 200)
+    arm = np.array([[0], [1]])
     weights = np.kron([0.6, 0.4], weights / weights.sum())
     odds = np.exp(index(x, flag, arm))
-    risk, own = odds / (1 + odds), np.abs(propensity(x, flag) + arm - 1)
+    risk = odds / (1 + odds)
+    own = np.abs(propensity(x, flag) + arm - 1)
     least = np.maximum(risk[0] / GAMMA, 1 - GAMMA * (1 - risk[0]))
     most = np.minimum(risk[1] * GAMMA, 1 - (1 - risk[1]) / GAMMA)
     means = {
@@ -128,7 +137,8 @@ def effects(random_state: int, setting: str) -> list[dict[str, Any]]:
         model = build(setting, data)
         rows = list(_arms("risk", model, truths()["risk"]))
         for effect in SCALES:
-            own, edge = contrast("risk", effect), contrast("edge", effect)
+            own = contrast("risk", effect)
+            edge = contrast("edge", effect)
             wanted = {"trial only": own, "cohort only": own, "upper bound": edge, "combined": edge}
             rows += [
                 judged(f"{effect}: {row.estimator}", row, wanted[row.estimator], effect)
@@ -169,8 +179,10 @@ def trials(random_state: int, setting: str) -> list[dict[str, Any]]:
 
 def sites(random_state: int, setting: str) -> list[dict[str, Any]]:
     """Six subgroups that cut across 15 clusters a source, each with effects of its own."""
-    data, rng = simulate("complete", random_state), np.random.default_rng([random_state, 1])
-    site, band = rng.integers(15, size=len(data)) + 15 * data["in_trial"], data.index % 6
+    data = simulate("complete", random_state)
+    rng = np.random.default_rng([random_state, 1])
+    site = rng.integers(15, size=len(data)) + 15 * data["in_trial"]
+    band = data.index % 6
     effect = 1 + rng.normal(0, 0.5, 30)[site] + rng.normal(0, 0.5, (30, 6))[site, band]
     y = data["x"] + data["treat"] * effect + rng.normal(size=len(data))
     with quietly():

@@ -25,7 +25,7 @@ def _model(setting: str, n: int, seed: int) -> dt.DriftTransport:
     if setting in _CELLS:
         return Cell(trial=n // 2, cohort=n // 2, **_CELLS[setting]).model(seed)
     if setting in ("skewed", "heavy tails"):
-        return model(designs.tailed(n, seed, setting == "heavy tails"), seed)
+        return model(designs.tailed(n, seed, heavy=setting == "heavy tails"), seed)
     if setting == "sieve":
         return model(designs.wavy(n, seed), seed, sieve=dt.Sieve())
     design, options = SETTINGS[setting]
@@ -49,7 +49,8 @@ def sandwich_errors(setting: str, n: int, random_state: int) -> list[Row]:
 
 
 def drawn_errors(setting: str, n: int, n_boot: int, random_state: int) -> list[Row]:
-    fitted, options = _model(setting, n, random_state), {"solver": "pivot", "progress": False}
+    fitted = _model(setting, n, random_state)
+    options = {"solver": "pivot", "progress": False}
     names = ("default", "fixed")
     return _rows({name: fitted.fit(2, n_boot=n_boot, **FITS[name], **options) for name in names})
 
@@ -64,7 +65,9 @@ def ratios(results: pd.DataFrame) -> pd.DataFrame:
     miss = results["estimate"] - results.groupby(keys)["estimate"].transform("mean")
     results = results.assign(variance=results["se"] ** 2, covered=miss.abs() < 1.96 * results["se"])
     groups = results.groupby(keys, sort=False)
-    held = groups["estimate"].apply(lambda found: found.round(9).value_counts(True).max() > 0.5)
+    held = groups["estimate"].apply(
+        lambda found: found.round(9).value_counts(normalize=True).max() > 0.5
+    )
     ratio = groups["variance"].mean() ** 0.5 / groups["estimate"].std()
     drift = ratio.drop(0, level="param")
     parts = {

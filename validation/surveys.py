@@ -41,7 +41,8 @@ def exact_effects() -> pd.DataFrame:
 
 def shifted(rng: np.random.Generator, n: int, draw: str, shift: float, spread: float = 1) -> Any:
     """A trial of ``n`` and a cohort of 1,000, with five covariates, of which the first differs."""
-    x, cohort = getattr(rng, draw)(size=(n + 1000, 5)), np.arange(n + 1000) >= n
+    x = getattr(rng, draw)(size=(n + 1000, 5))
+    cohort = np.arange(n + 1000) >= n
     x[cohort, 0] = x[cohort, 0] * spread + shift
     return _with_outcome(rng, pd.DataFrame(x, columns=list("abcde")), cohort, 0.5)
 
@@ -58,7 +59,8 @@ def sites(rng: np.random.Generator, count: int, size: int, chances: Any) -> pd.D
     """Sites take their chance of treatment from ``chances`` in turn; ``a`` is a site's trait."""
     site = np.arange(count * size + 1000) // size
     frame = pd.DataFrame(rng.normal(size=(len(site), 5)), columns=list("abcde"))
-    frame["site"], frame["a"] = site, rng.normal(size=site[-1] + 1)[site]
+    frame["site"] = site
+    frame["a"] = rng.normal(size=site[-1] + 1)[site]
     return _with_outcome(rng, frame, site >= count, np.resize(chances, site[-1] + 1)[site])
 
 

@@ -14,9 +14,11 @@ from scipy.special import expit, log_ndtr, ndtr
 import drifttransport as dt
 
 HORIZON = 1.5
-_X1, _X2 = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-2.5, 2.5, 26)] * 2))
+_AXIS = np.linspace(-2.5, 2.5, 26)
+_X1, _X2 = map(np.ravel, np.meshgrid(_AXIS, _AXIS))
 _EDGES = np.linspace(-7, 7, 1401)  # of the normal score from which an outcome is made
-_SCORES, _BELOW = (_EDGES[1:] + _EDGES[:-1]) / 2, ndtr(_EDGES)
+_SCORES = (_EDGES[1:] + _EDGES[:-1]) / 2
+_BELOW = ndtr(_EDGES)
 _CORRELATION = 0.1  # of the scores within a cluster's arm; half of it is shared by both arms
 
 
@@ -66,7 +68,7 @@ class Hidden:
     def _treated(self) -> np.ndarray:
         return expit(-0.6 + self.selection * _X1)
 
-    def _density(self, in_trial: bool) -> np.ndarray:
+    def _density(self, *, in_trial: bool) -> np.ndarray:
         mass = np.exp(-(_X1**2 + _X2**2) / 2 + in_trial * self.shift * (_X1 + _X2))
         return mass / mass.sum()
 
@@ -78,7 +80,7 @@ class Hidden:
     def _members(self) -> np.ndarray:
         """The population's mass at each point, by the arm that the cohort would give it."""
         share = self._trial_share
-        mass = share * self._density(True) + (1 - share) * self._density(False)
+        mass = share * self._density(in_trial=True) + (1 - share) * self._density(in_trial=False)
         kept = {"treated": [[0], [1]], "untreated": [[1], [0]]}.get(self.population, 1)
         mass = mass * np.array([1 - self._treated, self._treated]) * kept
         return mass / mass.sum()
@@ -113,7 +115,8 @@ class Hidden:
 
     @cached_property
     def _bounds(self) -> list[float]:
-        seen, unseen = self._means(), map(self._unseen, (-1, 1))
+        seen = self._means()
+        unseen = map(self._unseen, (-1, 1))
         return [float(np.sum(self._members * [u[1] - seen[0], seen[1] - u[0]])) for u in unseen]
 
     @cached_property
@@ -132,16 +135,20 @@ class Hidden:
         seen = self._means()
         return self.bound(1) + self.drift - self._members.sum(axis=0) @ (seen[1] - seen[0])
 
-    def _source(self, in_trial: bool, rng: np.random.Generator) -> pd.DataFrame:
+    def _source(self, rng: np.random.Generator, *, in_trial: bool) -> pd.DataFrame:
         size = self.trial if in_trial else self.cohort
         n = size * (4 if self.weights else 1)
-        point = rng.choice(len(_X1), n, p=self._density(in_trial))
-        x1, x2, score = _X1[point], _X2[point], rng.standard_normal(n)
+        point = rng.choice(len(_X1), n, p=self._density(in_trial=in_trial))
+        x1 = _X1[point]
+        x2 = _X2[point]
+        score = rng.standard_normal(n)
         treat = 1 * (rng.random(n) < (0.5 if in_trial else self._treated[point]))
         columns = {"x1": x1, "x2": x2, "treat": treat, "in_trial": in_trial}
-        if count := self.clusters:  # of unequal sizes
+        if self.clusters:  # of unequal sizes
+            count = self.clusters
             site = rng.choice(count, n, p=rng.dirichlet(np.full(count, 3)))
-            shared, own = rng.standard_normal(count), rng.standard_normal((count, 2))
+            shared = rng.standard_normal(count)
+            own = rng.standard_normal((count, 2))
             score *= np.sqrt(1 - _CORRELATION)
             score += np.sqrt(_CORRELATION / 2) * (shared[site] + own[site, treat])
             columns["site"] = site + count * in_trial
@@ -163,11 +170,15 @@ class Hidden:
 
     def data(self, seed: int) -> pd.DataFrame:
         rng = np.random.default_rng(seed)
-        return pd.concat([self._source(True, rng), self._source(False, rng)], ignore_index=True)
+        trial = self._source(rng, in_trial=True)
+        cohort = self._source(rng, in_trial=False)
+        return pd.concat([trial, cohort], ignore_index=True)
 
     def model(self, seed: int, **options: Any) -> dt.DriftTransport:
-        options |= {"weights": "w"} if self.weights else {}
-        options |= {"groups": "site"} if self.clusters else {}
+        if self.weights:
+            options["weights"] = "w"
+        if self.clusters:
+            options["groups"] = "site"
         options["population"] = self.population
         return dt.DriftTransport.from_formula(
             "y ~ treat | x1 + x2", self.data(seed), "in_trial", random_state=seed, **options

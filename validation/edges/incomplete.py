@@ -28,8 +28,10 @@ def _covered(model: dt.DriftTransport) -> Row:
 @quietly
 def one_source(option: str, random_state: int) -> Row:
     """A confounder of the cohort's, an effect modifier of the trial's, or two unlike trials."""
-    data, rng = design_with(**DIALS).data(random_state), np.random.default_rng([random_state, 1])
-    treat, noise = data["treat"], rng.standard_normal(len(data))
+    data = design_with(**DIALS).data(random_state)
+    rng = np.random.default_rng([random_state, 1])
+    treat = data["treat"]
+    noise = rng.standard_normal(len(data))
     extra, slope = {
         "cohort_only": (noise + 0.6 * treat, 0.7),
         "trial_only": (noise, 1 + 0.5 * treat),
@@ -37,17 +39,19 @@ def one_source(option: str, random_state: int) -> Row:
     }[option]
     data["extra"] = np.where(data["in_trial"] == (option != "cohort_only"), extra, np.nan)
     data["y"] += slope * data["extra"].fillna(0)
-    formula, options = "y ~ treat | x1 + x2", {option: "extra"}
+    formula = "y ~ treat | x1 + x2"
+    options = {option: "extra"}
     return _covered(dt.DriftTransport.from_formula(formula, data, "in_trial", **options))
 
 
-def with_gaps(data: pd.DataFrame, seed: int, chained: bool = False) -> pd.DataFrame:
+def with_gaps(data: pd.DataFrame, seed: int, *, chained: bool = False) -> pd.DataFrame:
     """Add a factor that modifies the effect, and blank a covariate in 30% of rows, by outcome.
 
     In each source, one arm loses the factor and the other a number. If ``chained``, each row loses
     each of the three covariates independently, about a fifth of the time.
     """
-    rng, treat = np.random.default_rng([seed, 1]), data["treat"]
+    rng = np.random.default_rng([seed, 1])
+    treat = data["treat"]
     chances = np.where(data[["in_trial"]], [0.45, 0.8], [1 / 3, 2 / 3])
     code = (rng.random((len(data), 1)) > chances).sum(axis=1)
     data = data.assign(
@@ -66,8 +70,8 @@ def with_gaps(data: pd.DataFrame, seed: int, chained: bool = False) -> pd.DataFr
 
 
 @quietly
-def imputed(n_imputations: int, random_state: int, chained: bool = False) -> Row:
-    data = with_gaps(design_with(**DIALS).data(random_state), random_state, chained)
+def imputed(n_imputations: int, random_state: int, *, chained: bool = False) -> Row:
+    data = with_gaps(design_with(**DIALS).data(random_state), random_state, chained=chained)
     given = "y ~ treat | x1 + x2 + grade", data, "in_trial"
     model = dt.DriftTransport.from_formula(
         *given, missing="impute", n_imputations=n_imputations, random_state=random_state

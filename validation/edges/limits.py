@@ -73,7 +73,8 @@ def r2_edge(design: str, random_state: int) -> Row:
     limit = drift_limit(dials)
     hidden = design_with(**dials, drift=-limit)
     model = hidden.model(random_state)
-    alone, both = (model.bounds(hidden.gamma, d, max_r2=hidden.r2) for d in (None, limit))
+    alone = model.bounds(hidden.gamma, None, max_r2=hidden.r2)
+    both = model.bounds(hidden.gamma, limit, max_r2=hidden.r2)
     return {
         "bounds": holds(alone.conf_int(), hidden.effect),
         "combined": holds(both.conf_int(), hidden.effect),
@@ -83,7 +84,8 @@ def r2_edge(design: str, random_state: int) -> Row:
 @quietly
 def floor_edge(outcome: str, cohort: int, random_state: int) -> list[Row]:
     """The interval against each of the sharp bounds, and the estimated width over theirs."""
-    model, rows = design_with(outcome=outcome, cohort=cohort).model(random_state), []
+    model = design_with(outcome=outcome, cohort=cohort).model(random_state)
+    rows = []
     for gamma in (2, 4):
         found = model.bounds(gamma)
         lower, upper = map(design_with(outcome=outcome, gamma=gamma).bound, (-1, 1))

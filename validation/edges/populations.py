@@ -36,15 +36,14 @@ def population_edge(population: str, design: str, sampling: str, random_state: i
 
     In the trial's own population only the cohort's can be, by its confounding and its drift.
     """
-    dials, limit = DESIGNS[design], drift_limit(DESIGNS[design])
+    dials = DESIGNS[design]
+    limit = drift_limit(DESIGNS[design])
     drift = limit if population == "trial" else -limit
     hidden = design_with(**dials, population=population, drift=drift)
     learner = dt.Learners(sampling="calibration") if sampling == "calibration" else "linear"
     model = hidden.model(random_state, learner=learner)
-    both, widened = (
-        model.bounds(hidden.gamma, limit, max_r2=hidden.r2),
-        model.combine(np.inf, limit),
-    )
+    both = model.bounds(hidden.gamma, limit, max_r2=hidden.r2)
+    widened = model.combine(np.inf, limit)
     cohort = both.estimates().set_index("estimator").loc["upper bound", ["ci_lower", "ci_upper"]]
     return {
         "combined": holds(both.conf_int(), hidden.effect),
@@ -57,20 +56,23 @@ def population_edge(population: str, design: str, sampling: str, random_state: i
 def external_controls(outcome: str, multiple: float, random_state: int) -> list[Row]:
     """The external controls' mean is off by a multiple of δ, at equal covariates."""
     hidden = design_with(outcome=outcome, trial=200, gamma=1, population="trial")
-    limit, data = drift_limit({"outcome": outcome}), hidden.data(random_state)
-    trial, controls = data[data["in_trial"]], data[~data["in_trial"] & (data["treat"] == 0)]
+    limit = drift_limit({"outcome": outcome})
+    data = hidden.data(random_state)
+    trial = data[data["in_trial"]]
+    controls = data[~data["in_trial"] & (data["treat"] == 0)]
     if outcome == "binary":  # a share of the controls without the event are given it
         chance = multiple * limit / (1 - hidden.control_mean)
         added = np.random.default_rng([random_state, 1]).random(len(controls)) < chance
         controls = controls.assign(y=np.maximum(controls["y"], added))
     else:
         controls = controls.assign(y=controls["y"] + multiple * limit)
-    both, single = (
-        dt.DriftTransport.from_formula(FORMULA, rows, target=controls, population="trial").combine(
-            max_drift=limit
-        )
-        for rows in (trial, trial[trial["treat"] == 1])
-    )
+
+    def combined(rows: pd.DataFrame) -> dt.CombinedResults:
+        model = dt.DriftTransport.from_formula(FORMULA, rows, target=controls, population="trial")
+        return model.combine(max_drift=limit)
+
+    both = combined(trial)
+    single = combined(trial[trial["treat"] == 1])
     alone = both.estimates().set_index("estimator").loc["trial only", ["ci_lower", "ci_upper"]]
     pooled, variance = effect(pd.concat([trial, controls]), trial, ["x1", "x2"])
     pooling = pooled + ndtri([0.025, 0.975]) * np.sqrt(variance)
@@ -85,8 +87,11 @@ def external_controls(outcome: str, multiple: float, random_state: int) -> list[
 def summaries(outcome: str, n: int, random_state: int) -> Row:
     """The target is known by the means and SDs of a fresh sample of ``n``."""
     hidden = design_with(outcome=outcome, cohort=n, gamma=1)
-    data, formula, options = hidden.data(random_state), FORMULA, {}
-    trial, cohort = data[data["in_trial"]], data.loc[~data["in_trial"], ["x1", "x2"]]
+    data = hidden.data(random_state)
+    formula = FORMULA
+    options = {}
+    trial = data[data["in_trial"]]
+    cohort = data.loc[~data["in_trial"], ["x1", "x2"]]
     if outcome == "restricted mean":
         time = trial["y"].mask(trial["y"] >= HORIZON, np.inf)
         censored = np.random.default_rng([random_state, 1]).exponential(3, len(trial))
@@ -146,7 +151,8 @@ def controls(run: Run) -> pd.DataFrame:
     results["covered"] = 100 * results["covered"].astype(float)
     groups = results.groupby(["outcome", "multiple", "estimator"], sort=False)
     table = groups[["covered", "length"]].mean().unstack()
-    if (images := Path("docs/images")).is_dir():
+    images = Path("docs/images")
+    if images.is_dir():
         controls_figure(table.loc["Gaussian"]).savefig(images / "external-controls.png", dpi=110)
     return table.stack()
 
