@@ -32,14 +32,16 @@ def _against_phreg() -> None:
         lost = rng.exponential(2 * np.exp(-columns @ np.linspace(-0.4, 0.4, 5)))
         time = np.minimum(lost, rng.exponential(size=n).clip(max=1))
         arguments = time, time == lost, columns
-        (slow, expected), (fast, found) = (timed(partial(f, *arguments)) for f in (_library, _own))
+        slow, expected = timed(partial(_library, *arguments))
+        fast, found = timed(partial(_own, *arguments))
         gap = np.abs(found - expected).max()  # the full and partial likelihoods differ by O(1/n)
         require(gap < 5 / n, f"Cox coefficients are {gap:.2g} apart")
         note = f"{1000 * fast:.1f} ms against {1000 * slow:,.0f} ms; coefficients within {gap:.0e}"
         report(f"{n:,} rows", slow / fast, note=note)
 
 
-DESIGN, TERMS = "loss follows prognosis", "x + entry + region"
+DESIGN = "loss follows prognosis"
+TERMS = "x + entry + region"
 
 
 def _bounds(data: pd.DataFrame, **options: Any) -> Any:
@@ -57,7 +59,7 @@ def _augmentation(rows: int = 200_000) -> None:
     for survival in ("risk", "rmst"):
         fit = partial(_bounds, data, survival=survival)
         own, cox = alternated(fit, partial(fit, censoring="cox"))
-        report(f"{survival}, over censoring='cox'", own / cox, 4, True, f"{own:.2f} s")
+        report(f"{survival}, over censoring='cox'", own / cox, 4, most=True, note=f"{own:.2f} s")
     for label, limits, design in (
         ("benchmarked limits", (), DESIGN),
         ("given limits", (1.5, 0.05), DESIGN),
@@ -65,10 +67,20 @@ def _augmentation(rows: int = 200_000) -> None:
     ):
         own = simulate(design, 0, rows)
         one, many = alternated(*(partial(_curves, own, n, limits, design) for n in (1, 50)))
-        report(f"50 times over one, {label}", many / one, 5, True, f"{many:.1f} s")
-    small, large = (peak_bytes(partial(_bounds, d)) for d in (data, simulate(DESIGN, 0, 10 * rows)))
-    report("peak memory at ten times the rows", large / small, 11, True, f"{large / 1e6:,.0f} MB")
-    one, many = (peak_bytes(partial(_curves, data, count, (1.5, 0.05))) for count in (1, 50))
+        report(f"50 times over one, {label}", many / one, 5, most=True, note=f"{many:.1f} s")
+    larger = simulate(DESIGN, 0, 10 * rows)
+    small = peak_bytes(partial(_bounds, data))
+    large = peak_bytes(partial(_bounds, larger))
+    del larger
+    report(
+        "peak memory at ten times the rows",
+        large / small,
+        11,
+        most=True,
+        note=f"{large / 1e6:,.0f} MB",
+    )
+    one = peak_bytes(partial(_curves, data, 1, (1.5, 0.05)))
+    many = peak_bytes(partial(_curves, data, 50, (1.5, 0.05)))
     report("peak memory of 50 times over one", many / one, note=f"{many / 1e6:,.0f} MB")
 
 

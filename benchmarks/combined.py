@@ -29,7 +29,7 @@ def combine() -> None:
         ("limits from the benchmarks", default, 2),
         ("Gamma and delta given", given, 0.5),
     ):
-        report(label, ours / peer, goal, True, f"{ours:.2f} s")
+        report(label, ours / peer, goal, most=True, note=f"{ours:.2f} s")
 
 
 def populations() -> None:
@@ -48,6 +48,7 @@ def calibration() -> None:
         lambda learner=learner: model(data, learner=learner).fit_known_drift()
         for learner in (dt.Learners(sampling="calibration"), "linear")
     ]
-    (fit, reference), (ours, logistic) = [work() for work in works], alternated(*works)
+    fit, reference = [work() for work in works]
+    ours, logistic = alternated(*works)
     require(abs(fit.ate - reference.ate) < reference.ate_se, "calibration and the logistic model")
-    report("calibration weights", ours / logistic, 2, True, f"{ours:.2f} s")
+    report("calibration weights", ours / logistic, 2, most=True, note=f"{ours:.2f} s")

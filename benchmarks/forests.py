@@ -59,8 +59,9 @@ def further_gamma() -> None:
     print("The bounds at a further Gamma: time over the first's")
     for name in NAMED:
         fitted = model(name)
-        first, further = (cpu(partial(fitted.bounds, gamma))[0] for gamma in (1.5, 2))
-        report(name, further / first, 0.1, True, f"{further:.2f} s against {first:.1f} s")
+        first = cpu(partial(fitted.bounds, 1.5))[0]
+        further = cpu(partial(fitted.bounds, 2))[0]
+        report(name, further / first, 0.1, most=True, note=f"{further:.2f} s against {first:.1f} s")
 
 
 def draw_seconds(learner: Any, draws: int) -> float:
@@ -91,13 +92,11 @@ def squared_error(learner: Learner, rows: int, odds: float | None, seed: int) ->
 
 def accuracy() -> None:
     print("Squared error about the true mean, over 5 samples: lightgbm-forest's over forest's")
-    learners = [model(name)._study.spec.learners for name in NAMED]
+    by_scikit, by_lightgbm = [model(name)._study.spec.learners for name in NAMED]
     for label, (rows, odds) in CASES.items():
         role = "outcome" if odds is None else "sampling"
-        theirs, ours = (
-            sum(squared_error(by_role[role], rows, odds, seed) for seed in range(5))
-            for by_role in learners
-        )
+        theirs = sum(squared_error(by_scikit[role], rows, odds, seed) for seed in range(5))
+        ours = sum(squared_error(by_lightgbm[role], rows, odds, seed) for seed in range(5))
         report(label, ours / theirs, note=f"{ours / theirs - 1:+.1%}")
 
 

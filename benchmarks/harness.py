@@ -11,7 +11,8 @@ def timed(work: Callable[[], Any], budget: float = 1.0) -> tuple[float, Any]:
 
     A first call that takes less than the budget only warms up.
     """
-    times, result = [], None
+    times = []
+    result = None
     while sum(times[1:]) <= budget and len(times) < 200:
         started = time.process_time()
         result = work()
@@ -28,18 +29,18 @@ def alternated(*works: Callable[[], Any], rounds: int = 4) -> list[float]:
 
 
 def report(
-    label: str, ratio: float, goal: float | None = None, most: bool = False, note: str = ""
+    label: str, ratio: float, goal: float | None = None, *, most: bool = False, note: str = ""
 ) -> None:
     verdict = ""
     if goal is not None:
         met = ratio <= goal if most else ratio >= goal
-        verdict = f"{'met' if met else 'MISSED'} {'<=' if most else '>='}{goal:g}"
-    print(
-        f"  {label:<50}{ratio:>9.{1 if ratio >= 1 else 3}f}x  {verdict:<13}{note}".rstrip(),
-        flush=True,
-    )
+        word = "met" if met else "MISSED"
+        sign = "<=" if most else ">="
+        verdict = f"{word} {sign}{goal:g}"
+    digits = 1 if ratio >= 1 else 3
+    print(f"  {label:<50}{ratio:>9.{digits}f}x  {verdict:<13}{note}".rstrip(), flush=True)
 
 
-def require(condition: bool, message: str) -> None:
+def require(condition: object, message: str) -> None:
     if not condition:
         raise SystemExit(f"The answers differ, so the timings mean nothing: {message}")

@@ -16,7 +16,9 @@ IMPUTATIONS = 20
 
 def main() -> None:
     print(f"{IMPUTATIONS} imputations, 5,000 rows, gaps in 3 covariates: time over the imputer's")
-    data, draw, spent = simulated(5000), imputer.draw_missing, []
+    data = simulated(5000)
+    draw = imputer.draw_missing
+    spent = []
     model(data).combine().summary()  # imports are not timed
     gappy = ["x1", "x2", "x3"]
     data[gappy] = data[gappy].mask(np.random.default_rng(0).random((len(data), 3)) < 0.2)

@@ -29,7 +29,8 @@ def adam(program: Program, target: np.ndarray, radius: np.ndarray) -> np.ndarray
         worst = program.weights * (residual + np.copysign(radius, residual))
         gradient = 2 * (program.ridge * point - worst @ program.basis)
         gradient += program.lasso * np.sign(point)
-        mean, square = 0.9 * mean + 0.1 * gradient, 0.999 * square + 0.001 * gradient**2
+        mean = 0.9 * mean + 0.1 * gradient
+        square = 0.999 * square + 0.001 * gradient**2
         move = mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.999**step)) + 1e-8)
         point = (point - 0.02 * move).clip(-program.bound, program.bound)
     return point

@@ -65,13 +65,16 @@ def peak_bytes(work: Callable[[], Any]) -> int:
 def nuisances() -> None:
     print("One nuisance fit, 800 rows: times faster than statsmodels")
     data = simulated(800)
-    x, w = whiten(sm.add_constant(data.filter(like="x")).to_numpy()), np.ones(800)
-    y, a = data["y"].to_numpy(), data["treat"].to_numpy(float)
+    x = whiten(sm.add_constant(data.filter(like="x")).to_numpy())
+    w = np.ones(800)
+    y = data["y"].to_numpy()
+    a = data["treat"].to_numpy(float)
     for name, ours, theirs in (
         ("least squares", lambda: least_squares(x, y, w), lambda: sm.WLS(y, x, w).fit()),
         ("logistic", lambda: logistic(x, a, w), lambda: sm.Logit(a, x).fit(disp=False)),
     ):
-        (fast, fit), (slow, reference) = timed(ours), timed(theirs)
+        fast, fit = timed(ours)
+        slow, reference = timed(theirs)
         require(np.allclose(fit.coefficients, reference.params, atol=1e-8), name)
         report(name, slow / fast)
 
@@ -79,8 +82,10 @@ def nuisances() -> None:
 def default_call() -> None:
     print("What users type, 200,000 rows: time over one zEpid fit, which gives no error")
     data = simulated(200_000)
-    peer, fitted = peer_seconds(data), model(data)
-    fit, drawn = fitted.fit(2), fitted.fit(2, n_boot=200, progress=False)
+    peer = peer_seconds(data)
+    fitted = model(data)
+    fit = fitted.fit(2)
+    drawn = fitted.fit(2, n_boot=200, progress=False)
     require(fit.cov_type == "sandwich" and fit.ate == drawn.ate, "the sandwich and bootstrap fits")
     require(abs(fit.ate_se / drawn.ate_se - 1) < 0.15, "the sandwich and bootstrap errors")
     for label, work, goal in (
@@ -88,7 +93,7 @@ def default_call() -> None:
         ("from_formula and sensitivity()", lambda: model(data).sensitivity(progress=False), 2),
     ):
         ours, _ = timed(work, budget=4)
-        report(label, ours / peer, goal, True, f"{ours:.2f} s")
+        report(label, ours / peer, goal, most=True, note=f"{ours:.2f} s")
     print("The default call with 50 covariates: times faster than its bootstrap")
     wide = Cell(trial=2500, cohort=2500, covariates=50)
     ours, fit = timed(lambda: wide.model(0).fit(2))
@@ -142,20 +147,20 @@ def growth() -> None:
         "default summary": default_fit,
     }
     for rows in (1_000_000, 10_000_000):
-        small, large = simulated(rows // 10), simulated(rows)
+        small = simulated(rows // 10)
+        large = simulated(rows)
         for name, call in calls.items():
-            label, work, tenth = (
-                f"{rows:,} rows, {name}",
-                partial(call, large),
-                partial(call, small),
-            )
+            label = f"{rows:,} rows, {name}"
+            work = partial(call, large)
+            tenth = partial(call, small)
             memory = peak_bytes(work) / (rows * 7 * 8)
             seconds, ten = alternated(work, partial(ten_times, tenth), rounds=3)
-            report(f"{label}: time", 10 * seconds / ten, 12, True, f"{seconds:.2f} s")
+            report(f"{label}: time", 10 * seconds / ten, 12, most=True, note=f"{seconds:.2f} s")
             report("  against one small fit, repeated", seconds / timed(tenth, 3)[0])
-            report(f"{label}: memory", memory, None if call is default_fit else 6, True)
+            report(f"{label}: memory", memory, None if call is default_fit else 6, most=True)
     print("A bootstrap's peak memory, 20,000 rows: 400 draws over 40")
     fitted = model(simulated(20_000))
     fitted.bounds(2)
-    many, few = (peak_bytes(partial(fitted.fit, 2, n_boot=n, progress=False)) for n in (400, 40))
-    report("fit", many / few, 1.1, True)
+    many = peak_bytes(partial(fitted.fit, 2, n_boot=400, progress=False))
+    few = peak_bytes(partial(fitted.fit, 2, n_boot=40, progress=False))
+    report("fit", many / few, 1.1, most=True)

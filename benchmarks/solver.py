@@ -23,14 +23,15 @@ CASES = {
 
 
 def problem(
-    rows: int, pseudo: str = "ipw", discrete: bool = False, **options: float
+    rows: int, pseudo: str = "ipw", *, discrete: bool = False, **options: float
 ) -> tuple[Program, np.ndarray, np.ndarray]:
     """The problem that ``fit(gamma=2)`` poses on the simulated linear design, with 7 terms."""
     data = dt.simulation.linear(2 * rows, random_state=0).data
     data = data[(data["in_trial"] == 0).cumsum() <= rows]
     columns = data.filter(like="x")
     if discrete:
-        columns, data = (columns > 0.2).astype(float), data.assign(y=data["y"].round())
+        columns = (columns > 0.2).astype(float)
+        data = data.assign(y=data["y"].round())
     nuisances = dt.DriftTransport(
         data["y"], data["treat"], columns, data["in_trial"]
     )._study.nuisances()
