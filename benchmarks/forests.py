@@ -86,7 +86,7 @@ def squared_error(learner: Learner, rows: int, odds: float | None, seed: int) ->
     signal = 0.8 * x[:, 1] + 0.5 * np.sin(2 * x[:, 2]) + x[:, 1] * (x[:, 3] > 1) / 2
     mean = signal if odds is None else expit(odds + signal)
     y = mean + rng.normal(size=len(x)) if odds is None else 1.0 * (rng.random(len(x)) < mean)
-    fit = learner.fit(x[:rows], y[:rows], np.ones(rows), odds is not None, None)
+    fit = learner.fit(x[:rows], y[:rows], np.ones(rows), binary=odds is not None, start=None)
     return float(np.mean((fit.predict(x[rows:]) - mean[rows:]) ** 2))
 
 

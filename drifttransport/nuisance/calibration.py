@@ -73,7 +73,7 @@ class CalibrationLearner(LinearLearner):
     names: tuple[str, ...] = ()
 
     def fit(
-        self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
+        self, features: Array, target: Array, weights: Array, *, binary: bool, start: Array | None
     ) -> LinearFit:
         assert self.rotation is not None
         to_columns = np.linalg.inv(self.rotation)[:, 1:]

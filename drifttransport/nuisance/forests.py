@@ -141,7 +141,7 @@ class LightGBMForest:
             ) from error
 
     def fit(
-        self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
+        self, features: Array, target: Array, weights: Array, *, binary: bool, start: Array | None
     ) -> Predictor:
         import lightgbm
 

@@ -197,7 +197,7 @@ class Leverage:
             return self._fit.models[0], self._folds[0].root
         task = self._fit.task
         x, y, w = task.data(task.rows)
-        model = self._learner.fit(x, y, w, self._logistic, None)
+        model = self._learner.fit(x, y, w, binary=self._logistic, start=None)
         return model, self._root(model, self._weights)
 
     @cached_property

@@ -60,7 +60,7 @@ class LinearLearner:
     rotation: Array | None = None
 
     def fit(
-        self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
+        self, features: Array, target: Array, weights: Array, *, binary: bool, start: Array | None
     ) -> LinearFit:
         if binary:
             return logistic(features, target, weights, start, self.rotation)

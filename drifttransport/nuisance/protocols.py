@@ -16,7 +16,7 @@ class Predictor(Protocol):
 
 class Learner(Protocol):
     def fit(
-        self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
+        self, features: Array, target: Array, weights: Array, *, binary: bool, start: Array | None
     ) -> Predictor: ...
 
 

@@ -148,7 +148,7 @@ def regress(
                 f"Only one arm or source is left to fit the {task.name} on. Use fewer folds, "
                 "or more data."
             )
-        model = learner.fit(x, y, w, task.levels is not None, start)
+        model = learner.fit(x, y, w, binary=task.levels is not None, start=start)
         if isinstance(model, LinearFit) and len(y) <= x.shape[1] - len(model.aliased):
             raise _too_few(task, len(y))
         if held is None:

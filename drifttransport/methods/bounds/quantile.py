@@ -18,7 +18,7 @@ class QuantileLearner:
     level: float
 
     def fit(
-        self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
+        self, features: Array, target: Array, weights: Array, *, binary: bool, start: Array | None
     ) -> Predictor:
         from statsmodels.regression.quantile_regression import QuantReg
 

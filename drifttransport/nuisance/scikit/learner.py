@@ -83,7 +83,7 @@ class ScikitLearner:
         )
 
     def fit(
-        self, features: Array, target: Array, weights: Array, binary: bool, start: Array | None
+        self, features: Array, target: Array, weights: Array, *, binary: bool, start: Array | None
     ) -> Predictor:
         if np.ptp(target) == 0:  # classifiers refuse a single class
             return Constant(float(target[0]))
