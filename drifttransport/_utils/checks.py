@@ -21,16 +21,23 @@ def check_number(
 ) -> float:
     """Return a finite number in [low, high), or in (low, high) if strict."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and math.isfinite(value) and low <= value < high) or (strict and value == low):
-        wanted = f" {'above' if strict else 'of at least'} {low:g}" if low > -math.inf else ""
-        wanted += f" and below {high:g}" if high < math.inf else ""
-        raise ValueError(f"{name} must be a finite number{wanted}; got {listing([value])}.")
-    return float(value)
+    if real and math.isfinite(value):
+        in_range = low < value < high if strict else low <= value < high
+        if in_range:
+            return float(value)
+    wanted = "a finite number"
+    if low > -math.inf:
+        wanted += f" above {low:g}" if strict else f" of at least {low:g}"
+    if high < math.inf:
+        wanted += f" and below {high:g}"
+    raise ValueError(f"{name} must be {wanted}; got {listing([value])}.")
 
 
 def whole(value: Any) -> Any:
     """A whole float as an integer, since R's 5 arrives as 5.0; anything else as it is."""
-    return int(value) if isinstance(value, float | np.floating) and value.is_integer() else value
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return int(value)
+    return value
 
 
 def check_integer(name: str, value: Any, low: int) -> int:
@@ -59,8 +66,10 @@ def check_max_drift(max_drift: Any) -> float | None:
 
 
 def check_max_r2(max_r2: Any) -> float | None:
-    if max_r2 is None or (isinstance(max_r2, numbers.Real) and max_r2 == 1):
-        return None if max_r2 is None else 1.0
+    if max_r2 is None:
+        return None
+    if isinstance(max_r2, numbers.Real) and max_r2 == 1:
+        return 1.0
     return check_number("max_r2, a share of the variance up to 1,", max_r2, 0, 1)
 
 

@@ -34,7 +34,8 @@ def take_rows_by_role(matrices: Mapping[str, Array], rows: IntArray) -> dict[str
 
 def select_rows(mask: Mask, *arrays: NDArray[Any]) -> list[Array]:
     """Select rows by a mask, without copies when they are adjacent."""
-    first, count = int(mask.argmax()), np.count_nonzero(mask)
+    first = int(mask.argmax())
+    count = np.count_nonzero(mask)
     if mask[first : first + count].all():
         return [array[first : first + count] for array in arrays]
     rows = mask.nonzero()[0]
@@ -73,7 +74,8 @@ def independent_columns(factor: Array, tolerance: Array | float) -> IntArray:
     span = np.empty((min(factor.shape), len(factor)))
     kept: list[int] = []
     for j in range(width):
-        residual, found = factor[:, j], span[: len(kept)]
+        residual = factor[:, j]
+        found = span[: len(kept)]
         for _ in range(2):  # the second pass restores orthogonality
             residual = residual - (found @ residual) @ found
         norm = np.linalg.norm(residual)
@@ -116,9 +118,11 @@ def inverse_root(matrix: Array, floor: float) -> Array:
 
 def pseudo_inverse(matrix: Array) -> Array:
     """A pseudo-inverse of a Gram matrix that does not depend on the columns' units."""
-    size = column_sizes(matrix)
-    size = np.outer(size, size)
-    return np.linalg.pinv(matrix / size, 1e-12, hermitian=True) / size if size.size else matrix
+    if not matrix.size:
+        return matrix
+    sizes = column_sizes(matrix)
+    scale = np.outer(sizes, sizes)
+    return np.linalg.pinv(matrix / scale, 1e-12, hermitian=True) / scale
 
 
 def standardised(features: Array) -> Array:

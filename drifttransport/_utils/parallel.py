@@ -31,7 +31,7 @@ class Execution:
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_jobs", whole(self.n_jobs))
         integer = isinstance(self.n_jobs, numbers.Integral) and not isinstance(self.n_jobs, bool)
-        if self.n_jobs is not None and not (integer and self.n_jobs):
+        if self.n_jobs is not None and (not integer or self.n_jobs == 0):
             raise ValueError(
                 f"n_jobs must be a number of processes, or -1 for all; got {self.n_jobs!r}."
             )
@@ -47,7 +47,13 @@ class Execution:
 
         A log keeps every redraw, so it gets at most ten, half a minute or more apart.
         """
-        sparse = {"mininterval": _LOG_SECONDS, "maxinterval": float("inf"), "miniters": total / 10}
+        pace = {}
+        if not _can_redraw(sys.stderr):
+            pace = {
+                "mininterval": _LOG_SECONDS,
+                "maxinterval": float("inf"),
+                "miniters": total / 10,
+            }
         return tqdm(
             total=total,
             desc=description,
@@ -55,7 +61,7 @@ class Execution:
             delay=_QUIET_SECONDS if self.progress == "auto" else 0,
             disable=not self.progress or sys.stderr is None,
             leave=False,
-            **({} if _can_redraw(sys.stderr) else sparse),
+            **pace,
         )
 
     def map(
@@ -69,7 +75,8 @@ class Execution:
                     result = function(payload, task)
                 yield result
             return
-        job, backend = _Job(function, payload), joblib.parallel.get_active_backend()[0]
+        job = _Job(function, payload)
+        backend, _ = joblib.parallel.get_active_backend()
         if getattr(backend, "uses_threads", False):
             # Unlike joblib's pool, this one waits for its threads after an error.
             with filters_kept, single_threaded(), ThreadPoolExecutor(workers) as pool:
@@ -95,7 +102,8 @@ class _Job:
     """
 
     def __init__(self, function: Callable[[Any, Any], Any], payload: Any) -> None:
-        self.function, self.payload = function, payload
+        self.function = function
+        self.payload = payload
         self.config = sys.modules["sklearn"].get_config() if "sklearn" in sys.modules else None
 
     def result(self) -> "_Job":
@@ -131,12 +139,14 @@ def _run_in_thread(job: _Job, task: Any) -> Any:
 
 
 def _run_pickled(job: bytes, task: bytes) -> bytes:
-    return bytes(cloudpickle.dumps(_run(cloudpickle.loads(job), cloudpickle.loads(task))))
+    result = _run(cloudpickle.loads(job), cloudpickle.loads(task))
+    return bytes(cloudpickle.dumps(result))
 
 
 def _in_rounds(job: _Job, tasks: Sequence[Any], workers: int) -> Iterator[Any]:
     """For backends such as multiprocessing, which neither stream nor pickle local functions."""
-    call, size = partial(joblib.delayed(_run_pickled), cloudpickle.dumps(job)), _ROUND * workers
+    call = partial(joblib.delayed(_run_pickled), cloudpickle.dumps(job))
+    size = _ROUND * workers
     with joblib.Parallel(n_jobs=workers) as parallel:
         for start in range(0, len(tasks), size):
             calls = (call(cloudpickle.dumps(task)) for task in tasks[start : start + size])

@@ -29,7 +29,8 @@ def single_threaded() -> Iterator[None]:
     with ExitStack() as undo:
         with _LOCK:
             for pool in _thread_pools(len(sys.modules)):
-                if (threads := pool.get_num_threads()) not in (None, 1):
+                threads = pool.get_num_threads()
+                if threads not in (None, 1):
                     pool.set_num_threads(1)
                     undo.callback(pool.set_num_threads, threads)
         yield
@@ -41,7 +42,9 @@ class _KeptFilters:
     pandas and scikit-learn use ``catch_warnings``, whose filters outlive it if threads overlap.
     """
 
-    users, undo = 0, ExitStack()
+    def __init__(self) -> None:
+        self.users = 0
+        self.undo = ExitStack()
 
     def __enter__(self) -> None:
         with _LOCK:
@@ -62,7 +65,8 @@ filters_kept = _KeptFilters()
 @contextmanager
 def ignoring(message: str) -> Iterator[None]:
     """Ignore the warnings that start with a pattern, by adding one filter and taking it out."""
-    entry = ("ignore", re.compile(f"{message}(?#{threading.get_ident()})"), Warning, None, 0)
+    pattern = re.compile(f"{message}(?#{threading.get_ident()})")  # unlike any other thread's
+    entry = ("ignore", pattern, Warning, None, 0)
     filters: Any = warnings.filters
     filters.insert(0, entry)
     try:

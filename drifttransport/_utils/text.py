@@ -32,12 +32,18 @@ class Verbatim(str):
 def reword(text: str, change: Callable[[str], str]) -> str:
     if isinstance(text, Verbatim):
         return text
-    return "".join(part if i % 2 else change(part) for i, part in enumerate(_QUOTED.split(text)))
+    parts = _QUOTED.split(text)
+    parts[::2] = [change(part) for part in parts[::2]]  # those between are in quotes
+    return "".join(parts)
+
+
+def _spell(text: str) -> str:
+    return _SYMBOL.sub(lambda found: _SPELLINGS[found[0]], text)
 
 
 def spelled(text: str) -> str:
     """Our symbols in ASCII."""
-    return reword(text, lambda part: _SYMBOL.sub(lambda found: _SPELLINGS[found[0]], part))
+    return reword(text, _spell)
 
 
 def listing(values: Iterable[Any], most: int = 5) -> str:
@@ -45,11 +51,13 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     items = list(values)
     plain = [v.item() if isinstance(v, np.generic) else v for v in items[:most]]
     shown = ", ".join(repr(v)[:60] for v in plain)
-    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+    if len(items) > most:
+        return f"{shown} and {len(items) - most:,} more"
+    return shown
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def suggestion(name: str, choices: Iterable[Any]) -> str:
@@ -63,24 +71,34 @@ def suggestion(name: str, choices: Iterable[Any]) -> str:
 
 def number(value: float, digits: int = 4) -> str:
     """``digits`` decimals; an exponent only for a value too small or too large for them."""
-    digits = int(digits) if isinstance(digits, float) and digits % 1 == 0 else digits
+    if isinstance(digits, float) and digits % 1 == 0:
+        digits = int(digits)
     if not isinstance(digits, Integral) or isinstance(digits, bool) or digits < 0:
         raise ValueError(f"digits must be a whole number of decimals, 0 or more; got {digits!r}.")
     if math.isnan(value):
         return MISSING
-    if value and not 10.0 ** -max(digits, 4) <= abs(value) < 10.0 ** max(10 - digits, 6):
-        return f"{value:.{max(digits - 1, 1)}e}"
-    return f"{value + 0:.{digits}f}"
+    smallest = 10.0 ** -max(digits, 4)
+    too_large = 10.0 ** max(10 - digits, 6)
+    if value == 0 or smallest <= abs(value) < too_large:
+        return f"{value + 0:.{digits}f}"  # adding zero turns -0.0 into 0.0
+    decimals = max(digits - 1, 1)
+    return f"{value:.{decimals}e}"
 
 
 def probability(value: float) -> str:
-    return MISSING if math.isnan(value) else "<0.001" if value < 0.0005 else f"{value:.3f}"
+    if math.isnan(value):
+        return MISSING
+    if value < 0.0005:
+        return "<0.001"
+    return f"{value:.3f}"
 
 
 def limit(value: float) -> str:
     """A value of Γ, R² or δ: as it was typed or, if it was computed, to three digits."""
     typed = math.isclose(float(f"{value:g}"), value, rel_tol=1e-12)
-    return f"{value if typed else float(f'{value:.3g}'):g}"
+    if not typed:
+        value = float(f"{value:.3g}")
+    return f"{value:g}"
 
 
 def interval_header(alpha: float) -> list[str]:
