@@ -43,9 +43,8 @@ def draw(group: tuple, rng: np.random.Generator) -> pd.DataFrame:
     share = 0.5 if in_trial else np.where(treat, GAMMA, 1) / (1 + GAMMA)
     healthy = rng.random(n) < share
     mean = 60 + 0.8 * rows["cd4base"] - 0.02 * (rows["cd8base"] - 850) + 100 * (healthy - 0.5)
-    outcome = (
-        mean + treat * true_effect(rows) + rng.uniform(-1, 1, (2, n)).sum(axis=0) * 0.35 * mean
-    )
+    noise = rng.uniform(-1, 1, (2, n)).sum(axis=0) * 0.35 * mean
+    outcome = mean + treat * true_effect(rows) + noise
     rows.insert(0, "treat", treat.astype(int))
     rows.insert(0, "cd4", outcome.round().astype(int))
     return rows
@@ -54,7 +53,9 @@ def draw(group: tuple, rng: np.random.Generator) -> pd.DataFrame:
 def build() -> tuple[pd.DataFrame, float]:
     rng = np.random.default_rng(SEED)
     data = pd.concat([draw(group, rng) for group in GROUPS], ignore_index=True)
-    return data, round(float(true_effect(data[data["in_trial"] == 0]).mean()), 4)
+    cohort = data[data["in_trial"] == 0]
+    benchmark = float(true_effect(cohort).mean())
+    return data, round(benchmark, 4)
 
 
 def main() -> None:

@@ -21,7 +21,8 @@ def first_grade() -> pd.DataFrame:
     needed = ["read1", "math1", "gender", "ethnicity", "birth", "experience1", "lunch1"]
     complete = star.dropna(subset=needed)
     print(f"{len(star)} pupils, of whom {len(star) - len(complete)} are dropped as incomplete")
-    year, quarter = complete["birth"].str[:4].astype(int), complete["birth"].str[-1].astype(int)
+    year = complete["birth"].str[:4].astype(int)
+    quarter = complete["birth"].str[-1].astype(int)
     return pd.DataFrame(
         {
             "score": (complete["read1"] + complete["math1"]) / 2,
@@ -49,8 +50,10 @@ def build(seed: int = SEED) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The extract, still with its lunch column, and the cohort before thinning."""
     pupils = first_grade()
     cohort = pupils[pupils["in_trial"] == 0]
-    kept = cohort[np.random.default_rng(seed).random(len(cohort)) < acceptance(cohort)]
-    return pd.concat([pupils[pupils["in_trial"] == 1], kept]), cohort
+    trial = pupils[pupils["in_trial"] == 1]
+    rng = np.random.default_rng(seed)
+    kept = cohort[rng.random(len(cohort)) < acceptance(cohort)]
+    return pd.concat([trial, kept]), cohort
 
 
 def experimental_effect(cohort: pd.DataFrame) -> tuple[float, float]:
@@ -68,7 +71,8 @@ def main() -> None:
     data.drop(columns="lunch").to_csv(OUT / "star.csv", index=False, lineterminator="\n")
     (OUT / "star.json").write_text(json.dumps({"benchmark": benchmark, "benchmark_se": se}) + "\n")
 
-    kept, covariates = data[data["in_trial"] == 0], "female + black + age + experience"
+    kept = data[data["in_trial"] == 0]
+    covariates = "female + black + age + experience"
     print(
         f"trial {data['in_trial'].sum()}; cohort {len(cohort)} before thinning, {len(kept)} after"
     )
@@ -77,15 +81,13 @@ def main() -> None:
         estimate = smf.ols(f"score ~ {terms}", cohort).fit().params["small"]
         print(f"ignoring schools, {terms}: {estimate:.2f}")
     for name, frame in (("before", cohort), ("after", kept)):
-        means = frame.assign(free=frame["lunch"] == "free")[
-            ["free", "female", "black", "age"]
-        ].mean()
+        with_free = frame.assign(free=frame["lunch"] == "free")
+        means = with_free[["free", "female", "black", "age"]].mean()
         print(name, means.round(3).to_dict())
-    odds = [
-        smf.logit(f"small ~ {covariates}{extra}", kept).fit(disp=False).fittedvalues
-        for extra in ("", " + lunch")
-    ]
-    ratios = np.exp((odds[0] - odds[1]).abs()).quantile([0.5, 0.95, 1])
+    without_lunch = smf.logit(f"small ~ {covariates}", kept).fit(disp=False)
+    with_lunch = smf.logit(f"small ~ {covariates} + lunch", kept).fit(disp=False)
+    log_ratios = (without_lunch.fittedvalues - with_lunch.fittedvalues).abs()
+    ratios = np.exp(log_ratios).quantile([0.5, 0.95, 1])
     print("odds ratio of the withheld lunch status:", ratios.round(2).to_dict())
 
 

@@ -30,7 +30,10 @@ _ACTG_NAMES = {"cd4": "cd420", "weight": "wtkg", "cd4base": "cd40", "cd8base": "
 
 
 def select_sex(trial: pd.DataFrame, sample: str) -> pd.DataFrame:
-    return trial if sample == "all" else trial[trial["female"] == int(sample == "women")]
+    if sample == "all":
+        return trial
+    female = 1 if sample == "women" else 0
+    return trial[trial["female"] == female]
 
 
 def load_actg175(path: str | os.PathLike[str], sample: str | None = None) -> Dataset:
@@ -70,9 +73,10 @@ def load_actg175(path: str | os.PathLike[str], sample: str | None = None) -> Dat
     data = data.assign(female=1 - data["gender"], in_trial=1).drop(columns="gender")
     description = f"ACTG 175 (Hammer et al. 1996): {plural(len(data), 'row')} read."
     if sample is not None:
-        kept = select_sex(data[data["cd4base"] != 0], sample)
+        zero_cd4 = data["cd4base"] == 0
+        kept = select_sex(data[~zero_cd4], sample)
         description += (
-            f" Dropped {int((data['cd4base'] == 0).sum())} with a baseline CD4 count of zero; "
+            f" Dropped {zero_cd4.sum()} with a baseline CD4 count of zero; "
             f"the sample {sample!r} has {len(kept):,}."
         )
         data = kept.reset_index(drop=True)

@@ -85,7 +85,13 @@ def load_star() -> Dataset:
     )
     formula = "score ~ small | female + black + age + experience"
     return Dataset(
-        data, formula, "in_trial", description, facts["benchmark"], facts["benchmark_se"], "school"
+        data,
+        formula,
+        "in_trial",
+        description,
+        benchmark=facts["benchmark"],
+        benchmark_se=facts["benchmark_se"],
+        groups="school",
     )
 
 
@@ -106,12 +112,11 @@ def load_hiv(sample: str = "women") -> Dataset:
     check_choice("sample", sample, SAMPLES)
     data, facts = _read("hiv")
     trial = select_sex(data[data["in_trial"] == 1], sample)
-    data = pd.concat([trial, data[data["in_trial"] == 0]], ignore_index=True)
+    cohort = data[data["in_trial"] == 0]
+    data = pd.concat([trial, cohort], ignore_index=True).drop(columns="female")
     description = (
         "Simulated data: no row is a real person. A trial and a cohort of the sizes of ACTG 175 "
         "and WIHS, with a drift in the effect and hidden confounding of "
         f"Gamma = {facts['gamma']:g} in the cohort."
     )
-    return Dataset(
-        data.drop(columns="female"), FORMULA, "in_trial", description, facts["benchmark"]
-    )
+    return Dataset(data, FORMULA, "in_trial", description, benchmark=facts["benchmark"])
