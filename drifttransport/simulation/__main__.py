@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     from .heatmaps import heatmaps
 
-    name = options.design + "-scaled" * options.scale
+    name = f"{options.design}-scaled" if options.scale else options.design
     grid = {
         "design": [options.design],
         "scale": [options.scale],

@@ -62,14 +62,20 @@ class _Population:
     squares: bool = False
 
     def covariates(self, uniform: Array) -> Array:
-        return 0.2 + (np.sqrt(0.5) * ndtri(uniform) if self.gaussian else 2.4 * (uniform - 0.5))
+        if self.gaussian:
+            return 0.2 + np.sqrt(0.5) * ndtri(uniform)
+        return 0.2 + 2.4 * (uniform - 0.5)
 
     def selection(self, x: Array, u: Array) -> Array:
-        return expit(-1 - 0.2 * self.index(x) - 0.1 * self.gaussian * u)
+        log_odds = -1 - 0.2 * self.index(x)
+        if self.gaussian:
+            log_odds -= 0.1 * u
+        return expit(log_odds)
 
     def coefficients(self, arm: int, strength: float = 1.0) -> dict[str, float]:
         found = dict(zip(NAMES, BETA if arm else ALPHA, strict=True))
-        found |= {name: arm * value for name, value in SQUARES.items() if self.squares}
+        if self.squares:
+            found |= {name: arm * value for name, value in SQUARES.items()}
         return {name: strength * float(value) for name, value in found.items()}
 
     def arm_drift(self, x: Array, arm: int) -> Array:
@@ -84,7 +90,8 @@ def _cohort_means(population: _Population) -> tuple[float, float]:
 
     points = qmc.Sobol(7, scramble=False).random_base2(18) + 2.0**-19
     x = population.covariates(points[:, :6])
-    weights = 1 - population.selection(x, np.sqrt(0.5) * ndtri(points[:, 6]))
+    u = np.sqrt(0.5) * ndtri(points[:, 6])
+    weights = 1 - population.selection(x, u)
     drift = population.arm_drift(x, 1) - population.arm_drift(x, 0)
     effect = 2 + 2 * population.index(x)
     return float(np.average(effect, weights=weights)), float(np.average(drift, weights=weights))
@@ -99,30 +106,32 @@ def extreme_ranks(treated: Mask, gamma: float, rng: np.random.Generator) -> Arra
     tail = 1 / (1 + gamma)
     high = rng.random(len(treated)) < np.where(treated, tail, 1 - tail)
     within = rng.random((2, len(treated)))
-    return np.array(
-        [
-            np.where(high, tail + (1 - tail) * within[0], tail * within[0]),
-            np.where(high, 1 - tail * within[1], (1 - tail) * within[1]),
-        ]
-    )
+    control_ranks = np.where(high, tail + (1 - tail) * within[0], tail * within[0])
+    treated_ranks = np.where(high, 1 - tail * within[1], (1 - tail) * within[1])
+    return np.array([control_ranks, treated_ranks])
 
 
 def _draw(
     name: str, population: _Population, n: int, confounding: float, strength: float, seed: Any
 ) -> SimulatedData:
-    n, strength = check_integer("n", n, 1), check_number("bias_strength", strength)
+    n = check_integer("n", n, 1)
+    strength = check_number("bias_strength", strength)
     rng = np.random.default_rng(resolve_seed(seed))
-    x, u = population.covariates(rng.random((n, 6))), np.sqrt(0.5) * rng.standard_normal(n)
-    index, in_trial = population.index(x), rng.random(n) < population.selection(x, u)
+    x = population.covariates(rng.random((n, 6)))
+    u = np.sqrt(0.5) * rng.standard_normal(n)
+    index = population.index(x)
+    in_trial = rng.random(n) < population.selection(x, u)
     hidden = confounding * u if population.gaussian else 0
-    treated = rng.random(n) < np.where(in_trial, 0.5, expit(-0.1 + 0.3 * index + 4 * hidden))
+    cohort_propensity = expit(-0.1 + 0.3 * index + 4 * hidden)
+    treated = rng.random(n) < np.where(in_trial, 0.5, cohort_propensity)
     if population.gaussian:
         unconfounded = confounding == 0
         gamma = 1.0 if unconfounded else None
         trial_noise = np.sqrt(0.5) * rng.standard_normal((2, n))
         noise = np.sqrt(0.8) * rng.standard_normal((2, n)) + 2 * hidden
     else:
-        unconfounded, gamma = confounding == 1, confounding
+        unconfounded = confounding == 1
+        gamma = confounding
         trial_noise = 2.4 * (rng.random((2, n)) - 0.5)
         noise = 3 * (extreme_ranks(treated, gamma, rng) - 0.5)
         noise[1] -= 1.5 * (gamma - 1) / (gamma + 1)  # so that the effect does not vary with Γ
@@ -134,17 +143,21 @@ def _draw(
         y=np.where(treated, outcomes[1], outcomes[0]),
         in_trial=in_trial.astype(int),
     )
-    arms = population.coefficients(0, strength), population.coefficients(1, strength)
+    control_params = population.coefficients(0, strength)
+    treated_params = population.coefficients(1, strength)
     effect, drift = _cohort_means(population)
     return SimulatedData(
-        data,
-        f"y ~ treat | {' + '.join(NAMES)} | 0 + {' + '.join(arms[1])}",
-        "in_trial",
-        f"Simulated: the {name} design, with confounding {confounding:g} and drift {strength:g}.",
-        effect + strength * drift,
+        data=data,
+        formula=f"y ~ treat | {' + '.join(NAMES)} | 0 + {' + '.join(treated_params)}",
+        source="in_trial",
+        description=(
+            f"Simulated: the {name} design, with confounding {confounding:g} "
+            f"and drift {strength:g}."
+        ),
+        benchmark=effect + strength * drift,
         drift=pd.Series(drifts[1] - drifts[0]),
-        drift_params=pd.Series(arms[1]) - pd.Series(arms[0]),
-        arm_drifts=arms if unconfounded else None,
+        drift_params=pd.Series(treated_params) - pd.Series(control_params),
+        arm_drifts=(control_params, treated_params) if unconfounded else None,
         gamma=gamma,
         effects=pd.Series(outcomes[1] - outcomes[0]),
     )
@@ -200,7 +213,8 @@ def quadratic(
     n: int, *, u_strength: float = 1.0, bias_strength: float = 1.5, random_state: Any = None
 ) -> SimulatedData:
     """Draw as in `linear`, with ``bias_strength`` × (0.6x₁² - 0.3x₂²) added to the drift."""
-    u_strength, population = check_number("u_strength", u_strength, 0), _Population(squares=True)
+    u_strength = check_number("u_strength", u_strength, 0)
+    population = _Population(squares=True)
     return _draw("quadratic", population, n, u_strength, bias_strength, random_state)
 
 

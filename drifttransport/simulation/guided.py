@@ -40,14 +40,15 @@ def data_guided(
         The model's complete rows, with ``sim_outcome``, ``sim_treat`` and ``sim_in_trial``
         added. ``benchmark`` is the true conditional effect averaged over the cohort's rows.
     """
-    gamma, down = check_gamma(gamma), check_choice("bias", bias, ("up", "down")) == "down"
+    gamma = check_gamma(gamma)
+    down = check_choice("bias", bias, ("up", "down")) == "down"
     if not isinstance(model, DriftTransport) or model.formula is None:
         raise ValueError("data_guided needs a model from DriftTransport.from_formula.")
-    study, rng = (
-        for_the_paper(model._study, "data_guided"),
-        np.random.default_rng(resolve_seed(random_state)),
-    )
-    design, sample, nuisances = study.design, study.design.sample, study.nuisances()
+    study = for_the_paper(model._study, "data_guided")
+    rng = np.random.default_rng(resolve_seed(random_state))
+    design = study.design
+    sample = design.sample
+    nuisances = study.nuisances()
     check_shared_terms(study, "data_guided")
     if study.imputations:
         raise DataError("data_guided() needs one complete frame, not several imputations.")
@@ -55,31 +56,44 @@ def data_guided(
         raise DataError(
             "data_guided() needs every row's outcome; it simulates no dropout or censoring."
         )
-    in_trial, cohort_propensity = sample.in_trial, nuisances.cohort_propensity
+    in_trial = sample.in_trial
+    cohort_propensity = nuisances.cohort_propensity
     propensity = np.where(in_trial, nuisances.trial_propensity(), cohort_propensity)
     treated = rng.random(len(sample)) < propensity
     ranks = extreme_ranks(treated, gamma, rng)
-    ranks = np.where(in_trial, rng.random(ranks.shape), ranks if down else 1 - ranks)
+    if not down:
+        ranks = 1 - ranks
+    ranks = np.where(in_trial, rng.random(ranks.shape), ranks)
 
-    outcomes, cate = [], nuisances.contrast(trial=False)
+    outcomes = []
+    cate = nuisances.contrast(trial=False)
+    sign = 1 if down else -1
     for arm in (0, 1):
-        means = [nuisances.outcome(trial, arm).values for trial in (False, True)]
-        mean = np.where(in_trial, means[1], means[0])
+        cohort_mean = nuisances.outcome(trial=False, arm=arm).values
+        trial_mean = nuisances.outcome(trial=True, arm=arm).values
+        mean = np.where(in_trial, trial_mean, cohort_mean)
         if sample.levels is None:
             cells = [sample.cell(trial, arm) for trial in (False, True)]
             squares = (sample.outcome - mean) ** 2
-            sd = [np.sqrt(np.average(squares[c], weights=sample.weights[c])) for c in cells]
-            outcomes.append(mean + np.where(in_trial, sd[1], sd[0]) * ndtri(ranks[arm]))
+            variances = [np.average(squares[c], weights=sample.weights[c]) for c in cells]
+            cohort_sd, trial_sd = np.sqrt(variances)
+            outcomes.append(mean + np.where(in_trial, trial_sd, cohort_sd) * ndtri(ranks[arm]))
             density = np.exp(-(ndtri(1 / (1 + gamma)) ** 2) / 2) / np.sqrt(2 * np.pi)
-            tilt = sd[0] * (gamma - 1 / gamma) * density
+            tilt = cohort_sd * (gamma - 1 / gamma) * density
         else:
             low, high = sample.levels
-            outcomes.append(np.where(ranks[arm] > (high - mean) / (high - low), high, low))
-            behind, ahead = means[0] - low, high - means[0]
-            behind, ahead = (behind, ahead) if down == bool(arm) else (ahead, behind)
+            chance_of_low = (high - mean) / (high - low)
+            outcomes.append(np.where(ranks[arm] > chance_of_low, high, low))
+            unseen_are_higher = down if arm else not down
+            if unseen_are_higher:
+                behind = cohort_mean - low
+                ahead = high - cohort_mean
+            else:
+                behind = high - cohort_mean
+                ahead = cohort_mean - low
             tilt = np.minimum((gamma - 1) * behind, (1 - 1 / gamma) * ahead)
         unseen = 1 - cohort_propensity if arm else cohort_propensity
-        cate += (1 if down else -1) * unseen * tilt
+        cate += sign * unseen * tilt
 
     data = design.frame.iloc[design.positions].assign(
         sim_outcome=np.where(treated, outcomes[1], outcomes[0]),
@@ -88,11 +102,13 @@ def data_guided(
     )
     parts = split_formula(model.formula)
     return SimulatedData(
-        data,
-        f"sim_outcome ~ sim_treat | {parts.covariates} | {parts.drift}",
-        "sim_in_trial",
-        f"Simulated treatments and outcomes on real covariates, with Gamma = {gamma:g}.",
-        float(np.average(cate[sample.cohort], weights=sample.weights[sample.cohort])),
+        data=data,
+        formula=f"sim_outcome ~ sim_treat | {parts.covariates} | {parts.drift}",
+        source="sim_in_trial",
+        description=(
+            f"Simulated treatments and outcomes on real covariates, with Gamma = {gamma:g}."
+        ),
+        benchmark=float(np.average(cate[sample.cohort], weights=sample.weights[sample.cohort])),
         drift=pd.Series(cate - nuisances.contrast(trial=True), data.index),
         gamma=gamma,
         effects=pd.Series(outcomes[1] - outcomes[0], data.index),

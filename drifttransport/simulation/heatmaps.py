@@ -33,7 +33,8 @@ def heatmaps(ratios: pd.DataFrame, title: str) -> Figure:
             cells = ratios[(ratios["estimator"] == name) & (ratios["penalty"] == penalty)]
             what = "effect" if target == "ate" else "drift"
             _panel(ax, cells, target, f"{name.capitalize()}, λ = {penalty:g}: {what}")
-    _panel(axes[-1, 1], ratios[ratios["estimator"] == "anchored"], "ate", "Anchored: effect")
+    anchored = ratios[ratios["estimator"] == "anchored"]
+    _panel(axes[-1, 1], anchored, "ate", "Anchored: effect")
     for ax in axes[-1, [0, 2, 3]]:
         ax.remove()
     figure.suptitle(f"{title}. RMSE over the no-drift baseline's; blue (below 1) is better.")

@@ -41,10 +41,32 @@ def _replicate(experiment: Callable[..., Any], task: tuple[dict[str, Any], int])
         return [{"error": f"{type(error).__name__}: {error}"}]
     if isinstance(rows, pd.DataFrame):
         rows = rows.to_dict("records")
+    elif isinstance(rows, Mapping):
+        rows = [rows]
     # Through JSON, so that fresh and resumed results are the same.
-    return json.loads(
-        json.dumps([rows] if isinstance(rows, Mapping) else list(rows), default=_plain)
-    )
+    return json.loads(json.dumps(list(rows), default=_plain))
+
+
+def _jobs(grid: Mapping[str, Iterable[Any]], n_reps: int) -> dict[str, tuple[dict[str, Any], int]]:
+    """Each replication's settings and number, by its key in a checkpoint."""
+    for name, values in grid.items():
+        if isinstance(values, str) or not np.iterable(values) or name in ("rep", "random_state"):
+            raise ValueError(
+                f"grid[{name!r}] must be a list of values, under a name other than 'rep' or "
+                f"'random_state'; got {values!r}."
+            )
+    jobs = {}
+    for values in itertools.product(*grid.values()):
+        settings = dict(zip(grid, values, strict=True))
+        for rep in range(n_reps):
+            key = json.dumps([settings, rep], sort_keys=True, default=_plain)
+            jobs[key] = (settings, rep)
+    return jobs
+
+
+def _seed(random_state: int, key: str) -> int:
+    digest = hashlib.sha256(f"{random_state}{key}".encode()).digest()
+    return int.from_bytes(digest[:4], "big")
 
 
 def monte_carlo(
@@ -83,38 +105,31 @@ def monte_carlo(
         replication that fails with a ``ValueError``, `SolverError` or `BootstrapError` leaves
         a row with its message there, and a warning. Any other error is raised.
     """
-    n_reps, execution = check_integer("n_reps", n_reps, 1), Execution(n_jobs, progress)
-    random_state, grid = check_integer("random_state", random_state, 0), grid or {}
-    for name, values in grid.items():
-        if isinstance(values, str) or not np.iterable(values) or name in ("rep", "random_state"):
-            raise ValueError(
-                f"grid[{name!r}] must be a list of values, under a name other than 'rep' or "
-                f"'random_state'; got {values!r}."
-            )
-    cells = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    jobs = {
-        json.dumps([cell, rep], sort_keys=True, default=_plain): (cell, rep)
-        for cell in cells
-        for rep in range(n_reps)
-    }
+    n_reps = check_integer("n_reps", n_reps, 1)
+    execution = Execution(n_jobs, progress)
+    random_state = check_integer("random_state", random_state, 0)
+    jobs = _jobs(grid or {}, n_reps)
     done = Checkpoint(path, {"experiment": _identity(experiment), "random_state": random_state})
     todo = [key for key in jobs if key not in done.records]
-    digests = [hashlib.sha256(f"{random_state}{key}".encode()).digest() for key in todo]
-    tasks = [(jobs[k][0], int.from_bytes(d[:4], "big")) for k, d in zip(todo, digests, strict=True)]
+    tasks = []
+    for key in todo:
+        settings, _ = jobs[key]
+        tasks.append((settings, _seed(random_state, key)))
     with execution.bar(len(todo), "Monte Carlo", "rep") as bar:
         for i, rows in enumerate(execution.map(_replicate, experiment, tasks)):
             done.add(todo[i], rows)
             bar.update()
-    frame = pd.DataFrame(
-        {**cell, "rep": rep, **row}
-        for key, (cell, rep) in jobs.items()
-        for row in done.records[key]
-    )
-    frame["error"] = frame.pop("error") if "error" in frame else None
+
+    records = []
+    for key, (settings, rep) in jobs.items():
+        records += [{**settings, "rep": rep, **row} for row in done.records[key]]
+    frame = pd.DataFrame(records)
+    frame["error"] = frame.pop("error") if "error" in frame else None  # as the last column
     failures = frame["error"].dropna()
     if len(failures):
-        text = (
-            f"{len(failures)} of {len(jobs)} replications failed: {listing(failures.unique(), 1)}"
+        warn(
+            f"{len(failures)} of {len(jobs)} replications failed: "
+            f"{listing(failures.unique(), 1)}. See the 'error' column.",
+            DriftTransportWarning,
         )
-        warn(f"{text}. See the 'error' column.", DriftTransportWarning)
     return frame

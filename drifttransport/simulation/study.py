@@ -28,17 +28,18 @@ def replicate(
     """Every estimator's errors on one simulated sample, unsplit and with the holdout."""
     option = "gamma" if design == "bounded" else "u_strength"
     sample = getattr(designs, design)(n, random_state=random_state, **{option: confounding})
+    rows = []
     with quietly():  # the errors speak for themselves
-        return [
-            {"split": split, **row}
-            for split in ("none", "holdout")
-            for row in _errors(sample, split, scale, random_state)
-        ]
+        for split in ("none", "holdout"):
+            for row in _errors(sample, split, random_state, scale=scale):
+                rows.append({"split": split, **row})
+    return rows
 
 
-def _errors(sample: Any, split: str, scale: bool, seed: int) -> Iterator[dict[str, Any]]:
+def _errors(sample: Any, split: str, seed: int, *, scale: bool) -> Iterator[dict[str, Any]]:
     """Each estimator's errors, beside those of the no-drift baseline on the same folds."""
-    truth, drift = sample.benchmark, sample.drift_params.to_numpy()
+    truth = sample.benchmark
+    drift = sample.drift_params.to_numpy()
     model = DriftTransport.from_formula(
         sample.formula, sample.data, sample.source, split=split, random_state=seed
     )
@@ -50,7 +51,7 @@ def _errors(sample: Any, split: str, scale: bool, seed: int) -> Iterator[dict[st
     baseline = model.fit(penalty=1e9, penalty_type="l1", solver="pivot", n_boot=0).ate
     for name, pseudo in (("published", "ipw"), ("augmented", "augmented")):
         for penalty in PENALTIES:
-            for fit in model.fit_path(
+            path = model.fit_path(
                 GAMMAS,
                 penalty=penalty,
                 bound=BOUND,
@@ -58,7 +59,8 @@ def _errors(sample: Any, split: str, scale: bool, seed: int) -> Iterator[dict[st
                 pseudo_outcome=pseudo,
                 solver="pivot",
                 n_boot=0,
-            ):
+            )
+            for fit in path:
                 yield {
                     "estimator": name,
                     "penalty": penalty,
@@ -88,11 +90,13 @@ def claims(ratios: pd.DataFrame, target: str) -> pd.DataFrame:
         ratio = cells.pivot(index=CELL, columns="gamma", values=f"{target}_ratio")
         error = cells.pivot(index=["n", "confounding", "gamma"], columns="split", values=target)
         confounding = ratio.index.get_level_values("confounding")
-        dips = ratio.min(axis=1) < WORTHWHILE * ratio[[GAMMAS[0], GAMMAS[-1]]].min(axis=1)
-        best = ratio.min(axis=1).groupby("n").median()
+        at_best_gamma = ratio.min(axis=1)
+        at_either_end = ratio[[GAMMAS[0], GAMMAS[-1]]].min(axis=1)
+        dips = at_best_gamma < WORTHWHILE * at_either_end
+        best = at_best_gamma.groupby("n").median()
         rows[method] = {
             "beats baseline": (ratio.drop(columns=GAMMAS[-1]) < 1).mean(axis=None),
-            "at best Gamma": (ratio.min(axis=1) < 1).mean(),
+            "at best Gamma": (at_best_gamma < 1).mean(),
             "U, unconfounded": dips[confounding == confounding.min()].mean(),
             "U, confounded": dips[confounding > confounding.min()].mean(),
             "unsplit better": (error["none"] < error["holdout"]).mean(),
