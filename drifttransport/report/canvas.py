@@ -16,7 +16,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import ScaledTranslation
 
-BLUE, SKY, ORANGE, VERMILION, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#666666"
+BLUE = "#0072B2"
+SKY = "#56B4E9"
+ORANGE = "#E69F00"
+VERMILION = "#D55E00"
+GREY = "#666666"
 GAMMA_LABEL = "Γ, the hidden confounding allowed"
 
 
@@ -81,7 +85,8 @@ class _RoundLogLocator(LogLocator):
             ticks = ticks[(ticks >= low) & (ticks <= high * (1 + 1e-9))]
             if len(ticks) <= most:
                 break
-        return ticks[:: max(1, math.ceil(len(ticks) / most))]
+        stride = max(1, math.ceil(len(ticks) / most))
+        return ticks[::stride]
 
 
 def log_scale(ax: Axes, which: str) -> None:
@@ -96,9 +101,12 @@ def log_scale(ax: Axes, which: str) -> None:
 def span(values: Any, log: bool = False) -> tuple[float, float]:
     """Limits with a margin, around the values that the scale can show."""
     values = np.asarray(values, float).ravel()
-    values = np.log(values[values > 0]) if log else values
-    low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
-    margin = 0.06 * (high - low) or 0.5
+    if log:
+        values = np.log(values[values > 0])
+    finite = values[np.isfinite(values)]
+    low = finite.min()
+    high = finite.max()
+    margin = 0.06 * (high - low) if high > low else 0.5
     back = math.exp if log else float
     return back(low - margin), back(high + margin)
 
@@ -107,12 +115,13 @@ def _legend_below(ax: Axes, handles: Sequence[Any]) -> None:
     axes: Any = ax.transAxes
     inches = ax.figure.dpi_scale_trans + ScaledTranslation(0.5, 0, axes)
     most = 3 if ax.bbox.width > 4.5 * ax.figure.dpi else 2
+    n_rows = math.ceil(len(handles) / most)
     ax.legend(
         handles=handles,
         loc="upper center",
         bbox_to_anchor=(0, -0.3 - 0.17 * len(ax.get_xlabel().splitlines())),
         bbox_transform=inches,
-        ncols=math.ceil(len(handles) / math.ceil(len(handles) / most)),
+        ncols=math.ceil(len(handles) / n_rows),
         fontsize="small",
         frameon=False,
     )
@@ -120,13 +129,19 @@ def _legend_below(ax: Axes, handles: Sequence[Any]) -> None:
 
 def _legend_inside(ax: Axes, handles: Sequence[Any]) -> float:
     """Use the largest type that leaves most of the axes free. Returns the share it takes."""
-    style: dict[str, Any] = {"loc": "lower center", "framealpha": 1, "edgecolor": "none"}
-    style |= {"columnspacing": 1, "labelspacing": 0.3, "handlelength": 1.5, "handletextpad": 0.5}
+    style: dict[str, Any] = {
+        "loc": "lower center",
+        "framealpha": 1,
+        "edgecolor": "none",
+        "columnspacing": 1,
+        "labelspacing": 0.3,
+        "handlelength": 1.5,
+        "handletextpad": 0.5,
+    }
     for size in ("small", "x-small", "xx-small"):
         for ncols in range(min(len(handles), 4), 0, -1):
-            box = ax.legend(
-                handles=handles, fontsize=size, ncols=ncols, **style
-            ).get_window_extent()
+            legend = ax.legend(handles=handles, fontsize=size, ncols=ncols, **style)
+            box = legend.get_window_extent()
             if box.width <= 0.97 * ax.bbox.width:
                 break
         if box.width <= 0.97 * ax.bbox.width and box.height <= 0.2 * ax.bbox.height:
@@ -136,16 +151,45 @@ def _legend_inside(ax: Axes, handles: Sequence[Any]) -> float:
 
 def add_legend(ax: Axes, own: bool, handles: Sequence[Any] | None = None) -> None:
     """Below our own axes; inside a caller's, in room made for it under the data."""
-    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    if handles and own:
+    if handles is None:
+        handles, _ = ax.get_legend_handles_labels()
+    if not handles:
+        return
+    if own:
         _legend_below(ax, handles)
-    elif handles:
-        share, scale = _legend_inside(ax, handles), ax.yaxis.get_transform()
-        low, high = sorted(ax.get_ylim())
-        if not isinstance(ax.yaxis.get_major_locator(), FixedLocator):  # no ticks beside the legend
-            ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
-        bottom, top = scale.transform(np.array(ax.get_ylim()))
-        ax.set_ylim(*scale.inverted().transform([(bottom - share * top) / (1 - share), top]))
+        return
+    share = _legend_inside(ax, handles)
+    scale = ax.yaxis.get_transform()
+    low, high = sorted(ax.get_ylim())
+    if not isinstance(ax.yaxis.get_major_locator(), FixedLocator):  # no ticks beside the legend
+        ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
+    bottom, top = scale.transform(np.array(ax.get_ylim()))
+    new_bottom = (bottom - share * top) / (1 - share)
+    ax.set_ylim(*scale.inverted().transform([new_bottom, top]))
+
+
+def _name_benchmark(ax: Axes, name: str, value: float, offset: float, *, upright: bool) -> float:
+    """Write a name along its line, ``offset`` points from the end. Returns its length in points."""
+    points = 72 / ax.figure.dpi
+    if len(name) > 28:
+        name = name[:27] + "…"
+    text = ax.annotate(
+        literal(name),
+        xy=(value, 1) if upright else (1, value),
+        xytext=(0, -offset) if upright else (-offset, 0),
+        xycoords=("data", "axes fraction") if upright else ("axes fraction", "data"),
+        textcoords="offset points",
+        rotation=90 if upright else 0,
+        rotation_mode="anchor",
+        ha="right",
+        va="center",
+        fontsize="small" if min(ax.bbox.size) * points > 180 else "x-small",
+        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.8},
+        zorder=6,
+        in_layout=False,
+    )
+    width, height = text.get_window_extent().size
+    return (height if upright else width) * points
 
 
 def mark_benchmarks(ax: Axes, marks: Mapping[str, float], which: str = "x") -> list[Line2D]:
@@ -153,37 +197,34 @@ def mark_benchmarks(ax: Axes, marks: Mapping[str, float], which: str = "x") -> l
     upright = which == "x"
     low, high = ax.get_xlim() if upright else ax.get_ylim()
     shown = sorted((value, str(name)) for name, value in marks.items() if low <= value <= high)
+    if not shown:
+        return []
     line: dict[str, Any] = {"color": "#444444", "linestyle": ":", "linewidth": 0.9}
-    points, offset, previous = 72 / ax.figure.dpi, 0.0, -math.inf
+    points = 72 / ax.figure.dpi
+    offset = 0.0
+    previous = -math.inf
     for value, name in shown:
-        (ax.axvline if upright else ax.axhline)(value, **line)
-        pixels = ax.transData.transform((value, ax.get_ylim()[1]) if upright else (1, value))
-        position = pixels[0 if upright else 1] * points
+        if upright:
+            ax.axvline(value, **line)
+            pixel, _ = ax.transData.transform((value, ax.get_ylim()[1]))
+        else:
+            ax.axhline(value, **line)
+            _, pixel = ax.transData.transform((1, value))
+        position = pixel * points
         # A name too close to the one before moves along its line, to start where that one ends.
-        offset = offset if position - previous < 12 else 3.0
-        text = ax.annotate(
-            literal(name if len(name) <= 28 else name[:27] + "…"),
-            (value, 1) if upright else (1, value),
-            (0, -offset) if upright else (-offset, 0),
-            xycoords=("data", "axes fraction") if upright else ("axes fraction", "data"),
-            textcoords="offset points",
-            rotation=90 * upright,
-            rotation_mode="anchor",
-            ha="right",
-            va="center",
-            fontsize="small" if min(ax.bbox.size) * points > 180 else "x-small",
-            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.8},
-            zorder=6,
-            in_layout=False,
-        )
-        offset += text.get_window_extent().size[int(upright)] * points + 5
+        too_close = position - previous < 12
+        if not too_close:
+            offset = 3.0
+        offset += _name_benchmark(ax, name, value, offset, upright=upright) + 5
         previous = position
-    return [Line2D([], [], label="Benchmark", **line)] * bool(shown)
+    return [Line2D([], [], label="Benchmark", **line)]
 
 
 def draw_band(ax: Axes, x: Any, low: Any, high: Any, label: str) -> Patch:
     """The interval to report: a filled band with heavy edges. Returns the legend's entry."""
-    x, low, high = (np.asarray(values, float) for values in (x, low, high))
+    x = np.asarray(x, float)
+    low = np.asarray(low, float)
+    high = np.asarray(high, float)
     ax.fill_between(x, low, high, color=SKY, alpha=0.4, linewidth=0, label=label)
     ax.plot(x, low, x, high, color=BLUE, linewidth=2.2, zorder=3)
     known = np.pad(~np.isnan(low + high), 1)

@@ -34,23 +34,38 @@ class _Line:
     strong: bool = False
 
 
+def _label(name: str, row: dict[str, Any]) -> str:
+    """An estimator's name, with the limits that it assumes."""
+    if name not in _WITH_SETTINGS:
+        return name.capitalize()
+    settings = []
+    for symbol, column in (("Γ", "gamma"), ("R²", "max_r2"), ("δ", "max_drift")):
+        if np.isfinite(row.get(column, np.nan)):
+            settings.append(f"{symbol} = {limit(row[column])}")
+    if not settings:
+        return name.capitalize()
+    return f"{name.capitalize()} ({', '.join(settings)})"
+
+
 def _group_lines(frame: pd.DataFrame) -> Iterator[_Line]:
     present = set(frame["estimator"].replace("lower bound", "bounds"))
     ranking = ("combined", "bounds", "known drift", "unconfounded", "trial only")
     strongest = next((name for name in ranking if name in present), None)
-    uppers = iter(frame.loc[frame["estimator"] == "upper bound", "estimate"])
-    for row in frame[frame["estimator"] != "upper bound"].to_dict("records"):
-        name, values = row["estimator"], [row["estimate"]]
+    is_upper = frame["estimator"] == "upper bound"
+    uppers = iter(frame.loc[is_upper, "estimate"])
+    for row in frame[~is_upper].to_dict("records"):
+        name = row["estimator"]
+        values = [row["estimate"]]
         if name == "lower bound":
-            name, values = "bounds", [*values, next(uppers)]
-        settings = [
-            f"{symbol} = {limit(row[column])}"
-            for symbol, column in (("Γ", "gamma"), ("R²", "max_r2"), ("δ", "max_drift"))
-            if name in _WITH_SETTINGS and np.isfinite(row.get(column, np.nan))
-        ]
-        label = name.capitalize() + f" ({', '.join(settings)})" * bool(settings)
-        interval = (row["ci_lower"], row["ci_upper"])
-        yield _Line(label, name, tuple(values), interval, name == strongest)
+            name = "bounds"
+            values.append(next(uppers))
+        yield _Line(
+            label=_label(name, row),
+            estimator=name,
+            values=tuple(values),
+            interval=(row["ci_lower"], row["ci_upper"]),
+            strong=name == strongest,
+        )
 
 
 def _lines(frame: pd.DataFrame) -> list[_Line]:
@@ -59,17 +74,28 @@ def _lines(frame: pd.DataFrame) -> list[_Line]:
         return list(_group_lines(frame))
     labels = frame[columns].to_numpy(object)
     names = np.array([", ".join(map(str, row[pd.notna(row)])) for row in labels])
-    groups = {
-        literal(name, 32): list(_group_lines(frame[names == name])) for name in pd.unique(names)
-    }
-    if len({line.label for lines in groups.values() for line in lines}) == 1:
-        return [replace(line, label=name) for name, lines in groups.items() for line in lines]
-    return [line for name, lines in groups.items() for line in [_Line(name), *lines]]
+    groups = {}
+    for name in pd.unique(names):
+        groups[literal(name, 32)] = list(_group_lines(frame[names == name]))
+    distinct_labels = {line.label for group in groups.values() for line in group}
+    lines = []
+    for name, group in groups.items():
+        if len(distinct_labels) == 1:  # the group's name says all, and needs no heading
+            lines += [replace(line, label=name) for line in group]
+        else:
+            lines += [_Line(name), *group]
+    return lines
+
+
+def _style(line: _Line) -> dict[str, Any]:
+    if line.estimator == "minimax":
+        return _SAMPLING
+    return _STRONG if line.strong else _PLAIN
 
 
 def _draw_line(ax: Axes, line: _Line, y: int) -> None:
     low, high = ax.get_xlim()
-    style = _SAMPLING if line.estimator == "minimax" else _STRONG if line.strong else _PLAIN
+    style = _style(line)
     if not np.isnan(line.interval).any():
         ax.plot(np.clip(line.interval, low, high), [y, y], zorder=3, **style)
         for end, edge, arrow in zip(line.interval, (low, high), "<>", strict=True):
@@ -86,7 +112,8 @@ def _draw_line(ax: Axes, line: _Line, y: int) -> None:
         return
     if line.estimator != "bounds":
         hollow = line.estimator in ("minimax", "anchored")
-        face, size = "white" if hollow else style["color"], 8 if line.strong else 5
+        face = "white" if hollow else style["color"]
+        size = 8 if line.strong else 5
         marker = "D" if line.estimator in _COMBINED else "o"
         ax.plot(line.values, [y], marker, color=style["color"], mfc=face, ms=size, zorder=4)
     elif line.values[0] <= line.values[1]:
@@ -96,51 +123,77 @@ def _draw_line(ax: Axes, line: _Line, y: int) -> None:
 
 def _figures(line: _Line, decimals: int) -> str:
     def show(values: tuple[float, ...], joint: str) -> str:
+        if np.isnan(values).any():
+            return ""
         form = f".{decimals}f" if 0 <= decimals <= 6 else ".3g"
-        return "" if np.isnan(values).any() else joint.join(format(v, form) for v in values)
+        return joint.join(format(value, form) for value in values)
 
     interval = show(line.interval, ", ")
     if line.estimator in _COMBINED and not interval:
         return ""
-    return (show(line.values, " to ") + f" [{interval}]" * bool(interval)).replace("-", "−")
+    text = show(line.values, " to ")
+    if interval:
+        text += f" [{interval}]"
+    return text.replace("-", "−")
+
+
+def _decimals(width: float) -> int:
+    """The decimals that suit an axis of this width; negative where an exponent is better."""
+    decimals = 2 - math.floor(math.log10(width))
+    return 0 if -4 < decimals < 0 else decimals
+
+
+def _write_figures(ax: Axes, lines: list[_Line], decimals: int) -> None:
+    """Each line's numbers, to the right of the axes."""
+    place = ax.get_yaxis_transform()
+    for y, line in enumerate(lines):
+        colour = BLUE if line.strong else "black"
+        ax.text(1.03, y, _figures(line, decimals), transform=place, va="center", color=colour)
+
+
+def _legend_entries(lines: list[_Line], alpha: float) -> list[Line2D]:
+    drawn = {line.estimator for line in lines if line.values and not np.isnan(line.interval).any()}
+    level = confidence(alpha)
+    entries = []
+    if drawn - {"minimax"}:
+        entries.append(Line2D([], [], label=f"{level} interval", **_STRONG))
+    if "bounds" in drawn:
+        entries.append(Line2D([], [], label="Sharp bounds", **_BAR))
+    if "minimax" in drawn:
+        entries.append(Line2D([], [], label=f"{level} sampling range", **_SAMPLING))
+    return entries
 
 
 def draw_estimates(
     frame: pd.DataFrame, label: str, alpha: float, ratio: bool = False, ax: Axes | None = None
 ) -> Figure:
     """A line for each row of a tidy frame, in its order; the two bounds share one."""
-    lines, own, null = _lines(frame), ax is None, float(ratio)
+    lines = _lines(frame)
+    own = ax is None
+    null = 1.0 if ratio else 0.0
     figure, (ax,) = get_axes(ax, (8, 1.4 + 0.32 * len(lines)))
     if ratio:
         log_scale(ax, "x")
-    low, high = span([null, *(v for line in lines for v in line.values + line.interval)], ratio)
+    values = [value for line in lines for value in line.values + line.interval]
+    low, high = span([null, *values], log=ratio)
     ax.set(xlim=(low, high), ylim=(len(lines) - 0.4, -0.6))
     ax.axvline(null, color="black", linewidth=0.6)
     for y, line in enumerate(lines):
         if line.values:
             _draw_line(ax, line, y)
-    pitch = 72 * ax.bbox.height / figure.dpi / len(lines)
-    size: dict[str, Any] = {} if own else {"fontsize": float(np.clip(0.65 * pitch, 5, 9))}
-    ax.set_yticks(range(len(lines)), [line.label for line in lines], **size)
+    font: dict[str, Any] = {}
+    if not own:
+        pitch = 72 * ax.bbox.height / figure.dpi / len(lines)
+        font["fontsize"] = float(np.clip(0.65 * pitch, 5, 9))
+    ax.set_yticks(range(len(lines)), [line.label for line in lines], **font)
     ax.tick_params(axis="y", length=0)
     for text, line in zip(ax.get_yticklabels(), lines, strict=True):
-        text.set_color(BLUE if line.strong else text.get_color())
+        if line.strong:
+            text.set_color(BLUE)
         text.set_fontweight("normal" if line.values else "bold")
     if own:
         ax.spines["left"].set_visible(False)
-        decimals = 2 if ratio else 2 - math.floor(math.log10(high - low))
-        decimals = 0 if -4 < decimals < 0 else decimals
-        for y, line in enumerate(lines):
-            colour = BLUE if line.strong else "black"
-            place = ax.get_yaxis_transform()
-            ax.text(1.03, y, _figures(line, decimals), transform=place, va="center", color=colour)
+        _write_figures(ax, lines, 2 if ratio else _decimals(high - low))
     label_axes(ax, label)
-    drawn = {line.estimator for line in lines if line.values and not np.isnan(line.interval).any()}
-    level = confidence(alpha)
-    keys = (
-        (bool(drawn - {"minimax"}), f"{level} interval", _STRONG),
-        ("bounds" in drawn, "Sharp bounds", _BAR),
-        ("minimax" in drawn, f"{level} sampling range", _SAMPLING),
-    )
-    add_legend(ax, own, [Line2D([], [], label=name, **style) for used, name, style in keys if used])
+    add_legend(ax, own=own, handles=_legend_entries(lines, alpha))
     return figure

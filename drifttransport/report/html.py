@@ -17,15 +17,23 @@ _WARNING = "border-left:4px solid #D55E00;background:rgba(213,94,0,.1);padding:.
 
 
 def _cell(grid: Grid, i: int, j: int) -> str:
-    text, header, label = grid.rows[i][j], i < grid.n_header, j in grid.labels
-    indent = 0.6 + 1.2 * (label and j > 0) + 1.0 * (label and text.startswith(" "))
-    style = f"text-align:{'left' if label else 'right'};padding:.15em .6em .15em {indent:g}em"
+    text = grid.rows[i][j]
+    label = j in grid.labels
+    indent = 0.6
+    if label and j > 0:
+        indent += 1.2
+    if label and text.startswith(" "):
+        indent += 1.0
+    align = "left" if label else "right"
+    style = f"text-align:{align};padding:.15em .6em .15em {indent:g}em"
     if grid.holds_figures(i, j):
-        text, style = typeset_figures(text), style + ";white-space:nowrap"
+        text = typeset_figures(text)
+        style += ";white-space:nowrap"
     elif any(len(word) > 40 for word in text.split()):
         style += ";overflow-wrap:anywhere;min-width:12em"
-    if header:
-        style += ";border-bottom:1px solid" * (i + 1 == grid.n_header)
+    if i < grid.n_header:
+        if i + 1 == grid.n_header:
+            style += ";border-bottom:1px solid"
         return f'<th scope="col" style="{style}">{escape(text)}</th>'
     if label:
         return f'<th scope="row" style="{style};font-weight:normal">{escape(text)}</th>'
@@ -37,7 +45,8 @@ def table_html(grid: Grid) -> str:
     if grid.title:
         lines.append(f'<caption style="{_CAPTION}">{escape(grid.title)}</caption>')
     for i, row in enumerate(grid.rows):
-        lines.append(f"<tr>{''.join(_cell(grid, i, j) for j in range(len(row)))}</tr>")
+        cells = "".join(_cell(grid, i, j) for j in range(len(row)))
+        lines.append(f"<tr>{cells}</tr>")
     return "\n".join([*lines, "</table>"])
 
 
@@ -47,9 +56,11 @@ def _paragraph(lines: Sequence[str], style: str) -> str:
 
 
 def answer_html(answer: str) -> list[str]:
-    return [_paragraph([answer], "font-weight:bold")] * bool(answer)
+    return [_paragraph([answer], "font-weight:bold")] if answer else []
 
 
 def remarks_html(warnings: Sequence[str], notes: Sequence[str]) -> list[str]:
     parts = [_paragraph([warning], _WARNING) for warning in warnings]
-    return parts + [_paragraph(notes, "font-size:90%;max-width:49em")] * bool(notes)
+    if notes:
+        parts.append(_paragraph(notes, "font-size:90%;max-width:49em"))
+    return parts

@@ -11,8 +11,10 @@ from .plain import Grid, column_blocks, typeset_figures, typeset_sentence
 
 # Lengths are in ems. A line's length at each size is the least of the 10, 11 and 12 point classes.
 _LINE = {"small": 35.5, "footnotesize": 38.8}
-_GAP, _INDENT = 0.6, 1.0
-_NARROWEST_LABEL, _NARROWEST_WORDS = 8.0, 6.0
+_GAP = 0.6
+_INDENT = 1.0
+_NARROWEST_LABEL = 8.0
+_NARROWEST_WORDS = 6.0
 _LINES_ON_A_PAGE = 34
 _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
@@ -20,7 +22,8 @@ _GREEK = (
 )
 _CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _MATHS = {
-    **{chr(ord("α") + i): "\\" * (name != "o") + name for i, name in enumerate(_GREEK.split())},
+    **{chr(ord("α") + i): "\\" + name for i, name in enumerate(_GREEK.split())},
+    "ο": "o",  # omicron has no command
     **{char: "\\" + name for char, name in zip("ΓΔΘΛΞΠΣΥΦΨΩ", _CAPITALS.split(), strict=True)},
     **{"≤": r"\leq", "≥": r"\geq", "±": r"\pm", "×": r"\times", "≠": r"\neq", "≈": r"\approx"},
     **{"−": "-", "∞": r"\infty", "µ": r"\mu", "²": "^2", "³": "^3", "₀": "_0", "₁": "_1"},
@@ -47,28 +50,27 @@ _FALLBACK = r"""\providecommand{\charorcode}[2]{\ifdefined\Umathchar#1\else
 \ifnum\pdfstrcmp{\encodingdefault}{OT1}=0 {[U+#2]}\else
 \ifcsname u8:\detokenize{#1}\endcsname#1\else{[U+#2]}\fi\fi\fi}"""
 # Upper limits, in ems, for Computer Modern.
-_WIDTHS = {
-    char: width
-    for width, chars in {
-        0.28: ".,:;!'‘il[]|",
-        0.34: " -fj",
-        0.40: "()rstI_",
-        0.45: "cez",
-        0.50: "0123456789ago/*$–δ",
-        0.56: "bdhknpquvxyJS",
-        0.79: "ABCDEFGHKLNOPQRTUVXYZw+=<>−≤≥±×Γ#&@",
-        0.84: "m%",
-    }.items()
-    for char in chars
+_CHARACTERS_BY_WIDTH = {
+    0.28: ".,:;!'‘il[]|",
+    0.34: " -fj",
+    0.40: "()rstI_",
+    0.45: "cez",
+    0.50: "0123456789ago/*$–δ",
+    0.56: "bdhknpquvxyJS",
+    0.79: "ABCDEFGHKLNOPQRTUVXYZw+=<>−≤≥±×Γ#&@",
+    0.84: "m%",
 }
+_WIDTHS = {char: width for width, chars in _CHARACTERS_BY_WIDTH.items() for char in chars}
 
 
 def _shown(grid: Grid, i: int, j: int) -> str:
-    return typeset_figures(grid.rows[i][j]) if grid.holds_figures(i, j) else grid.rows[i][j]
+    text = grid.rows[i][j]
+    return typeset_figures(text) if grid.holds_figures(i, j) else text
 
 
 def _width(text: str) -> float:
-    return width(text.strip()) + _INDENT * text.startswith(" ")
+    indent = _INDENT if text.startswith(" ") else 0
+    return width(text.strip()) + indent
 
 
 def _limits(grid: Grid, j: int) -> tuple[float, float]:
@@ -82,8 +84,10 @@ def _limits(grid: Grid, j: int) -> tuple[float, float]:
         elif grid.holds_figures(i, j):
             narrow = min(full, 20)
         else:
-            narrow = min(max(map(width, text.split()), default=0), _NARROWEST_WORDS)
-        least, most = max(least, narrow), max(most, full)
+            widest_word = max(map(width, text.split()), default=0)
+            narrow = min(widest_word, _NARROWEST_WORDS)
+        least = max(least, narrow)
+        most = max(most, full)
     return least, most
 
 
@@ -98,15 +102,16 @@ def _share(limits: Sequence[tuple[float, float]], room: float) -> list[float]:
     return [min(max(cap, low), high) for low, high in limits]
 
 
-def _cell(text: str, room: float, left: bool, header: bool) -> str:
-    indent = left and text.startswith(" ")
-    inner = room - _INDENT * indent
+def _cell(text: str, room: float, *, left: bool, header: bool) -> str:
+    indented = left and text.startswith(" ")
+    inner = room - _INDENT if indented else room
     source = escape(text.strip(), inner + 1e-6)
     if _width(text) > room + 1e-6:
         align = r"\raggedright" if left else r"\raggedleft"
-        box = rf"\parbox[{'b' if header else 't'}]{{{inner:.2f}em}}"
+        position = "b" if header else "t"
+        box = rf"\parbox[{position}]{{{inner:.2f}em}}"
         source = rf"{box}{{{align}\strut {source}\strut}}"
-    return r"\quad " * indent + source
+    return rf"\quad {source}" if indented else source
 
 
 def _tabulars(grid: Grid, columns: Sequence[int], widths: Sequence[float]) -> list[str]:
@@ -115,39 +120,56 @@ def _tabulars(grid: Grid, columns: Sequence[int], widths: Sequence[float]) -> li
     pages: list[list[str]] = [[]]
     height = 0
     for i in range(len(grid.rows)):
-        cells = [
-            (_shown(grid, i, j), w, j in grid.labels) for j, w in zip(columns, widths, strict=True)
-        ]
-        line = " & ".join(_cell(*cell, i < grid.n_header) for cell in cells) + r" \\"
-        if i < grid.n_header:
+        in_header = i < grid.n_header
+        cells = []
+        row_height = 0
+        for j, room in zip(columns, widths, strict=True):
+            text = _shown(grid, i, j)
+            cells.append(_cell(text, room, left=j in grid.labels, header=in_header))
+            row_height = max(row_height, math.ceil(_width(text) / (room + 0.01)))
+        line = " & ".join(cells) + r" \\"
+        if in_header:
             header.append(line)
             continue
-        lines = max(math.ceil(_width(text) / (w + 0.01)) for text, w, _ in cells)
-        if height + lines > _LINES_ON_A_PAGE:
-            pages, height = [*pages, []], 0
+        if height + row_height > _LINES_ON_A_PAGE:
+            pages.append([])
+            height = 0
         pages[-1].append(line)
-        height += lines
+        height += row_height
     aligns = "".join("l" if j in grid.labels else "r" for j in columns)
     begin = rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{aligns}@{{}}}}"
-    top = [begin, r"\toprule", *header, *[r"\midrule"] * bool(header)]
+    top = [begin, r"\toprule"]
+    if header:
+        top += [*header, r"\midrule"]
     return ["\n".join([*top, *page, r"\bottomrule", r"\end{tabular*}"]) for page in pages]
 
 
-def table_latex(grid: Grid, center: bool) -> str:
+def _type_size(needed: float) -> str:
+    """The largest size whose line is long enough; if none is, the table is folded instead."""
+    for size, line in _LINE.items():
+        if needed <= line:
+            return size
+    return "small"
+
+
+def table_latex(grid: Grid, *, center: bool) -> str:
     """Words wrap, then the type shrinks; only then is the table folded into blocks of columns."""
     limits = [_limits(grid, j) for j in range(len(grid.rows[0]))]
     least = [low + _GAP for low, _ in limits]
-    size = next((name for name, line in _LINE.items() if sum(least) - _GAP <= line), "small")
+    size = _type_size(sum(least) - _GAP)
     parts = []
     for block in column_blocks(least, _LINE[size] - limits[0][0]):
-        widths = _share([limits[j] for j in [0, *block]], _LINE[size] - _GAP * len(block))
-        parts += _tabulars(grid, [0, *block], widths)
+        columns = [0, *block]
+        room = _LINE[size] - _GAP * len(block)
+        widths = _share([limits[j] for j in columns], room)
+        parts += _tabulars(grid, columns, widths)
     body = "\n\\par\\medskip\\noindent\n".join(parts)
     lines = [rf"\{size}\setlength{{\tabcolsep}}{{{_GAP / 2:g}em}}\noindent", body]
     if grid.title:
         title = escape(grid.title, _LINE["small"] / 1.5)
         lines.insert(0, rf"\noindent\textbf{{{title}}}\par\nopagebreak\smallskip")
-    begin, end = (r"\begin{center}", r"\end{center}") if center else ("{%", r"\par}")
+    begin = r"\begin{center}" if center else "{%"
+    end = r"\end{center}" if center else r"\par}"
     return with_fallback("\n".join([begin, *lines, end]))
 
 
@@ -158,7 +180,7 @@ def _paragraphs(lines: Sequence[str], style: str) -> str:
 
 
 def answer_latex(answer: str) -> list[str]:
-    return [_paragraphs([answer], r"\small")] * bool(answer)
+    return [_paragraphs([answer], r"\small")] if answer else []
 
 
 def remarks_latex(warnings: Sequence[str], notes: Sequence[str]) -> list[str]:
@@ -171,9 +193,15 @@ def _printable(char: str) -> bool:
     return char.isascii() or char in _ESCAPES or char in _LETTERS or accented is not None
 
 
+def _character_width(char: str) -> float:
+    if char in _WIDTHS:
+        return _WIDTHS[char]
+    return 1.03 if _printable(char) else 5.2  # the latter may print as its code
+
+
 def width(text: str) -> float:
     """A little more than the printed width, in ems."""
-    return 1.02 * sum(_WIDTHS.get(c, 1.03 if _printable(c) else 5.2) for c in text)
+    return 1.02 * sum(map(_character_width, text))
 
 
 def _character(char: str) -> str:
@@ -188,10 +216,13 @@ def escape(text: str, room: float) -> str:
     words = []
     for word in text.split(" "):
         joint = r"\allowbreak{}" if width(word) > room else ""
-        # Braces keep a user's -- and '' from becoming a dash and a quotation mark.
-        pieces = [
-            _character(c) + "{}" * (word[i : i + 2] in ("--", "''")) for i, c in enumerate(word)
-        ]
+        pieces = []
+        for i, char in enumerate(word):
+            piece = _character(char)
+            # Braces keep a user's -- and '' from becoming a dash and a quotation mark.
+            if word[i : i + 2] in ("--", "''"):
+                piece += "{}"
+            pieces.append(piece)
         words.append(joint.join(pieces))
     return " ".join(words)
 

@@ -60,7 +60,8 @@ def column_blocks(widths: Sequence[float], room: float) -> list[list[int]]:
         blocks: list[list[int]] = [[]]
         for j in range(1, len(widths)):
             last = blocks[-1]
-            if last and (len(last) == most or sum(widths[k] for k in [*last, j]) > room):
+            too_wide = sum(widths[k] for k in [*last, j]) > room
+            if last and (len(last) == most or too_wide):
                 blocks.append([])
             blocks[-1].append(j)
         return blocks
@@ -78,9 +79,12 @@ def _ruled(title: str, lines: Iterable[str]) -> str:
 
 
 def _block(rows: Sequence[Sequence[str]], widths: Sequence[int], n_header: int) -> list[str]:
-    spare = (WIDTH - sum(widths) - max(len(row[0]) for row in rows)) // max(len(widths), 1)
-    widths = [w + max(0, min(spare, max(2, 11 - w))) for w in widths]
-    room, lines = WIDTH - sum(widths), []
+    label_width = max(len(row[0]) for row in rows)
+    spare = max(0, WIDTH - sum(widths) - label_width) // max(len(widths), 1)
+    # Where there is room to spare, a column grows by two, or to eleven if that is more.
+    widths = [min(width + spare, max(width + 2, 11)) for width in widths]
+    room = WIDTH - sum(widths)
+    lines = []
     for i, (label, *cells) in enumerate(rows):
         if len(label) > room:  # a long label gets lines of its own
             lines += textwrap.wrap(label, WIDTH)
@@ -98,25 +102,34 @@ def table_text(grid: Grid) -> str:
     """A table too wide for the page is folded into blocks of columns, each with the labels."""
     rows = [[spelled(cell) for cell in row] for row in grid.rows]
     columns = list(zip(*rows, strict=True))
-    gaps = [1 + any(" " in cell for cell in column) for column in columns]
+    gaps = [2 if any(" " in cell for cell in column) else 1 for column in columns]
     sizes = [max(map(len, column)) for column in columns]
     widths = [min(size, _WIDEST_CELL) + gap for size, gap in zip(sizes, gaps, strict=True)]
     # Labels may be squeezed to keep the table whole; once it is folded, they get more room.
     whole = sum(widths[1:]) + min(sizes[0], 12) <= WIDTH
+    room = WIDTH if whole else WIDTH - min(sizes[0], 32)
     lines: list[str] = []
-    for block in column_blocks(widths, WIDTH - (0 if whole else min(sizes[0], 32))):
+    for block in column_blocks(widths, room):
         part = [[row[j] for j in [0, *block]] for row in rows]
-        lines += ["=" * WIDTH] * bool(lines)
+        if lines:
+            lines.append("=" * WIDTH)
         lines += _block(part, [widths[j] for j in block], grid.n_header)
     return _ruled(grid.title, lines)
 
 
+def _fact(label: str, value: str, width: int) -> str:
+    """A label on the left, and its value on the right."""
+    label = spelled(label)
+    return f"{label} {spelled(value).rjust(width - len(label) - 1)}"
+
+
 def facts_text(grid: Grid) -> str:
-    half, lines = (WIDTH - 3) // 2, []
+    left_width = (WIDTH - 3) // 2
+    right_width = WIDTH - 3 - left_width
+    lines = []
     for row in grid.rows:
-        a, x, b, y = map(spelled, row[:4])
-        left = f"{a} {x.rjust(half - len(a) - 1)}"
-        right = f"{b} {y.rjust(WIDTH - 4 - half - len(b))}"
+        left = _fact(row[0], row[1], left_width)
+        right = _fact(row[2], row[3], right_width)
         if len(left) + len(right) + 3 > WIDTH:
             lines += textwrap.wrap(left, WIDTH) + textwrap.wrap(right, WIDTH)
         else:
@@ -128,9 +141,12 @@ def csv_text(rows: Iterable[Sequence[str]]) -> str:
     """Quote as needed; an apostrophe stops a spreadsheet from running a cell as a formula."""
 
     def inert(cell: str) -> str:
-        risky = cell.lstrip()[:1] in tuple("=+-@") and not is_figures(str(cell))
-        return "'" * risky + spelled(cell)
+        if cell.lstrip().startswith(("=", "+", "-", "@")) and not is_figures(str(cell)):
+            return "'" + spelled(cell)
+        return spelled(cell)
 
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([inert(c) for c in row] for row in rows)
+    writer = csv.writer(buffer, lineterminator="\n")
+    for row in rows:
+        writer.writerow([inert(cell) for cell in row])
     return buffer.getvalue().rstrip("\n")

@@ -24,24 +24,36 @@ class Table(table.SimpleTable):
             self.insert(0, header, datatype="header")
 
     def _grid(self) -> Grid:
-        rows = [[one_line(cell.data) for cell in row] for row in self] or [[""]]
+        rows = [[one_line(cell.data) for cell in row] for row in self]
+        if not rows:
+            rows = [[""]]
         across = max(map(len, rows))
-        headers = takewhile(lambda row: row.datatype == "header", self)
-        padded = [row + [""] * (across - len(row)) for row in rows]
-        return Grid(padded, len(list(headers)), self._labels, one_line(self.title or ""))
+        headers = list(takewhile(lambda row: row.datatype == "header", self))
+        return Grid(
+            rows=[row + [""] * (across - len(row)) for row in rows],
+            n_header=len(headers),
+            labels=self._labels,
+            title=one_line(self.title or ""),
+        )
 
     def as_text(self, **_: Any) -> str:
         return table_text(self._grid())
 
     def as_csv(self, **_: Any) -> str:
         grid = self._grid()
-        return csv_text([[grid.title]] * bool(grid.title) + grid.rows)
+        if grid.title:
+            return csv_text([[grid.title], *grid.rows])
+        return csv_text(grid.rows)
 
     def as_html(self, **_: Any) -> str:
         return table_html(self._grid())
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        return table_latex(self._grid(), center)
+        return table_latex(self._grid(), center=center)
+
+
+def _labelled(label: str, value: str) -> list[str]:
+    return [label + ":" if label else label, value]
 
 
 class HeaderTable(Table):
@@ -53,7 +65,7 @@ class HeaderTable(Table):
         self, left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]], title: str = ""
     ) -> None:
         pairs = zip_longest(left, right, fillvalue=("", ""))
-        rows = [[a and a + ":", x, b and b + ":", y] for (a, x), (b, y) in pairs]
+        rows = [_labelled(*first) + _labelled(*second) for first, second in pairs]
         super().__init__(rows, title=title)
 
     def as_text(self, **_: Any) -> str:
@@ -75,7 +87,8 @@ class Summary(summary.Summary):
         answer: str = "",
     ) -> None:
         super().__init__()
-        self.answer, self.tables = one_line(answer), list(tables)
+        self.answer = one_line(answer)
+        self.tables = list(tables)
         self.warnings = list(dict.fromkeys(warnings))
         notes = [note for note in dict.fromkeys(notes) if note not in self.warnings]
         lines = [f"[{i}] {one_line(note)}" for i, note in enumerate(notes, 1)]
@@ -86,16 +99,25 @@ class Summary(summary.Summary):
 
     def _remarks(self) -> tuple[list[str], list[str]]:
         warnings = [f"WARNING: {one_line(warning)}" for warning in self.warnings]
-        return warnings, [one_line(line) for line in (self.extra_txt or "").splitlines()]
+        notes = [one_line(line) for line in (self.extra_txt or "").splitlines()]
+        return warnings, notes
 
     def as_text(self) -> str:
         lines: list[str] = []
         for part in self.tables:
             new = part.as_text().split("\n")
-            lines += new[1:] if lines and new[0] == lines[-1] else [""] * bool(lines) + new
-        for group in filter(None, self._remarks()):
-            lines += ["", *map(paragraph, group)]
-        return "\n".join([paragraph(self.answer, ""), ""] * bool(self.answer) + lines)
+            if not lines:
+                lines = new
+            elif new[0] == lines[-1]:  # the two tables share a rule
+                lines += new[1:]
+            else:
+                lines += ["", *new]
+        for group in self._remarks():
+            if group:
+                lines += ["", *map(paragraph, group)]
+        if self.answer:
+            lines = [paragraph(self.answer, ""), "", *lines]
+        return "\n".join(lines)
 
     def as_html(self) -> str:
         tables = answer_html(self.answer) + [part.as_html() for part in self.tables]
@@ -106,6 +128,9 @@ class Summary(summary.Summary):
         return "\n".join(tables + remarks_latex(*self._remarks()))
 
     def as_csv(self) -> str:
-        remarks = [csv_text([line] for line in group) for group in self._remarks() if group]
-        answer = [csv_text([[self.answer]])] * bool(self.answer)
-        return "\n".join(answer + [part.as_csv() for part in self.tables] + remarks)
+        parts = [csv_text([[self.answer]])] if self.answer else []
+        parts += [part.as_csv() for part in self.tables]
+        for group in self._remarks():
+            if group:
+                parts.append(csv_text([line] for line in group))
+        return "\n".join(parts)
