@@ -36,7 +36,8 @@ def _join(tables: dict[str, pd.DataFrame], originals: list[Any]) -> pd.DataFrame
     columns: dict[str, pd.Series] = {}
     for argument, table in tables.items():
         for name, column in table.reset_index(drop=True).items():
-            if not columns.setdefault(name, column).equals(column):
+            first = columns.setdefault(name, column)
+            if not first.equals(column):
                 raise DataError(f"{argument} reuses the name {name!r} for other values. Rename it.")
     frame = pd.DataFrame(columns, index=pd.RangeIndex(max(lengths.values())), copy=False)
     return frame.set_axis(indexes[0]) if indexes else frame
@@ -92,7 +93,8 @@ def name_arrays(
     Any Series among the ``others`` must share the pandas inputs' index.
     """
     vectors = {"endog": endog, "treatment": treatment, "source": source}
-    vectors |= {} if event is None else {"event": event}
+    if event is not None:
+        vectors["event"] = event
     tables = {"exog": _as_table(exog, "exog", "x")}
     for argument, values in vectors.items():
         table = _as_table(values, argument, argument)
@@ -104,13 +106,14 @@ def name_arrays(
         tables["exog_drift"] = _as_table(exog_drift, "exog_drift", "z")
     drift = tables.get("exog_drift", tables["exog"])
     formula = Formula(
-        tuple(tables["endog"]),
-        tuple(tables["treatment"]),
-        _without_ones(tables["exog"]),
-        _without_ones(drift) if drift_intercept else tuple(drift),
-        drift_intercept,
-        None if event is None else tuple(tables["event"]),
+        outcome=tuple(tables["endog"]),
+        treatment=tuple(tables["treatment"]),
+        covariates=_without_ones(tables["exog"]),
+        drift=_without_ones(drift) if drift_intercept else tuple(drift),
+        drift_intercept=drift_intercept,
+        event=None if event is None else tuple(tables["event"]),
     )
-    names = ArrayNames(tuple(tables["exog"]), None if exog_drift is None else tuple(drift))
+    drift_names = None if exog_drift is None else tuple(drift)
+    names = ArrayNames(exog=tuple(tables["exog"]), drift=drift_names)
     frame = _join(tables, [*vectors.values(), exog, exog_drift, *others])
     return formula, frame, tables["source"].columns[0], names

@@ -108,10 +108,13 @@ class _Levels:
 def _factor_axes(columns: Array, features: Features) -> list[_Levels]:
     axes = []
     for term, positions in features.term_columns.items():
-        total = columns[:, positions].sum(axis=1)
-        if len(positions) > 1 and np.isin(columns[:, positions], (0, 1)).all() and total.max() == 1:
-            labels = [f"{term}[reference]"] * int(total.min() == 0)
-            axes.append(_Levels(tuple(positions), labels + [features.names[j] for j in positions]))
+        block = columns[:, positions]
+        total = block.sum(axis=1)
+        if len(positions) > 1 and np.isin(block, (0, 1)).all() and total.max() == 1:
+            labels = [features.names[j] for j in positions]
+            if total.min() == 0:
+                labels.insert(0, f"{term}[reference]")
+            axes.append(_Levels(tuple(positions), labels))
     return axes
 
 
@@ -150,31 +153,43 @@ def spline_bases(
 ) -> list[SplineBasis]:
     """The sieve's candidate levels, the default first. Nothing large is built."""
     distinct = {j: len(np.unique(columns[:, j])) for j in range(columns.shape[1])}
-    factors, names = _factor_axes(columns, features), features.names
+    factors = _factor_axes(columns, features)
     dummies = {j for axis in factors for j in axis.columns}
     distinct = {j: count for j, count in distinct.items() if count > 1 and j not in dummies}
     if not (distinct or factors):
         raise FormulaError("A sieve needs a drift term that varies; name one after a second '|'.")
     degree = sieve.smoothness - 1 if sieve.degree is None else sieve.degree
-    dimension = 1 if sieve.additive else max(1, sum(count > 2 for count in distinct.values()))
+    n_continuous = sum(count > 2 for count in distinct.values())
+    dimension = 1 if sieve.additive else max(1, n_continuous)
     rule = math.ceil(n_cohort ** (1 / (dimension + 2 * sieve.smoothness)) - 1e-9)
 
     def level(pieces: int) -> SplineBasis:
         axes = []
         for j, count in distinct.items():  # no more functions than distinct values
             order = min(degree, count - 1)
-            low, high = float(columns[:, j].min()), float(columns[:, j].max())
-            axes.append(_Axis(j, names[j], low, high, min(pieces, count - order), order))
+            axis = _Axis(
+                column=j,
+                name=features.names[j],
+                low=float(columns[:, j].min()),
+                high=float(columns[:, j].max()),
+                pieces=min(pieces, count - order),
+                degree=order,
+            )
+            axes.append(axis)
         return SplineBasis((*axes, *factors), sieve.additive, pieces)
 
     if sieve.pieces == "cv":
-        levels = [level(k) for k in sorted(range(1, 2 * rule + 1), key=lambda k: abs(k - rule))]
+        nearest_first = sorted(range(1, 2 * rule + 1), key=lambda pieces: abs(pieces - rule))
+        levels = [level(pieces) for pieces in nearest_first]
         levels = [b for b in levels if b.width < n_cohort and fits(len(columns), b.width)]
+    elif sieve.pieces == "rule":
+        levels = [level(rule)]
     else:
-        levels = [level(rule if sieve.pieces == "rule" else int(sieve.pieces))]
+        levels = [level(int(sieve.pieces))]
     first = levels[0] if levels else level(1)
-    remedy = "Use fewer pieces or drift terms."
-    if not sieve.additive:
+    if sieve.additive:
+        remedy = "Use fewer pieces or drift terms."
+    else:
         remedy = "Use dt.Sieve(additive=True), fewer pieces or fewer drift terms."
     check_size("The sieve", len(columns), first.width, remedy)
     if first.width >= n_cohort:
