@@ -22,10 +22,8 @@ def load(options: argparse.Namespace, sample: str) -> tuple[pd.DataFrame, str, s
     if options.actg is None:
         hiv = dt.datasets.load_hiv(sample)
         return hiv.data, hiv.formula, f"{hiv.description} The true effect is {hiv.benchmark:.1f}."
-    trial, cohort = (
-        dt.datasets.load_actg175(options.actg, sample),
-        dt.datasets.load_wihs(options.wihs),
-    )
+    trial = dt.datasets.load_actg175(options.actg, sample)
+    cohort = dt.datasets.load_wihs(options.wihs)
     data = pd.concat([trial.data, cohort.data], ignore_index=True)
     return data, trial.formula, f"{trial.description}\n{cohort.description}"
 
@@ -49,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(description)
     tests = {}
     for sample in ("women", "men", "all"):
-        stacked = load(options, sample)[0]
+        stacked, _, _ = load(options, sample)
         model = dt.DriftTransport.from_formula(formula, stacked, "in_trial", random_state=0)
         tests[sample] = pd.concat([model.test_homogeneity(m).to_frame() for m in ("score", "wald")])
     print("\nDo the conditional effects agree?")

@@ -32,14 +32,22 @@ UNKNOWN_COMMAND = re.compile(r'<mtext mathcolor="red">(\\[^<]*)')
 
 
 def find_browser() -> str | None:
-    return os.environ.get("CHROMIUM") or next(filter(None, map(shutil.which, BROWSERS)), None)
+    if os.environ.get("CHROMIUM"):
+        return os.environ["CHROMIUM"]
+    for name in BROWSERS:
+        path = shutil.which(name)
+        if path:
+            return path
+    return None
 
 
 def render(browser: str, page: Path) -> str:
     """The page's HTML after its scripts have run."""
     as_root = hasattr(os, "geteuid") and os.geteuid() == 0  # root cannot start the sandbox
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
-        command = [browser, *FLAGS, f"--user-data-dir={profile}", *["--no-sandbox"] * as_root]
+        command = [browser, *FLAGS, f"--user-data-dir={profile}"]
+        if as_root:
+            command.append("--no-sandbox")
         command.append(page.resolve().as_uri())
         return subprocess.check_output(
             command, stderr=subprocess.DEVNULL, encoding="utf-8", timeout=120
@@ -49,26 +57,27 @@ def render(browser: str, page: Path) -> str:
 def faults(rendered: str, formulas: int) -> list[str]:
     found = [html.unescape(message) for message in dict.fromkeys(ERROR.findall(rendered))]
     found += [f"Unknown command {name}" for name in UNKNOWN_COMMAND.findall(rendered)]
-    if (typeset := rendered.count("<mjx-container")) < formulas:
+    typeset = rendered.count("<mjx-container")
+    if typeset < formulas:
         found.append(f"Only {typeset} of {formulas} formulas were typeset")
     return found
 
 
 def main(folder: str) -> str | None:
     """What is wrong, or None."""
-    browser, pages = find_browser(), sorted(Path(folder).glob("*.html"))
+    browser = find_browser()
+    pages = sorted(Path(folder).glob("*.html"))
     if browser is None:
         return "Checking the formulas needs Chromium or Chrome: put it on PATH, or set CHROMIUM."
     counts = {page: len(FORMULA.findall(page.read_text(encoding="utf-8"))) for page in pages}
     if not any(counts.values()):
         return f"No page in {folder} has a formula. Build the manual first."
-    found = [
-        f"{page.name}: {fault}"
-        for page, formulas in counts.items()
-        if formulas
-        for fault in faults(render(browser, page), formulas)
-    ]
-    return "\n".join(found) or None
+    found = []
+    for page, formulas in counts.items():
+        if formulas:
+            rendered = render(browser, page)
+            found += [f"{page.name}: {fault}" for fault in faults(rendered, formulas)]
+    return "\n".join(found) if found else None
 
 
 if __name__ == "__main__":

@@ -48,12 +48,11 @@ class NumberedByPage(PlotDirective):
 
 
 def refuse_shared_files(app: Sphinx, env: BuildEnvironment) -> None:
-    files = Counter(
-        image["uri"]
-        for page in env.found_docs
-        for image in env.get_doctree(page).findall(nodes.image)
-        if "plot_directive" in PurePath(image["uri"]).parts
-    )
+    files: Counter[str] = Counter()
+    for page in env.found_docs:
+        for image in env.get_doctree(page).findall(nodes.image):
+            if "plot_directive" in PurePath(image["uri"]).parts:
+                files[image["uri"]] += 1
     for file, count in files.items():
         if count > 1:
             logger.error("Two plots write one file: %s. Rename one of them.", PurePath(file).name)
