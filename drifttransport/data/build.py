@@ -13,6 +13,7 @@ from ..formula.frames import subset_mask
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..formula.terms import Terms
+from ..source import Source
 from .design import Design, Features, Whitening, keep_columns
 from .outcome import (
     check_not_outcome,
@@ -126,7 +127,7 @@ def build_design(
         check_horizon(design)
     check_trial_outcome(outcome, a[:n_trial])
     for role, matrix in columns.items():
-        rows_used = sample.source(role_source(role) != "cohort")
+        rows_used = sample.source(Source(role_source(role) or "trial"))
         if sample.known[rows_used].any():
             check_not_outcome(features[role].names, matrix[rows_used], outcome.values[rows_used])
     return design
@@ -143,7 +144,7 @@ def build_matrices(
     built: dict[Terms, tuple[Features, Array]] = {}
     for part, source in {part: role_source(role) for role, part in terms.items()}.items():
         if source:
-            matrix = _learn_in_source(part, scope, rows, source == "trial")
+            matrix = _learn_in_source(part, scope, rows, Source(source))
         else:
             matrix = part.learn(scope, rows.used, rows.in_trial, order)
         with within_memory(*matrix.shape):
@@ -171,12 +172,14 @@ def build_matrices(
     return features, columns, matrices
 
 
-def _learn_in_source(terms: Terms, scope: Scope, rows: RowSelection, trial: bool) -> Array:
+def _learn_in_source(terms: Terms, scope: Scope, rows: RowSelection, source: Source) -> Array:
     """A matrix of one source's rows. The other's only repeat them, and no estimate reads those."""
-    used, count = rows.used.copy(), int((rows.in_trial == trial).sum())
-    used[used] = rows.in_trial == trial
+    own = rows.in_trial if source is Source.TRIAL else ~rows.in_trial
+    count = int(own.sum())
+    used = rows.used.copy()
+    used[used] = own
     matrix = terms.learn(scope, used, np.ones(count, dtype=bool), np.arange(count))
-    start = 0 if trial else len(rows.in_trial) - count
+    start = 0 if source is Source.TRIAL else len(rows.in_trial) - count
     return take_rows(matrix, (np.arange(len(rows.in_trial)) - start) % count)
 
 

@@ -12,9 +12,10 @@ from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError
 from ..formula.frames import level_codes
 from ..formula.scope import Scope
+from ..source import ARMS, Source
 from .design import Design
 from .rows import by_source
-from .sample import ARMS, COMPETING, EVENT, Sample, source_label
+from .sample import COMPETING, EVENT, Sample
 
 _LEAST_OBSERVED = 5
 
@@ -105,12 +106,14 @@ class Gaps:
         sample, factors = design.sample, set[str]()
         for terms in (features.terms for features in design.features.values()):
             factors.update(n for f in terms.factors if f.coded for n in f.columns)
-        for trial, arm in itertools.product(
-            (True, False)[: 2 - bool(sample.summary_size)], (0, 1, None)
+        for source, arm in itertools.product(
+            tuple(Source)[: 2 - bool(sample.summary_size)], (0, 1, None)
         ):
-            source = sample.in_trial == trial
-            own = source & (np.isnan(sample.treatment) if arm is None else sample.treatment == arm)
-            rows, label = np.flatnonzero(source if arm is None else own), source_label(trial)
+            in_source = sample.in_source(source)
+            own = in_source & (
+                np.isnan(sample.treatment) if arm is None else sample.treatment == arm
+            )
+            rows, label = np.flatnonzero(in_source if arm is None else own), str(source)
             positions, names = design.positions[rows], list(dict.fromkeys(self._needed[label]))
             gappy = [
                 n for n in names if n in self._gaps and self._gaps[n][design.positions[own]].any()

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._utils.linalg import take_rows_by_role
 from .._utils.typing import Array, IntArray, Mask
+from ..source import Source
 
-ARMS = ("control", "treated")
 EVENT, COMPETING = 1, 2
 
 
@@ -104,20 +104,24 @@ class Sample:
         """Whether rows with an outcome stand in for those without."""
         return self.dropout or self.follow_up is not None
 
-    def source(self, trial: bool) -> slice:
-        return self.trial if trial else self.cohort
+    def source(self, source: Source) -> slice:
+        """The rows of one source."""
+        return self.trial if source is Source.TRIAL else self.cohort
 
-    def cell(self, trial: bool, arm: int) -> Mask:
+    def in_source(self, source: Source) -> Mask:
+        return self.in_trial if source is Source.TRIAL else ~self.in_trial
+
+    def cell(self, source: Source, arm: int) -> Mask:
         """The rows of one arm of one source."""
         mask: Mask = self.treatment == arm
-        mask[self.source(not trial)] = False
+        mask[self.source(source.other)] = False
         return mask
 
-    def clusters_in(self, trial: bool, arm: int) -> float:
+    def clusters_in(self, source: Source, arm: int) -> float:
         """The number of clusters in one arm of one source; infinite if rows are independent."""
         if self.clusters is None:
             return np.inf
-        return len(np.unique(self.clusters[self.cell(trial, arm)]))
+        return len(np.unique(self.clusters[self.cell(source, arm)]))
 
     def take(self, rows: IntArray) -> "Sample":
         """Select rows, given in ascending order and possibly repeated."""
@@ -125,10 +129,6 @@ class Sample:
         taken: dict[str, Any] = {k: v[rows] for k, v in arrays.items() if isinstance(v, np.ndarray)}
         n_trial, features = rows.searchsorted(self.n_trial), take_rows_by_role(self.features, rows)
         return replace(self, n_trial=int(n_trial), features=features, **taken)
-
-
-def source_label(trial: bool) -> str:
-    return "trial" if trial else "cohort"
 
 
 def role_source(role: str) -> str:

@@ -10,6 +10,7 @@ from .._utils.text import listing
 from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError
 from ..formula.columns import as_numbers
+from ..source import Source
 from .design import Design
 from .sample import COMPETING, EVENT, Sample
 
@@ -123,15 +124,15 @@ def _ended(times: Array, known: Mask) -> bool:
     return bool(uncensored * (1 + len(lost) / 100) >= 1)
 
 
-def check_horizon(design: Design, sources: tuple[bool, ...] = (True, False)) -> None:
-    """Refuse a horizon past an arm's follow-up, unless all have had an event; True is the trial."""
+def check_horizon(design: Design, sources: tuple[Source, ...] = tuple(Source)) -> None:
+    """Refuse a horizon past an arm's follow-up, unless all have had an event."""
     sample = design.sample
     if sample.follow_up is None:
         return
     longest, horizon = {}, float(design.labels["horizon"])
-    for source in ("trial" if trial else "cohort" for trial in sources):
+    for source in sources:
         for arm, name in enumerate(("control", "treated")):
-            rows = sample.cell(source == "trial", arm) & ~sample.missing
+            rows = sample.cell(source, arm) & ~sample.missing
             times = sample.follow_up[rows]
             if len(times) and times.max() < horizon and not _ended(times, sample.known[rows]):
                 longest[f"{source}'s {name} arm"] = float(times.max())

@@ -8,12 +8,12 @@ import numpy as np
 from .._utils.cache import Cached
 from .._utils.typing import Array, IntArray
 from ..data.design import Design
-from ..data.sample import ARMS, source_label
 from ..exceptions import DataError
 from ..nuisance.augmentation import OutcomeFunction, identity
 from ..nuisance.fitted import Nuisances, add_observation_influence, observation_weights
 from ..nuisance.leverage import Rows
 from ..nuisance.regression import Regression
+from ..source import ARMS, Source
 from .estimate import ArmMeans, Estimate
 from .pooling import pool
 from .scales import DIFFERENCE, EffectScale
@@ -41,8 +41,8 @@ def add_residual_influence(
         return
     influence = np.zeros(len(total))
     influence[fit.task.positions] = terms
-    for trial in (True, False) if name.trial is None else (name.trial,):
-        add_observation_influence(nuisances, influence, trial, name.arm)
+    for source in Source if name.source is None else (name.source,):
+        add_observation_influence(nuisances, influence, source, name.arm)
     total += influence
 
 
@@ -119,28 +119,32 @@ def signed_inverse(treatment: Array, propensity: Array) -> Array:
     return 1 / (propensity + treatment - 1)
 
 
-def residual_weights(target: Target, trial: bool) -> Array:
+def residual_weights(target: Target, source: Source) -> Array:
     """The inverse-probability weight of each of a source's residuals, negative for controls."""
     nuisances = target.nuisances
-    rows = nuisances.sample.source(trial)
-    propensity = nuisances.trial_propensity(rows) if trial else nuisances.cohort_propensity[rows]
+    rows = nuisances.sample.source(source)
+    propensity = (
+        nuisances.trial_propensity(rows)
+        if source is Source.TRIAL
+        else nuisances.cohort_propensity[rows]
+    )
     weights = signed_inverse(nuisances.sample.treatment[rows], propensity)
-    weights *= observation_weights(nuisances, trial)
-    weights *= target.transport_weights(trial)
+    weights *= observation_weights(nuisances, source)
+    weights *= target.transport_weights(source)
     return weights
 
 
-def arm_score(target: Target, trial: bool, arm: int) -> AIPWScore:
+def arm_score(target: Target, source: Source, arm: int) -> AIPWScore:
     """One arm's AIPW score, from one source."""
     nuisances = target.nuisances
-    fit, start = nuisances.outcome(trial, arm), nuisances.sample.source(trial).start
+    fit, start = nuisances.outcome(source, arm), nuisances.sample.source(source).start
     rows, prediction = fit.task.positions, target.within(fit.values[target.rows])
 
     def make() -> Array:
-        return np.abs(residual_weights(target, trial)[rows - start]) * target.weights[rows]
+        return np.abs(residual_weights(target, source)[rows - start]) * target.weights[rows]
 
     # Weights for censoring change with the time.
-    weights = target.over_time(make, "weights", trial, arm) if nuisances.augments else make()
+    weights = target.over_time(make, "weights", source, arm) if nuisances.augments else make()
     parts, slope = ((1.0, fit),), target.within(1.0)
     return AIPWScore(target, parts, prediction, rows, weights, fit.residuals, slope)
 
@@ -152,8 +156,8 @@ def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
     like a residual (Zeng et al., arXiv 2302.00092).
     """
     target, sample = score.target, score.target.nuisances.sample
-    fit, carried = target.nuisances.shared_outcome(True, arm), np.zeros(len(sample))
-    weights = target.weights[sample.trial] * target.transport_weights(trial=True)
+    fit, carried = target.nuisances.shared_outcome(Source.TRIAL, arm), np.zeros(len(sample))
+    weights = target.weights[sample.trial] * target.transport_weights(Source.TRIAL)
     outer = replace(
         score,
         parts=((1.0, fit),),
@@ -170,10 +174,10 @@ def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
 def baseline(target: Target) -> float:
     """The trial's effect in the target with no drift, τ̂(0), without its influence."""
     nuisances, weights = target.nuisances, target.weights
-    correction = residual_weights(target, trial=True) * nuisances.residuals(trial=True)
-    if nuisances.spec.has_own_terms(trial=True):
-        correction += target.transport_weights(trial=True) * nuisances.own_contrast(trial=True)
-    predicted = weights[target.rows] @ nuisances.contrast(True, target.rows)
+    correction = residual_weights(target, Source.TRIAL) * nuisances.residuals(Source.TRIAL)
+    if nuisances.spec.has_own_terms(Source.TRIAL):
+        correction += target.transport_weights(Source.TRIAL) * nuisances.own_contrast(Source.TRIAL)
+    predicted = weights[target.rows] @ nuisances.contrast(Source.TRIAL, target.rows)
     return float(weights[nuisances.sample.trial] @ correction + predicted)
 
 
@@ -197,30 +201,34 @@ class SourceEstimates(Cached):
         """Refuse a scale that makes no sense for the outcome."""
         effect.check(self.design)
 
-    def arm_mean(self, trial: bool, arm: int) -> Estimate:
+    def arm_mean(self, source: Source, arm: int) -> Estimate:
         """One arm's mean from one source; with external controls, from the source that has it."""
         spec, target = self.target.nuisances.spec, self.target
-        if (trial, arm) in spec.absent:
+        if (source, arm) in spec.absent:
             if not spec.external_controls:
                 raise DataError(
-                    f"The {source_label(trial)} has no {ARMS[arm]} rows, so it gives no effect. "
+                    f"The {source} has no {ARMS[arm]} rows, so it gives no effect. "
                     "diagnostics() has the weights, and the mean of the arm that it has."
                 )
-            trial = not trial
+            source = source.other
 
         def make() -> Estimate:
             if self.imputations:
-                return pool([part.arm_mean(trial, arm) for part in self.imputations])
-            score = arm_score(target, trial, arm)
-            if trial and spec.has_own_terms(trial) and target.population != "trial":
+                return pool([part.arm_mean(source, arm) for part in self.imputations])
+            score = arm_score(target, source, arm)
+            if (
+                source is Source.TRIAL
+                and spec.has_own_terms(source)
+                and target.population != "trial"
+            ):
                 return _through_shared_terms(score, arm)
             return score.estimate()
 
-        return self.cached(make, "arm", trial, arm)
+        return self.cached(make, "arm", source, arm)
 
-    def arms(self, trial: bool) -> ArmMeans:
-        return ArmMeans(self.arm_mean(trial, 0), self.arm_mean(trial, 1))
+    def arms(self, source: Source) -> ArmMeans:
+        return ArmMeans(self.arm_mean(source, 0), self.arm_mean(source, 1))
 
-    def effect(self, trial: bool, effect: EffectScale = DIFFERENCE) -> Estimate:
+    def effect(self, source: Source, effect: EffectScale = DIFFERENCE) -> Estimate:
         self.check(effect)
-        return self.cached(lambda: effect.of(self.arms(trial)), "effect", trial, effect)
+        return self.cached(lambda: effect.of(self.arms(source)), "effect", source, effect)

@@ -22,6 +22,7 @@ from ..exceptions import (
     SolverError,
     warn,
 )
+from ..source import Source
 
 Statistic = Callable[[IntArray], Array]
 
@@ -67,7 +68,7 @@ class Resampler:
             strata = sample.n_trial, len(sample) - sample.n_trial
             if holdout is None:
                 return cls(strata, None, seed)
-            cells = [sample.cell(trial, arm) for trial in (True, False) for arm in (0, 1)]
+            cells = [sample.cell(source, arm) for source in Source for arm in (0, 1)]
             arms: tuple[list[IntArray], ...] = tuple(
                 [np.flatnonzero(cell & (holdout == fold)) for fold in np.unique(holdout[cell])]
                 for cell in cells

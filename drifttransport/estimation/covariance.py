@@ -12,6 +12,7 @@ from .._utils.typing import Array, IntArray
 from ..data.basis import Scaling
 from ..exceptions import announce
 from ..nuisance.fitted import Nuisances
+from ..source import Source
 from .bootstrap import Draws, Statistic, bootstrap, check_n_boot
 from .estimate import PointEstimate, cluster_df
 from .study import Study
@@ -44,7 +45,7 @@ class CovarianceOptions:
         obstacle = None
         if study.learner_label != "linear":
             obstacle = f"learner={study.learner_label!r}: it needs linear learners"
-        elif study.spec.has_own_terms(trial=True):
+        elif study.spec.has_own_terms(Source.TRIAL):
             obstacle = "trial_only= or trials="
         elif study.split == "holdout":
             obstacle = "split='holdout', whose folds share out each arm"

@@ -11,7 +11,7 @@ from .._utils.text import listing, plural
 from .._utils.typing import Array, IntArray
 from ..data.design import Design
 from ..data.roles import trials_term
-from ..data.sample import ARMS, Sample, source_label
+from ..data.sample import Sample
 from ..exceptions import (
     AliasedColumnWarning,
     CalibrationWarning,
@@ -23,6 +23,7 @@ from ..exceptions import (
 )
 from ..nuisance.fitted import Nuisances
 from ..nuisance.regression import COHORT_PROPENSITY, SAMPLING, NuisanceKey, Regression
+from ..source import ARMS, Source
 from .estimate import PointEstimate
 from .observation_warnings import observation_weight_notes
 from .overlap import arm_overlap, cohort_overlap, source_overlap
@@ -65,7 +66,7 @@ def _notes(
 ) -> list[Note]:
     design, target = study.design, Target(nuisances)
     # With external controls the cohort has outcomes, but no propensity.
-    cohort = any(name.trial is False for name in names)
+    cohort = any(name.source is Source.COHORT for name in names)
     notes = [
         n
         for name in names
@@ -77,14 +78,18 @@ def _notes(
         notes += (
             cohort_overlap(design, nuisances) if target.has_trial and (cohort or not strict) else []
         )
-    if design.sample.clusters is not None and any(n == SAMPLING or n.trial for n in names):
+    if design.sample.clusters is not None and any(
+        n == SAMPLING or n.source is Source.TRIAL for n in names
+    ):
         notes += unequal_allocation(design, nuisances)
     if COHORT_PROPENSITY in names:
         notes += arm_overlap(design, target)
-    for trial in {name.trial: None for name in names if name.role == "outcome"}:
-        if design.sample.reweighted:
-            notes += observation_weight_notes(design, nuisances, bool(trial))
-    roles = (study.spec.role(NuisanceKey("outcome", trial)) for trial in (False, True))
+    for source in {name.source: None for name in names if name.role == "outcome"}:
+        if source is not None and design.sample.reweighted:
+            notes += observation_weight_notes(design, nuisances, source)
+    roles = (
+        study.spec.role(NuisanceKey("outcome", source)) for source in (Source.COHORT, Source.TRIAL)
+    )
     columns = [design.sample.features[role].shape[1] for role in roles]
     return notes + few_rows(design, cohort, columns) + few_clusters(design, cohort)
 
@@ -158,7 +163,7 @@ def clipping(nuisances: Nuisances, names: Sequence[NuisanceKey], everywhere: boo
                 effective_size(nuisances.sample.weights[rows] * (1 / score[rows].clip(1e-12) - 1))
                 for score in (probability.values, probability.unclipped)
             )
-            source = source_label(bool(rows[0]))
+            source = Source.TRIAL if rows[0] else Source.COHORT
             parts[-1] += (
                 f" (the {source}'s effective size is {after:,.0f}, and {before:,.0f} before)"
             )
@@ -187,21 +192,21 @@ def _untrusted(text: str, remedy: str) -> Note:
 def few_rows(design: Design, cohort_arms: bool, columns: Sequence[int] = (1, 1)) -> list[Note]:
     """Warn of an arm with too few rows, or events, for its ``columns``: (cohort, trial)."""
     sample, notes = design.sample, []
-    for trial in (True, False)[: 1 + cohort_arms]:
+    for source in tuple(Source)[: 1 + cohort_arms]:
         for arm, name in enumerate(ARMS):
-            rows, kind = sample.cell(trial, arm) & sample.known, f"{name} row"
+            rows, kind = sample.cell(source, arm) & sample.known, f"{name} row"
             count, enough = (
                 int(np.count_nonzero(rows)),
-                max(FEW_ROWS, ROWS_PER_COLUMN * columns[trial]),
+                max(FEW_ROWS, ROWS_PER_COLUMN * columns[source is Source.TRIAL]),
             )
             where = f"in {design.labels['treatment']!r}"
             if sample.levels is not None and count >= enough:
                 high = int(np.count_nonzero(sample.outcome[rows] == sample.levels[1]))
                 count, level = min((high, sample.levels[1]), (count - high, sample.levels[0]))
-                enough = max(FEW_ROWS, EVENTS_PER_COLUMN * columns[trial])
+                enough = max(FEW_ROWS, EVENTS_PER_COLUMN * columns[source is Source.TRIAL])
                 where = f"where {design.labels['outcome']!r} is {level:g}"
-            if count < enough and sample.cell(trial, arm).any():
-                text = f"The {source_label(trial)} has only {plural(count, kind)} {where}"
+            if count < enough and sample.cell(source, arm).any():
+                text = f"The {source} has only {plural(count, kind)} {where}"
                 text += f", under {enough}"
                 notes.append(_untrusted(text, f"Use more data, or {_FEWER}."))
     return notes
@@ -212,20 +217,19 @@ def few_clusters(design: Design, cohort_arms: bool) -> list[Note]:
     notes: list[Note] = []
     if sample.clusters is None:
         return notes
-    codes = {trial: np.unique(sample.clusters[sample.source(trial)]) for trial in (True, False)}
-    for trial, found in codes.items():
-        source = source_label(trial)
+    codes = {source: np.unique(sample.clusters[sample.source(source)]) for source in Source}
+    for source, found in codes.items():
         if len(found) < FEW_CLUSTERS:
             count = plural(len(found), "cluster")
             text = f"The {source} has only {count} in {design.labels['groups']!r}"
             text += f", under {FEW_CLUSTERS}"
             notes.append(_untrusted(text, remedy))
-        elif trial or cohort_arms:
+        elif source is Source.TRIAL or cohort_arms:
             for arm, name in enumerate(ARMS):
-                if 0 < (clusters := sample.clusters_in(trial, arm)) < FEW_CLUSTERS_IN_ARM:
+                if 0 < (clusters := sample.clusters_in(source, arm)) < FEW_CLUSTERS_IN_ARM:
                     text = f"The {source}'s {name} rows lie in only {clusters} clusters"
                     notes.append(_untrusted(text, remedy))
-    if shared := len(np.intersect1d(codes[True], codes[False])):
+    if shared := len(np.intersect1d(codes[Source.TRIAL], codes[Source.COHORT])):
         text = f"{plural(shared, 'cluster label')} in both sources: each is taken as one cluster."
         notes.append(Note(text))
     return notes
@@ -234,7 +238,7 @@ def few_clusters(design: Design, cohort_arms: bool) -> list[Note]:
 def _follows_outcomes(sample: Sample, codes: IntArray, gaps: Array) -> bool:
     """Whether clusters with more treated rows than expected may differ in their outcomes."""
     centred = np.zeros(len(sample))
-    for rows in (sample.cell(True, arm) & sample.known for arm in (0, 1)):
+    for rows in (sample.cell(Source.TRIAL, arm) & sample.known for arm in (0, 1)):
         centred[rows] = sample.outcome[rows] - sample.outcome[rows].mean()
     terms = gaps * totals(centred[sample.trial], codes) / np.bincount(codes)
     return len(terms) < FEW_CLUSTERS or abs(terms.sum()) > 3 * np.sqrt(len(terms) * terms.var())

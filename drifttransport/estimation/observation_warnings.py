@@ -6,11 +6,11 @@ import numpy as np
 
 from .._utils.typing import Array
 from ..data.design import Design
-from ..data.sample import source_label
 from ..exceptions import CalibrationWarning, Note, OverlapWarning
 from ..nuisance.augmentation import Augmentation
 from ..nuisance.fitted import Nuisances, censoring_model, observation_weights
 from ..nuisance.regression import NuisanceKey
+from ..source import Source
 from .estimate import critical_value, unit_totals
 from .target import Target
 
@@ -20,16 +20,16 @@ _IMBALANCE = 0.02  # in SDs: any less is harmless, however sure
 _SHARE = 0.1  # of the target
 
 
-def observation_weight_notes(design: Design, nuisances: Nuisances, trial: bool) -> list[Note]:
-    sample, source = nuisances.sample, source_label(trial)
-    rows, largest = sample.source(trial), float(np.max(observation_weights(nuisances, trial)))
+def observation_weight_notes(design: Design, nuisances: Nuisances, source: Source) -> list[Note]:
+    sample = nuisances.sample
+    rows, largest = sample.source(source), float(np.max(observation_weights(nuisances, source)))
     if sample.known[rows].all() or not sample.reweighted:
         return []
     missing = int(sample.missing[rows].sum())
     counts = {"missing": missing, "censored": int((~sample.known[rows]).sum()) - missing}
     lost = " and ".join(f"{count:,} {kind}" for kind, count in counts.items() if count)
     arms = [
-        a for arm in (0, 1) for a in nuisances.augmentations(NuisanceKey("outcome", trial, arm))
+        a for arm in (0, 1) for a in nuisances.augmentations(NuisanceKey("outcome", source, arm))
     ]
     censoring = max((float(np.exp(a.hazards.marginal[-1])) for a in arms), default=0)
     kind = "censoring" if counts["censored"] and (censoring > largest or not arms) else "dropout"
@@ -47,16 +47,16 @@ def observation_weight_notes(design: Design, nuisances: Nuisances, trial: bool) 
     return [
         note,
         *_unfollowed(design, nuisances, source, arms),
-        *_unbalanced(design, nuisances, trial),
+        *_unbalanced(design, nuisances, source),
     ]
 
 
-def _unbalanced(design: Design, nuisances: Nuisances, trial: bool) -> Iterator[Note]:
+def _unbalanced(design: Design, nuisances: Nuisances, source: Source) -> Iterator[Note]:
     """Censoring weights should give the known outcomes the covariates of their whole arm."""
-    roles = "covariates", nuisances.spec.role(NuisanceKey("outcome", trial, 0))
+    roles = "covariates", nuisances.spec.role(NuisanceKey("outcome", source, 0))
     columns = {name: column for role in roles for name, column in _named_columns(design, role)}
     gaps: dict[str, float] = {}
-    for rows, model in filter(None, (censoring_model(nuisances, trial, arm) for arm in (0, 1))):
+    for rows, model in filter(None, (censoring_model(nuisances, source, arm) for arm in (0, 1))):
         weights, influence = model.weights / model.weights.sum(), np.zeros(len(rows))
         weighted = weights * nuisances.sample.known[rows] / np.maximum(model.probability, 1e-100)
         for name, column in columns.items():
@@ -72,7 +72,7 @@ def _unbalanced(design: Design, nuisances: Nuisances, trial: bool) -> Iterator[N
                 gaps[name] = max(abs(gap), gaps.get(name, 0))
     if gaps:
         yield Note(
-            f"The {source_label(trial)}'s censoring weights fail to balance "
+            f"The {source}'s censoring weights fail to balance "
             f"{', '.join(sorted(gaps, key=lambda name: -gaps[name])[:3])} (off by up to "
             f"{max(gaps.values()):.2f} SD), so the estimates may be biased. Use "
             "censoring='augmented'.",
@@ -90,10 +90,10 @@ def _named_columns(design: Design, role: str) -> Iterator[tuple[str, Array]]:
 
 
 def _unfollowed(
-    design: Design, nuisances: Nuisances, source: str, arms: list[Augmentation]
+    design: Design, nuisances: Nuisances, source: Source, arms: list[Augmentation]
 ) -> Iterator[Note]:
     """Name the covariate values at which an arm has many censored rows, and none that lasts."""
-    target, role = Target(nuisances), nuisances.spec.role(NuisanceKey("outcome", source == "trial"))
+    target, role = Target(nuisances), nuisances.spec.role(NuisanceKey("outcome", source))
     parts: dict[tuple[str, str], tuple[float, str]] = {}
     for hazards in (arm.hazards for arm in arms):
         lost = hazards.censoring.sets.censored

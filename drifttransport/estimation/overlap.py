@@ -14,6 +14,7 @@ from ..formula.scope import Scope
 from ..nuisance.fitted import Nuisances
 from ..nuisance.probability import Probability, auto_limits
 from ..nuisance.regression import COHORT_PROPENSITY, SAMPLING
+from ..source import Source
 from .target import Target
 
 POOR_EFFECTIVE_SHARE = 0.1
@@ -184,7 +185,7 @@ def cohort_overlap(design: Design, nuisances: Nuisances) -> list[Note]:
 def source_overlap(design: Design, target: Target) -> list[Note]:
     """Whether the trial can stand for the target's rows in the cohort."""
     sample, score = design.sample, target.nuisances.probability(SAMPLING)
-    others = ~sample.in_trial if target.arm is None else sample.cell(False, target.arm)
+    others = ~sample.in_trial if target.arm is None else sample.cell(Source.COHORT, target.arm)
     label = "the cohort" if target.arm is None else target.label
     notes = _overlap(design, _Side("the trial", label, sample.in_trial, others, score), 0)
     poor = bool(notes) and notes[-1].text.startswith("Poor overlap")
@@ -208,7 +209,7 @@ def source_overlap(design: Design, target: Target) -> list[Note]:
 def arm_overlap(design: Design, target: Target) -> list[Note]:
     """Whether each of the cohort's arms can stand for the other's rows, if those are targeted."""
     propensity = target.nuisances.probability(COHORT_PROPENSITY)
-    control, treated = (design.sample.cell(False, arm) for arm in (0, 1))
+    control, treated = (design.sample.cell(Source.COHORT, arm) for arm in (0, 1))
     sides = (
         _Side("the cohort's treated arm", "its control rows", treated, control, propensity),
         _Side("the cohort's control arm", "its treated rows", control, treated, propensity, True),

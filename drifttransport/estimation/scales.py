@@ -7,8 +7,9 @@ import numpy as np
 
 from .._utils.checks import check_choice
 from ..data.design import Design
-from ..data.sample import ARMS, Sample, source_label
+from ..data.sample import Sample
 from ..exceptions import DataError
+from ..source import ARMS, Source
 from .estimate import ArmMeans, Estimate
 
 _ROUNDING = 1e-8  # of the outcome's range; a separated logistic fit comes no closer to zero
@@ -59,15 +60,15 @@ class EffectScale:
                 f"{high:g}. Recode it or, for an amount, use effect='ratio'."
             )
 
-    def check_events(self, sample: Sample, trial: bool) -> None:
+    def check_events(self, sample: Sample, source: Source) -> None:
         """Refuse a ratio that would rest on an arm without events."""
         for arm, name in enumerate(ARMS if self.is_ratio else ()):
-            values = sample.outcome[sample.cell(trial, arm) & sample.known]
+            values = sample.outcome[sample.cell(source, arm) & sample.known]
             if len(values) and (
                 not values.any() or (self.name == "odds_ratio" and (values == 1).all())
             ):
                 raise UndefinedRatio(
-                    f"effect={self.name!r} is undefined: the {source_label(trial)}'s {name} arm "
+                    f"effect={self.name!r} is undefined: the {source}'s {name} arm "
                     f"has {'only' if values.any() else 'no'} events. Use effect='difference'."
                 )
 

@@ -35,6 +35,7 @@ from ..nuisance.calibration import calibrate
 from ..nuisance.fitted import NuisanceSpec
 from ..nuisance.folds import resolve_split
 from ..nuisance.learners import CALIBRATION, LearnerChoice
+from ..source import Source
 from .randomisation import with_checked_propensity
 from .study import Study, check_arms, for_population
 from .target import POPULATIONS
@@ -119,7 +120,7 @@ def _study(
         design, options.sieve, bases, spec, choice.label, split, seed, seeded, array_names
     )
     study = for_population(study)
-    check_arms(study, trial=True)
+    check_arms(study, Source.TRIAL)
     if design.sample.known_propensity is not None and not study.spec.single_arm:
         study = with_checked_propensity(study)
     return study

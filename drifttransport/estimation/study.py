@@ -15,12 +15,12 @@ from ..data.arrays import ArrayNames
 from ..data.basis import DriftBasis, drift_bases
 from ..data.design import Design
 from ..data.rows import heavy_loss
-from ..data.sample import ARMS, source_label
 from ..data.sieve import Sieve
 from ..exceptions import DataError, Note, announce
 from ..nuisance.fitted import Nuisances, NuisanceSpec
 from ..nuisance.folds import DEFAULT_FOLDS, Folds
-from ..nuisance.regression import COHORT, SAMPLING, TRIAL, NuisanceKey
+from ..nuisance.regression import COHORT_MODELS, SAMPLING, TRIAL_MODELS, NuisanceKey
+from ..source import ARMS, Source
 from .aipw import SourceEstimates
 from .pooling import PooledEstimate
 from .target import Target
@@ -107,10 +107,10 @@ class Study(Cached):
         announce([*self.design.notes, *notes], self.announced)
 
 
-def check_arms(study: Study, trial: bool) -> None:
-    source, labels, sample = source_label(trial), study.design.labels, study.design.sample
-    for arm in study.spec.arms(trial):
-        name, rows = ARMS[arm], sample.cell(trial, arm)
+def check_arms(study: Study, source: Source) -> None:
+    labels, sample = study.design.labels, study.design.sample
+    for arm in study.spec.arms(source):
+        name, rows = ARMS[arm], sample.cell(source, arm)
         count = int((rows & sample.known).sum())
         if count < 2:
             raise DataError(
@@ -118,11 +118,15 @@ def check_arms(study: Study, trial: bool) -> None:
                 f"{' with an outcome' * (count < int(rows.sum()))} in column "
                 f"{labels['treatment']!r} (treated is {labels['treated']}); each arm needs "
                 "more. Check treated=, any subset, and the rows dropped as missing."
-                + ("" if trial else " combine() and fit_known_drift() need no cohort arms.")
+                + (
+                    ""
+                    if source is Source.TRIAL
+                    else " combine() and fit_known_drift() need no cohort arms."
+                )
                 + " A single-arm trial needs population='trial', and a cohort that is all controls."
-                * (trial and not arm and not rows.any())
+                * (source is Source.TRIAL and not arm and not rows.any())
             )
-        if sample.clusters_in(trial, arm) < 2:
+        if sample.clusters_in(source, arm) < 2:
             raise DataError(
                 f"The {source}'s {name} rows are all one cluster of {labels['groups']!r}, so "
                 "the effect cannot be told from that cluster's own. Each arm needs several."
@@ -132,7 +136,7 @@ def check_arms(study: Study, trial: bool) -> None:
 def observed_arms(study: Study) -> list[int]:
     """The cohort's arms that have outcomes."""
     sample = study.design.sample
-    return [arm for arm in (0, 1) if (sample.cell(False, arm) & sample.known).sum() > 1]
+    return [arm for arm in (0, 1) if (sample.cell(Source.COHORT, arm) & sample.known).sum() > 1]
 
 
 def has_two_estimates(study: Study) -> bool:
@@ -145,8 +149,8 @@ def missing_information(study: Study) -> list[float]:
     """The fraction of missing information in each source's estimate of the difference."""
     found = []
     with suppress(DataError):
-        for trial in (True, False)[: 1 + (has_two_estimates(study) and observed(study) is study)]:
-            if isinstance(estimate := study.sources.effect(trial), PooledEstimate):
+        for source in tuple(Source)[: 1 + (has_two_estimates(study) and observed(study) is study)]:
+            if isinstance(estimate := study.sources.effect(source), PooledEstimate):
                 found.append(estimate.missing_information)
     return found
 
@@ -154,8 +158,8 @@ def missing_information(study: Study) -> list[float]:
 def trial_nuisances(study: Study) -> tuple[NuisanceKey, ...]:
     """Those behind the trial's answer, which for a single arm include the external controls'."""
     if study.spec.population == "trial" and not study.spec.single_arm:
-        return tuple(name for name in TRIAL if name != SAMPLING)
-    return TRIAL + COHORT * (study.spec.single_arm and study.spec.external_controls)
+        return tuple(name for name in TRIAL_MODELS if name != SAMPLING)
+    return TRIAL_MODELS + COHORT_MODELS * (study.spec.single_arm and study.spec.external_controls)
 
 
 def for_population(study: Study) -> Study:
@@ -164,28 +168,29 @@ def for_population(study: Study) -> Study:
     if study.spec.population in ("cohort", "both") and not sample.summary_size:
         return study
     target = study.target
-    sizes = {
-        (trial, arm): sample.cell(trial, arm).sum() for trial in (True, False) for arm in (0, 1)
-    }
+    sizes = {(source, arm): sample.cell(source, arm).sum() for source in Source for arm in (0, 1)}
     absent = {cell for cell, size in sizes.items() if not size}
     if target.arm is not None:
-        if sizes[False, target.arm] < 2:
+        if sizes[Source.COHORT, target.arm] < 2:
             raise DataError(
                 f"population={target.population!r} needs such rows in the cohort, but column "
-                f"{study.design.labels['treatment']!r} marks {sizes[False, target.arm]} there."
+                f"{study.design.labels['treatment']!r} marks {sizes[Source.COHORT, target.arm]} there."
             )
-        study, allowed = _observed(study, outcomes=False) or study, {(False, 1 - target.arm)}
-        if study.spec.has_own_terms(trial=False):
+        study, allowed = (
+            _observed(study, outcomes=False) or study,
+            {(Source.COHORT, 1 - target.arm)},
+        )
+        if study.spec.has_own_terms(Source.COHORT):
             text = (
                 f"The trial's estimates miss how the cohort_only= terms set {target.label} apart, "
                 "so that counts as drift, in the arms' means too."
             )
             notes = (*study.design.notes, Note(text))
             study = replace(study, design=replace(study.design, notes=notes))
-    elif target.population == "trial" and (False, 1) in absent and observed_arms(study):
-        study, allowed = observed(study), {(False, 1), (True, 0)}
+    elif target.population == "trial" and (Source.COHORT, 1) in absent and observed_arms(study):
+        study, allowed = observed(study), {(Source.COHORT, 1), (Source.TRIAL, 0)}
     elif sample.summary_size:
-        allowed = {(True, 0)}
+        allowed = {(Source.TRIAL, 0)}
     else:
         return study
     return replace(study, spec=replace(study.spec, absent=frozenset(absent & allowed)))
@@ -255,7 +260,7 @@ def _with_cohort_arms(study: Study, method: str) -> Study | None:
             "With covariates only, use combine(), fit_known_drift() and diagnostics()."
         )
     kept = observed(study)
-    check_arms(kept, trial=False)
+    check_arms(kept, Source.COHORT)
     outcome = kept.design.sample.outcome[kept.design.sample.cohort]
     if np.nanmin(outcome) == np.nanmax(outcome):
         raise DataError(
@@ -282,7 +287,7 @@ def for_the_paper(study: Study, method: str) -> Study:
 
 def check_shared_terms(study: Study, method: str) -> None:
     """Refuse a ``method`` that fits one outcome model to the rows of both sources."""
-    if any(study.spec.has_own_terms(trial) for trial in (True, False)):
+    if any(study.spec.has_own_terms(source) for source in Source):
         raise ValueError(
             f"{method}() needs the same covariates in both sources, so it cannot use cohort_only=, "
             "trial_only= or trials=. For an unconfounded cohort, combine(gamma=1) can."

@@ -13,6 +13,7 @@ from .._utils.typing import Array, Mask
 from ..exceptions import DataError
 from ..nuisance.fitted import Nuisances
 from ..nuisance.linear import least_squares
+from ..source import Source
 from .estimate import Estimate
 
 # So small that it sets the degrees of freedom only for a source that contributes no residuals.
@@ -96,23 +97,25 @@ class Target(Cached):
             weights = weights * self.members
         return weights / (weights[self.rows] * self.membership).sum()
 
-    def transport_weights(self, trial: bool) -> Array | float:
+    def transport_weights(self, source: Source) -> Array | float:
         """h(x) / P(source | x) on one source's rows, which makes them stand for the target.
 
         h(x) is the chance of being in the target given the covariates, over both sources. It is
         π(x) if the trial is part of it, plus 1 - π(x) times the chance among the cohort's rows.
         """
-        nuisances, rows = self.nuisances, self.nuisances.sample.source(trial)
+        nuisances, rows = self.nuisances, self.nuisances.sample.source(source)
         chance: Array | float = float(self.population != "trial")
         if self.arm is not None:
             propensity = (
-                nuisances.shared_propensity(False) if trial else nuisances.cohort_propensity
+                nuisances.shared_propensity(Source.COHORT)
+                if source is Source.TRIAL
+                else nuisances.cohort_propensity
             )
             chance = np.abs(propensity[rows] + self.arm - 1)
-        if not (self.population != "trial" if trial else self.has_trial):
-            return 1.0 if trial else chance
-        odds = nuisances.other_source_odds(trial)
-        return self.has_trial + chance * odds if trial else chance + odds
+        if not (self.population != "trial" if source is Source.TRIAL else self.has_trial):
+            return 1.0 if source is Source.TRIAL else chance
+        odds = nuisances.other_source_odds(source)
+        return self.has_trial + chance * odds if source is Source.TRIAL else chance + odds
 
     def other_arm(self, arm: int) -> tuple[Array, Array | float]:
         """The part of the target that would not take an ``arm``, if treated as the cohort is.
@@ -131,7 +134,7 @@ class Target(Cached):
         if self.has_trial:
             errors = (sample.treatment[sample.cohort] != arm) - chance[sample.cohort]
             shares[sample.trial] = chance[sample.trial]
-            shares[sample.cohort] += nuisances.other_source_odds(trial=False) * errors
+            shares[sample.cohort] += nuisances.other_source_odds(Source.COHORT) * errors
         return shares, chance
 
     @property

@@ -22,9 +22,10 @@ from ..estimation.study import Study
 from ..estimation.target import Target
 from ..exceptions import DataError, Note
 from ..nuisance.fitted import Nuisances, outcome_weights, pooled_sd
-from ..nuisance.regression import COHORT, TRIAL
+from ..nuisance.regression import COHORT_MODELS, TRIAL_MODELS
 from ..report.results import BaseResults, assemble, heading
 from ..report.summary import Summary, Table
+from ..source import Source
 
 
 @dataclass(eq=False, repr=False)
@@ -113,21 +114,26 @@ def _signals(nuisances: Nuisances) -> tuple[Array, Array, Array, Array]:
     """d(x), S and its slope in the outcome, which is standardised; and the least P(A, G | x)."""
     sample = nuisances.sample
     sampling = nuisances.sampling_score
-    in_trial, in_cohort = (nuisances.shared_propensity(trial) for trial in (True, False))
+    in_trial, in_cohort = (nuisances.shared_propensity(source) for source in Source)
     rarest = np.minimum(
         sampling * np.minimum(in_trial, 1 - in_trial),
         (1 - sampling) * np.minimum(in_cohort, 1 - in_cohort),
     )
-    unit = pooled_sd(nuisances, True, False)
+    unit = pooled_sd(nuisances, *Source)
     own = np.r_[
         nuisances.trial_propensity(sample.trial), nuisances.cohort_propensity[sample.cohort]
     ]
     scale = unit * np.where(sample.in_trial, -sampling, 1 - sampling)
     slope = signed_inverse(sample.treatment, own) / scale
-    slope *= outcome_weights(nuisances, True, False) / sample.weights
-    noise = slope * np.concatenate([nuisances.residuals(g) for g in (True, False)])
-    noise += np.concatenate([nuisances.own_contrast(g) for g in (True, False)]) / scale
-    return (nuisances.contrast(False) - nuisances.contrast(True)) / unit, noise, slope, rarest
+    slope *= outcome_weights(nuisances, *Source) / sample.weights
+    noise = slope * np.concatenate([nuisances.residuals(g) for g in Source])
+    noise += np.concatenate([nuisances.own_contrast(g) for g in Source]) / scale
+    return (
+        (nuisances.contrast(Source.COHORT) - nuisances.contrast(Source.TRIAL)) / unit,
+        noise,
+        slope,
+        rarest,
+    )
 
 
 def _with_hazards(nuisances: Nuisances, rows: IntArray, changes: Array, weights: Array) -> Array:
@@ -137,7 +143,7 @@ def _with_hazards(nuisances: Nuisances, rows: IntArray, changes: Array, weights:
     """
     total, slopes = np.zeros((2, len(nuisances.sample), changes.shape[1]))
     total[rows], slopes[rows] = changes, weights
-    for name in TRIAL + COHORT:
+    for name in TRIAL_MODELS + COHORT_MODELS:
         for found in nuisances.augmentations(name):
             total[found.rows] += found.influence(slopes[found.rows])
     return totals(total, nuisances.sample.clusters)
@@ -183,7 +189,7 @@ def _test(study: Study, method: str, trim: float) -> tuple[float, ...]:
     design, nuisances = study.design, study.out_of_sample
     basis = whiten(design.columns["drift"], design.features["drift"].terms.intercept)
     gap, noise, slope, rarest = _signals(nuisances)
-    if np.abs(noise).max() <= 1e-8 * np.abs(slope).max() * pooled_sd(nuisances, True, False):
+    if np.abs(noise).max() <= 1e-8 * np.abs(slope).max() * pooled_sd(nuisances, *Source):
         raise DataError(
             f"The treatment and covariates give {design.labels['outcome']!r} exactly, so there is "
             "no noise to test against. Remove any covariate that was made from the outcome."
@@ -243,7 +249,9 @@ def homogeneity(model: Any, study: Study, method: str, trim: float) -> Homogenei
     tests = [_test(part, method, trim) for part in study.each]
     found = _pooled_test(np.array(tests), method) if study.imputations else tests[0]
     statistic, pvalue, df, theta, se, n, kept = map(float, found)
-    notes = nuisance_warnings(study, study.out_of_sample, TRIAL + COHORT, everywhere=True)
+    notes = nuisance_warnings(
+        study, study.out_of_sample, TRIAL_MODELS + COHORT_MODELS, everywhere=True
+    )
     study.announce(notes)
     counts = int(n), int(kept), int(n - kept)
     return HomogeneityResults(

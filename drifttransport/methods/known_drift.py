@@ -9,7 +9,6 @@ from .._utils.parallel import Execution
 from .._utils.text import interval_header, number
 from .._utils.typing import Array, IntArray
 from ..data.drifts import Drift, FunctionDrift, known_drift
-from ..data.sample import ARMS
 from ..estimation.covariance import Covariance
 from ..estimation.estimate import PointEstimate
 from ..estimation.nuisance_warnings import few_df, nuisance_warnings, range_notes
@@ -30,6 +29,7 @@ from ..report.estimates import (
 )
 from ..report.results import assemble, frame_table, heading
 from ..report.summary import Summary, Table
+from ..source import ARMS, Source
 from .effect.fit import EffectFit, pool_fits
 from .effect.results import EffectResults
 
@@ -114,7 +114,7 @@ class KnownRefit:
 
 
 def _fit(study: Study, drift: Drift, drifts: bool, effect: EffectScale) -> EffectFit:
-    estimate, nuisances = study.sources.effect(True, effect), study.nuisances()
+    estimate, nuisances = study.sources.effect(Source.TRIAL, effect), study.nuisances()
     if drifts:
         rows = study.target.rows  # the trial's own rows have no drift
         values = drift.on_rows(study.design, rows) * ~study.design.sample.in_trial[rows]
@@ -140,9 +140,9 @@ def fit_known_drift(
             "Leave out drift=; for a limit on the external controls' bias, use combine()."
         )
     prefit(nuisances, trial_nuisances(study), execution)
-    arms = sources.arms(trial=True)
+    arms = sources.arms(Source.TRIAL)
     notes = nuisance_warnings(study, nuisances, trial_nuisances(study))
-    baseline = sources.effect(True, effect).point
+    baseline = sources.effect(Source.TRIAL, effect).point
     fit = pool_fits(
         study, [_fit(s, d, drifts, effect) for s, d in zip(study.each, each, strict=True)]
     )

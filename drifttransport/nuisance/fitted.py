@@ -12,8 +12,9 @@ from .._utils.cache import Cached, replace_keeping_cache
 from .._utils.linalg import select_rows
 from .._utils.parallel import Execution
 from .._utils.typing import Array, IntArray, Mask
-from ..data.sample import ARMS, Sample, role_source, source_label
+from ..data.sample import Sample, role_source
 from ..exceptions import DataError, SolverError
+from ..source import ARMS, Source
 from .augmentation import Augmentation, Mixture, OutcomeFunction
 from .calibration import CalibrationLearner
 from .censoring import Censoring
@@ -46,33 +47,33 @@ class NuisanceSpec:
     clip: float | str
     censoring: str = "augmented"
     population: str = "cohort"
-    absent: frozenset[tuple[bool, int]] = frozenset()
+    absent: frozenset[tuple[Source, int]] = frozenset()
 
     @property
     def external_controls(self) -> bool:
         """Whether the cohort is all controls, to be set against the trial's treated arm."""
-        return (False, 1) in self.absent and self.population == "trial"
+        return (Source.COHORT, 1) in self.absent and self.population == "trial"
 
     @property
     def single_arm(self) -> bool:
-        return (True, 0) in self.absent
+        return (Source.TRIAL, 0) in self.absent
 
     @property
     def calibrates(self) -> bool:
         return isinstance(self.learners["sampling"], CalibrationLearner)
 
-    def has_own_terms(self, trial: bool) -> bool:
-        return f"{source_label(trial)} outcome" in self.learners
+    def has_own_terms(self, source: Source) -> bool:
+        return f"{source} outcome" in self.learners
 
     def role(self, name: NuisanceKey) -> str:
         """The key of a nuisance's learner and features."""
-        if name.trial is None or name.shared or not self.has_own_terms(name.trial):
+        if name.source is None or name.shared or not self.has_own_terms(name.source):
             return name.role
-        return f"{source_label(name.trial)} {name.role}"
+        return f"{name.source} {name.role}"
 
-    def arms(self, trial: bool) -> list[int]:
+    def arms(self, source: Source) -> list[int]:
         """The arms that a source has by design."""
-        return [arm for arm in (0, 1) if (trial, arm) not in self.absent]
+        return [arm for arm in (0, 1) if (source, arm) not in self.absent]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +114,8 @@ class Nuisances(Cached):
         if not self.augments or name.role != "outcome" or name.arm is None or name.shared:
             return []
         found = (
-            self.cached(partial(_augment, self, trial, name.arm), "augment", trial, name.arm)
-            for trial in ((True, False) if name.trial is None else (name.trial,))
+            self.cached(partial(_augment, self, source, name.arm), "augment", source, name.arm)
+            for source in (Source if name.source is None else (name.source,))
         )
         return [augmentation for augmentation in found if augmentation is not None]
 
@@ -157,27 +158,33 @@ class Nuisances(Cached):
     def rows(self, name: NuisanceKey) -> Mask:
         """The rows that a nuisance learns from."""
         sample = self.sample
-        if name.trial is None and name.arm is not None:
+        if name.source is None and name.arm is not None:
             return (sample.treatment == name.arm) & self.has_outcome
-        if name.trial is None:
+        if name.source is None:
             return np.ones(len(sample), dtype=bool)
         if name.arm is None:
             return (
-                sample.in_trial if name.trial else ~(sample.in_trial | np.isnan(sample.treatment))
+                sample.in_trial
+                if name.source is Source.TRIAL
+                else ~(sample.in_trial | np.isnan(sample.treatment))
             )
         if name.shared:
-            return sample.in_trial == name.trial
-        cell = sample.cell(name.trial, name.arm)
+            return sample.in_source(name.source)
+        cell = sample.cell(name.source, name.arm)
         return cell & self.has_outcome if name.role == "outcome" else cell
 
     def needs(self, name: NuisanceKey) -> bool:
         """Whether this nuisance has to be fitted: not if it is known, or has no rows to explain."""
         if name.role == "response":
             return self.sample.dropout and bool(self.sample.missing[self.rows(name)].any())
-        if name.role == "propensity" and len(self.spec.arms(bool(name.trial))) < 2:
+        if (
+            name.role == "propensity"
+            and name.source is not None
+            and len(self.spec.arms(name.source)) < 2
+        ):
             return False
         known = name == TRIAL_PROPENSITY and self.sample.known_propensity is not None
-        return not known and (name.trial, name.arm) not in self.spec.absent
+        return not known and (name.source, name.arm) not in self.spec.absent
 
     def task(self, name: NuisanceKey) -> RegressionTask:
         sample, features = self.sample, self.sample.features[self.spec.role(name)]
@@ -189,7 +196,8 @@ class Nuisances(Cached):
             task = self.original.regression(name).task  # the rows and weights are the same
             return replace_keeping_cache(task, target=self.outcomes(name), stand_in=None)
         if name.role == "outcome":
-            weights = outcome_weights(self, bool(name.trial))
+            assert name.source is not None
+            weights = outcome_weights(self, name.source)
             return RegressionTask(
                 name, features, self.outcomes(name), weights, self.rows(name), sample.levels
             )
@@ -275,18 +283,18 @@ class Nuisances(Cached):
         values = self.probability(SAMPLING).values
         return 1 - values if self.spec.population == "trial" else values
 
-    def other_source_odds(self, trial: bool) -> Array:
+    def other_source_odds(self, source: Source) -> Array:
         """On one source's rows, the odds of being in the other, given the covariates."""
         chance = self.probability(SAMPLING)
-        values = chance.values[self.sample.source(trial)]
-        if trial == (self.spec.population != "trial"):
+        values = chance.values[self.sample.source(source)]
+        if (source is Source.TRIAL) == (self.spec.population != "trial"):
             return 1 / values - 1
         return 1 / (1 - np.minimum(values, auto_limits(chance.share)[1])) - 1
 
     @property
     def cohort_propensity(self) -> Array:
         """e₀(x) = P(A = 1 | x, G = 0)."""
-        if len(arms := self.spec.arms(trial=False)) < 2:
+        if len(arms := self.spec.arms(Source.COHORT)) < 2:
             return np.full(len(self.sample), float(arms[0]))
         return self.probability(COHORT_PROPENSITY).values
 
@@ -298,38 +306,38 @@ class Nuisances(Cached):
         fitted = self.probability(TRIAL_PROPENSITY).values
         return (fitted if known is None else np.where(np.isnan(known), fitted, known))[rows]
 
-    def outcome(self, trial: bool, arm: int) -> Regression:
+    def outcome(self, source: Source, arm: int) -> Regression:
         """μₐ(x) in the trial, or mₐ(x) in the cohort."""
-        return self.regression(NuisanceKey("outcome", trial, arm))
+        return self.regression(NuisanceKey("outcome", source, arm))
 
-    def shared_outcome(self, trial: bool, arm: int) -> Regression:
+    def shared_outcome(self, source: Source, arm: int) -> Regression:
         """`outcome`, regressed on the shared terms over its source if it has terms of its own."""
-        return self.regression(NuisanceKey("outcome", trial, arm, self.spec.has_own_terms(trial)))
+        return self.regression(NuisanceKey("outcome", source, arm, self.spec.has_own_terms(source)))
 
-    def shared_propensity(self, trial: bool) -> Array:
+    def shared_propensity(self, source: Source) -> Array:
         """A source's propensity as a function of the shared terms, so that any row has one."""
-        if self.spec.has_own_terms(trial) and len(self.spec.arms(trial)) == 2:
-            return self.probability(NuisanceKey("propensity", trial, shared=True)).values
-        return self.trial_propensity() if trial else self.cohort_propensity
+        if self.spec.has_own_terms(source) and len(self.spec.arms(source)) == 2:
+            return self.probability(NuisanceKey("propensity", source, shared=True)).values
+        return self.trial_propensity() if source is Source.TRIAL else self.cohort_propensity
 
-    def contrast(self, trial: bool, rows: slice = slice(None)) -> Array:
+    def contrast(self, source: Source, rows: slice = slice(None)) -> Array:
         """Δ(x) = μ₁ - μ₀ in the trial, or m₁ - m₀ in the cohort.
 
         On exactly that source's rows it uses the source's own terms too.
         """
-        model = self.outcome if rows == self.sample.source(trial) else self.shared_outcome
-        return model(trial, 1).values[rows] - model(trial, 0).values[rows]
+        model = self.outcome if rows == self.sample.source(source) else self.shared_outcome
+        return model(source, 1).values[rows] - model(source, 0).values[rows]
 
-    def own_contrast(self, trial: bool) -> Array:
+    def own_contrast(self, source: Source) -> Array:
         """On a source's rows, what its own terms add to the `contrast`."""
-        rows = self.sample.source(trial)
-        return self.contrast(trial, rows) - self.contrast(trial)[rows]
+        rows = self.sample.source(source)
+        return self.contrast(source, rows) - self.contrast(source)[rows]
 
-    def residuals(self, trial: bool) -> Array:
+    def residuals(self, source: Source) -> Array:
         """`outcomes` minus its own arm's regression, on one source's rows; zero if it has none."""
-        rows = self.sample.source(trial)
+        rows = self.sample.source(source)
         residuals = np.zeros(len(self.sample.outcome[rows]))
-        for fit in (self.outcome(trial, arm) for arm in self.spec.arms(trial)):
+        for fit in (self.outcome(source, arm) for arm in self.spec.arms(source)):
             np.subtract(
                 fit.task.target[rows], fit.values[rows], residuals, where=fit.task.rows[rows]
             )
@@ -341,8 +349,8 @@ class Nuisances(Cached):
 
     def trial_effect(self, features: Array) -> Array:
         """Δ(x) on new rows."""
-        return self.shared_outcome(True, 1).predict(features) - self.shared_outcome(
-            True, 0
+        return self.shared_outcome(Source.TRIAL, 1).predict(features) - self.shared_outcome(
+            Source.TRIAL, 0
         ).predict(features)
 
     def coefficients(self) -> dict[NuisanceKey, Array]:
@@ -364,42 +372,40 @@ class Nuisances(Cached):
         return Nuisances(self.sample.take(rows), self.spec, self.folds.take(rows), self.starts)
 
 
-def _responding(nuisances: Nuisances, trial: bool, arm: int) -> Array | float:
+def _responding(nuisances: Nuisances, source: Source, arm: int) -> Array | float:
     """P(the outcome is not missing | x) on every row, by one arm's model."""
-    name = NuisanceKey("response", trial, arm)
+    name = NuisanceKey("response", source, arm)
     return nuisances.probability(name).values if nuisances.needs(name) else 1.0
 
 
-def _censored_arm(nuisances: Nuisances, trial: bool, arm: int) -> tuple[Mask, Array] | None:
+def _censored_arm(nuisances: Nuisances, source: Source, arm: int) -> tuple[Mask, Array] | None:
     """One arm's rows that have a follow-up, and their weights; None if none is censored."""
     sample = nuisances.sample
     if sample.follow_up is None:
         return None
-    rows = sample.cell(trial, arm) & ~sample.missing
+    rows = sample.cell(source, arm) & ~sample.missing
     time, censored = sample.follow_up[rows], ~sample.known[rows]
     if not censored.any():
         return None
     if time[~censored].max(initial=0) <= time[censored].max():
         raise DataError(
-            f"No {ARMS[arm]} row of the {source_label(trial)} is followed to the horizon. "
+            f"No {ARMS[arm]} row of the {source} is followed to the horizon. "
             "Choose an earlier horizon."
         )
-    return rows, (sample.weights / _responding(nuisances, trial, arm))[rows]
+    return rows, (sample.weights / _responding(nuisances, source, arm))[rows]
 
 
-def hazard_features(nuisances: Nuisances, trial: bool, arm: int) -> Array:
+def hazard_features(nuisances: Nuisances, source: Source, arm: int) -> Array:
     """The columns that one arm's hazards may depend on: those of its outcome model."""
-    return nuisances.sample.features[nuisances.spec.role(NuisanceKey("outcome", trial, arm))]
+    return nuisances.sample.features[nuisances.spec.role(NuisanceKey("outcome", source, arm))]
 
 
-def _every_column(sample: Sample, first: Array, rows: Mask, trial: bool) -> Array:
+def _every_column(sample: Sample, first: Array, rows: Mask, source: Source) -> Array:
     """On some rows, a design's columns and then those of their source's other learners.
 
     Censoring may follow a confounder that only the weights' models hold.
     """
-    usable = [
-        m for role, m in sample.features.items() if role_source(role) != source_label(not trial)
-    ]
+    usable = [m for role, m in sample.features.items() if role_source(role) != str(source.other)]
     first, *others = select_rows(rows, *{id(m): m for m in (first, *usable)}.values())
     return np.hstack([first, *(own[:, 1:] for own in others)]) if others else first
 
@@ -416,74 +422,78 @@ def _lent(nuisances: Nuisances, whole: Augmentation) -> Augmentation | None:
     return found
 
 
-def _augment(nuisances: Nuisances, trial: bool, arm: int) -> Augmentation | None:
+def _augment(nuisances: Nuisances, source: Source, arm: int) -> Augmentation | None:
     sample = nuisances.sample
     if nuisances.original is not None:
-        lent = nuisances.original.augmentations(NuisanceKey("outcome", trial, arm))
+        lent = nuisances.original.augmentations(NuisanceKey("outcome", source, arm))
         return _lent(nuisances, lent[0]) if lent else None
-    if (found := _censored_arm(nuisances, trial, arm)) is None:
+    if (found := _censored_arm(nuisances, source, arm)) is None:
         return None
     assert sample.follow_up is not None and sample.ending is not None
     rows, weights = found
-    features = _every_column(sample, hazard_features(nuisances, trial, arm), rows, trial)
+    features = _every_column(sample, hazard_features(nuisances, source, arm), rows, source)
     times = sample.follow_up[rows], sample.ending[rows], ~sample.known[rows]
     hazards = Hazards.fit(np.flatnonzero(rows), *times, weights, features)
     return Augmentation(hazards, sample.outcome[rows], np.inf)
 
 
-def _fit_censoring(nuisances: Nuisances, trial: bool, arm: int) -> tuple[Mask, Censoring] | None:
+def _fit_censoring(nuisances: Nuisances, source: Source, arm: int) -> tuple[Mask, Censoring] | None:
     sample = nuisances.sample
-    if nuisances.augments or (found := _censored_arm(nuisances, trial, arm)) is None:
+    if nuisances.augments or (found := _censored_arm(nuisances, source, arm)) is None:
         return None
     assert sample.follow_up is not None
     (rows, weights), cox = found, nuisances.spec.censoring == "cox"
-    features = hazard_features(nuisances, trial, arm)[rows] if cox else None
+    features = hazard_features(nuisances, source, arm)[rows] if cox else None
     return rows, Censoring(sample.follow_up[rows], ~sample.known[rows], weights, features)
 
 
-def censoring_model(nuisances: Nuisances, trial: bool, arm: int) -> tuple[Mask, Censoring] | None:
+def censoring_model(
+    nuisances: Nuisances, source: Source, arm: int
+) -> tuple[Mask, Censoring] | None:
     """The rows and model of one arm's censoring, if its outcomes are weighted for any."""
-    return nuisances.cached(partial(_fit_censoring, nuisances, trial, arm), "censoring", trial, arm)
+    return nuisances.cached(
+        partial(_fit_censoring, nuisances, source, arm), "censoring", source, arm
+    )
 
 
-def observation_weights(nuisances: Nuisances, trial: bool) -> Array | float:
+def observation_weights(nuisances: Nuisances, source: Source) -> Array | float:
     """On one source's rows, q = R / P(R = 1 | x, arm), where R says that the outcome is known.
 
     These weights let the known outcomes stand for those lost to dropout, and for censored ones
     unless those are augmented.
     """
     sample = nuisances.sample
-    if not nuisances.weights_outcomes or nuisances.has_outcome[sample.source(trial)].all():
+    if not nuisances.weights_outcomes or nuisances.has_outcome[sample.source(source)].all():
         return 1.0
 
     def make() -> Array:
         factor = nuisances.has_outcome * 1.0
         for arm in (0, 1):
-            responding = _responding(nuisances, trial, arm)
-            factor = np.where(sample.cell(trial, arm), factor / responding, factor)
-            if found := censoring_model(nuisances, trial, arm):
+            responding = _responding(nuisances, source, arm)
+            factor = np.where(sample.cell(source, arm), factor / responding, factor)
+            if found := censoring_model(nuisances, source, arm):
                 factor[found[0]] /= np.maximum(found[1].probability, 1e-100)
-        return factor[sample.source(trial)]
+        return factor[sample.source(source)]
 
-    return nuisances.cached(make, "completeness", trial)
+    return nuisances.cached(make, "completeness", source)
 
 
-def outcome_weights(nuisances: Nuisances, *sources: bool) -> Array:
-    """The sampling weights, times `observation_weights` in these sources (True: the trial)."""
+def outcome_weights(nuisances: Nuisances, *sources: Source) -> Array:
+    """The sampling weights, times `observation_weights` in these sources."""
     weights = nuisances.sample.weights
-    for trial in sources:
-        if np.ndim(factor := observation_weights(nuisances, trial)):
+    for source in sources:
+        if np.ndim(factor := observation_weights(nuisances, source)):
             weights = weights.copy()
-            weights[nuisances.sample.source(trial)] *= factor
+            weights[nuisances.sample.source(source)] *= factor
     return weights
 
 
-def pooled_sd(nuisances: Nuisances, *sources: bool) -> float:
-    """The outcome's SD over these sources (True: the trial), allowing for dropout and censoring."""
+def pooled_sd(nuisances: Nuisances, *sources: Source) -> float:
+    """The outcome's SD over these sources, allowing for dropout and censoring."""
     names = [
-        NuisanceKey("outcome", trial, arm)
-        for trial in sources
-        for arm in nuisances.spec.arms(trial)
+        NuisanceKey("outcome", source, arm)
+        for source in sources
+        for arm in nuisances.spec.arms(source)
     ]
     rows = np.logical_or.reduce([nuisances.rows(name) for name in names])
     weights = outcome_weights(nuisances, *sources) * rows
@@ -497,16 +507,16 @@ def pooled_sd(nuisances: Nuisances, *sources: bool) -> float:
 
 
 def add_observation_influence(
-    nuisances: Nuisances, influence: Array, trial: bool, arm: int
+    nuisances: Nuisances, influence: Array, source: Source, arm: int
 ) -> None:
     """Add, in place, the influence of estimating one arm's `observation_weights`.
 
     On that arm's rows, ``influence`` must hold terms that are proportional to those weights. A
     flexible model of dropout is taken as known, which errs on the wide side.
     """
-    if found := censoring_model(nuisances, trial, arm):
+    if found := censoring_model(nuisances, source, arm):
         influence[found[0]] += found[1].correction(influence[found[0]])
-    name = NuisanceKey("response", trial, arm)
+    name = NuisanceKey("response", source, arm)
     if nuisances.needs(name) and nuisances.regression(name).linear_models:
         chance, leverage = (
             nuisances.probability(name),
@@ -554,5 +564,5 @@ def prefit(nuisances: Nuisances, names: Sequence[NuisanceKey], execution: Execut
 def add_observation_influences(total: Array, nuisances: Nuisances) -> None:
     """`add_observation_influence` for every column of a matrix, in every arm."""
     if nuisances.weights_outcomes:
-        for column, trial, arm in itertools.product(total.T, (True, False), (0, 1)):
-            add_observation_influence(nuisances, column, trial, arm)
+        for column, source, arm in itertools.product(total.T, Source, (0, 1)):
+            add_observation_influence(nuisances, column, source, arm)

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._utils.linalg import select_rows
 from .._utils.typing import Array, IntArray, Mask
-from ..data.sample import ARMS, source_label
 from ..exceptions import DataError
+from ..source import ARMS, Source
 from .folds import Folds
 from .linear import LinearFit, LinearLearner
 from .protocols import Learner, Predictor
@@ -22,30 +22,30 @@ class NuisanceKey(NamedTuple):
     """
 
     role: str
-    trial: bool | None = None
+    source: Source | None = None
     arm: int | None = None
     shared: bool = False
 
     def __str__(self) -> str:
         if self.role == "sampling":
             return "sampling score"
-        source = "tied" if self.trial is None else source_label(self.trial)
+        source = "tied" if self.source is None else str(self.source)
         name = " ".join([source, *([] if self.arm is None else [ARMS[self.arm]]), self.role])
         return name + " (shared covariates)" * self.shared
 
 
-def _of_source(trial: bool) -> tuple[NuisanceKey, ...]:
-    by_arm = (NuisanceKey(role, trial, arm) for role in ("response", "outcome") for arm in (0, 1))
-    return NuisanceKey("propensity", trial), *by_arm
+def _of_source(source: Source) -> tuple[NuisanceKey, ...]:
+    by_arm = (NuisanceKey(role, source, arm) for role in ("response", "outcome") for arm in (0, 1))
+    return NuisanceKey("propensity", source), *by_arm
 
 
 SAMPLING = NuisanceKey("sampling")
 TRIAL_PROPENSITY, COHORT_PROPENSITY = (
-    NuisanceKey("propensity", True),
-    NuisanceKey("propensity", False),
+    NuisanceKey("propensity", Source.TRIAL),
+    NuisanceKey("propensity", Source.COHORT),
 )
-TRIAL = (SAMPLING, *_of_source(True))
-COHORT = _of_source(False)
+TRIAL_MODELS = (SAMPLING, *_of_source(Source.TRIAL))
+COHORT_MODELS = _of_source(Source.COHORT)
 
 Levels = tuple[float, float] | None
 

@@ -11,6 +11,7 @@ from ..estimation.study import check_shared_terms, for_the_paper
 from ..exceptions import DataError
 from ..formula.parsing import split_formula
 from ..model import DriftTransport
+from ..source import Source
 from .designs import SimulatedData, extreme_ranks
 
 
@@ -66,14 +67,14 @@ def data_guided(
     ranks = np.where(in_trial, rng.random(ranks.shape), ranks)
 
     outcomes = []
-    cate = nuisances.contrast(trial=False)
+    cate = nuisances.contrast(Source.COHORT)
     sign = 1 if down else -1
     for arm in (0, 1):
-        cohort_mean = nuisances.outcome(trial=False, arm=arm).values
-        trial_mean = nuisances.outcome(trial=True, arm=arm).values
+        cohort_mean = nuisances.outcome(Source.COHORT, arm).values
+        trial_mean = nuisances.outcome(Source.TRIAL, arm).values
         mean = np.where(in_trial, trial_mean, cohort_mean)
         if sample.levels is None:
-            cells = [sample.cell(trial, arm) for trial in (False, True)]
+            cells = [sample.cell(source, arm) for source in (Source.COHORT, Source.TRIAL)]
             squares = (sample.outcome - mean) ** 2
             variances = [np.average(squares[c], weights=sample.weights[c]) for c in cells]
             cohort_sd, trial_sd = np.sqrt(variances)
@@ -109,7 +110,7 @@ def data_guided(
             f"Simulated treatments and outcomes on real covariates, with Gamma = {gamma:g}."
         ),
         benchmark=float(np.average(cate[sample.cohort], weights=sample.weights[sample.cohort])),
-        drift=pd.Series(cate - nuisances.contrast(trial=True), data.index),
+        drift=pd.Series(cate - nuisances.contrast(Source.TRIAL), data.index),
         gamma=gamma,
         effects=pd.Series(outcomes[1] - outcomes[0], data.index),
     )

@@ -10,6 +10,7 @@ from support import FORMULA, answers, build
 
 import drifttransport as dt
 from drifttransport.data.survival import check_horizon
+from drifttransport.source import Source
 
 NAN = np.nan
 SURV = "Surv(days, died) ~ treat | age"
@@ -142,7 +143,7 @@ def test_the_latest_horizon_can_be_typed_back(timed, dtype):
     latest = float(re.search(r"horizon=(.*)\.$", str(caught.value)).group(1))
     assert latest == timed.groupby(["in_trial", "treat"])["days"].max().min()
     found = design(timed, SURV, horizon=latest)
-    short = ~(found.sample.cell(False, 1) & (found.sample.follow_up > 4))
+    short = ~(found.sample.cell(Source.COHORT, 1) & (found.sample.follow_up > 4))
     with pytest.raises(dt.DataError, match="cohort's treated arm"):
         check_horizon(found.take(np.flatnonzero(short)))
 

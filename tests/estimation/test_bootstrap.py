@@ -10,6 +10,7 @@ import drifttransport as dt
 from drifttransport._utils.parallel import Execution
 from drifttransport.estimation import bootstrap
 from drifttransport.estimation.bootstrap import Resampler
+from drifttransport.source import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.OutsideBoundsWarning")
 
@@ -118,7 +119,7 @@ def test_a_holdout_draw_shares_each_arm_evenly_among_the_folds(data):
     for number in range(10):
         draw = nuisances.take(resampler(number))
         assert (len(draw.sample), draw.sample.n_trial) == (len(data), data["in_trial"].sum())
-        for trial in (True, False):
+        for trial in Source:
             assert np.ptp(np.bincount(draw.folds.labels[draw.sample.cell(trial, 1)])) <= 1
         treated.add(draw.sample.treatment.sum())
     assert len(treated) > 3  # the arms' sizes still vary

@@ -12,6 +12,7 @@ from support import build, text
 
 import drifttransport as dt
 from drifttransport.methods.curves import estimator
+from drifttransport.source import Source
 from validation import censoring
 from validation.censoring import simulate, truth
 
@@ -82,7 +83,7 @@ def test_a_time_does_not_depend_on_the_others_asked_for():
         for time, sources in zip(times, estimator._sources_by_time(study, times), strict=True):
             (alone,) = estimator._sources_by_time(study, np.array([time]))
             np.testing.assert_allclose(
-                *(s.effect(True).point for s in (sources, alone)), 1e-6, 1e-8
+                *(s.effect(Source.TRIAL).point for s in (sources, alone)), 1e-6, 1e-8
             )
 
 
@@ -90,7 +91,7 @@ def test_a_separated_time_rests_on_the_weights_alone():
     replaced, times = 0, np.linspace(0.2, 1.8, 9)
     for seed in range(12):
         for sources in estimator._sources_by_time(steep(seed)._study, times):
-            fit = (nuisances := sources.target.nuisances).outcome(True, 1)
+            fit = (nuisances := sources.target.nuisances).outcome(Source.TRIAL, 1)
             assert fit.models[0].separated < 1 or np.ptp(fit.values) == 0
             events = (nuisances.sample.outcome[fit.task.rows] == 1).sum()
             replaced += events >= 10 and np.ptp(fit.values) == 0
@@ -139,7 +140,7 @@ def test_the_simultaneous_band_is_the_multiplier_bootstraps():
         fitted.curves(times, 1, 0).estimates(simultaneous=True).query("estimator == 'trial only'")
     )
     influence = np.array(
-        [s.effect(True).influence for s in estimator._sources_by_time(fitted._study, times)]
+        [s.effect(Source.TRIAL).influence for s in estimator._sources_by_time(fitted._study, times)]
     )
     draws = influence @ np.random.default_rng(1).normal(size=(9000, 2000))
     largest = np.abs(draws.T / np.linalg.norm(influence, axis=1)).max(axis=1)

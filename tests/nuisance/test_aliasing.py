@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from support import build
 
 import drifttransport as dt
+from drifttransport.source import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 
@@ -80,10 +81,10 @@ def test_a_column_that_is_constant_in_a_training_fold(rows, terms):
 def test_a_column_that_is_constant_in_a_draw(rows, terms):
     rows = rows.sort_values("in_trial", ascending=False, kind="stable").reset_index(drop=True)
     nuisances = build(rows, f"y ~ treat | {' + '.join(terms)}")._study.nuisances()
-    nuisances.outcome(True, 1)  # a draw starts from these coefficients
+    nuisances.outcome(Source.TRIAL, 1)  # a draw starts from these coefficients
     drawn = np.sort(np.r_[0:40, rows.index])
     drawn = drawn[~np.isin(drawn, treated(rows).query("old == 1").index)]
-    found = nuisances.template().take(drawn).outcome(True, 1).values
+    found = nuisances.template().take(drawn).outcome(Source.TRIAL, 1).values
     expected = reference(["age", "flag"], treated(rows.loc[drawn]), rows.loc[drawn])
     assert_allclose(found, expected, rtol=1e-6)
 

@@ -21,6 +21,7 @@ import drifttransport as dt
 from drifttransport.estimation.aipw import add_residual_influence, baseline
 from drifttransport.estimation.target import Target
 from drifttransport.nuisance.censoring import Censoring, RiskSets, fit_cox
+from drifttransport.source import Source
 from validation import outcomes
 from validation.outcomes import simulate
 
@@ -260,7 +261,7 @@ def test_the_effects_influence_is_its_derivative_in_a_rows_weight(setting):
         return baseline(Target(replace(nuisances, sample=moved, fitted={}, starts={})))
 
     slopes = np.array([(effect(row, 1.01) - effect(row, 0.99)) / 0.02 for row in range(20)])
-    influence = study.sources.effect(trial=True).influence[:20]
+    influence = study.sources.effect(Source.TRIAL).influence[:20]
     assert not nuisances.sample.known[:20].all()
     np.testing.assert_allclose(influence, slopes, rtol=0.02, atol=0.002 * slopes.std())
 
@@ -324,7 +325,7 @@ def test_equation_2_allows_for_dropout_in_each_source():
     fit = build(data, PLAIN, missing="weight").fit_unconfounded((0, 0))._fit
     nuisances, ((_, tied),) = fit.nuisances, fit.efficient.outcomes[1].parts
     terms = np.random.default_rng(0).normal(1, 1, len(data))
-    fits = tied, nuisances.outcome(True, 1), nuisances.outcome(False, 1)
+    fits = tied, nuisances.outcome(Source.TRIAL, 1), nuisances.outcome(Source.COHORT, 1)
     both, *each = totals = np.zeros((3, len(data)))
     for total, own in zip(totals, fits, strict=True):
         add_residual_influence(total, nuisances, own, terms[own.task.rows], 1)

@@ -28,8 +28,9 @@ from ...estimation.target import Target
 from ...exceptions import Note
 from ...nuisance.augmentation import OutcomeFunction
 from ...nuisance.fitted import Nuisances, prefit
-from ...nuisance.regression import COHORT, TRIAL, NuisanceKey, Regression, regress
+from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS, NuisanceKey, Regression, regress
 from ...report.estimates import COHORT_ONLY, TRIAL_ONLY
+from ...source import Source
 from .inference import Bounds, CombinedInference, Limits
 from .quantile import BandQuantiles, QuantileLearner
 
@@ -48,9 +49,9 @@ class BoundOffset:
 
     def __init__(self, target: Target, arm: int, quantile_features: Array | None) -> None:
         nuisances = target.nuisances
-        self._fit = nuisances.outcome(False, arm)
+        self._fit = nuisances.outcome(Source.COHORT, arm)
         self._nuisances, self._target, self._features = nuisances, target, quantile_features
-        self._leverage, score = nuisances.leverage(self._fit), arm_score(target, False, arm)
+        self._leverage, score = nuisances.leverage(self._fit), arm_score(target, Source.COHORT, arm)
         self._others, chance = target.other_arm(arm)
         self._weights = score.weights * np.broadcast_to(chance, len(nuisances.sample))[score.rows]
         self._has_others = bool(self._others @ self._others)
@@ -297,7 +298,7 @@ class BoundsEstimator(Cached):
 
     @cached_property
     def _offsets(self) -> list[BoundOffset]:
-        role = self.sources.target.nuisances.spec.role(NuisanceKey("outcome", False))
+        role = self.sources.target.nuisances.spec.role(NuisanceKey("outcome", Source.COHORT))
         columns = self.sources.design.columns[role]
         features = whiten(columns) if self.quantile == "regression" else None
         return [BoundOffset(self.sources.target, arm, features) for arm in (0, 1)]
@@ -341,7 +342,7 @@ class BoundsEstimator(Cached):
             )
             return pool(ends), float(np.mean(biases))
         mean, (offset, bias) = (
-            self.sources.arms(trial=False)[arm],
+            self.sources.arms(Source.COHORT)[arm],
             self._offset(arm, sign, gamma, r2),
         )
         if offset is None:
@@ -360,7 +361,10 @@ class BoundsEstimator(Cached):
         sources = self.sources
         if trial is None:
             return self.cached(
-                lambda: self.at(gamma, effect, r2, sources.effect(True, effect)), gamma, effect, r2
+                lambda: self.at(gamma, effect, r2, sources.effect(Source.TRIAL, effect)),
+                gamma,
+                effect,
+                r2,
             )
         ends, biases, arm_bounds = [], [0.0, 0.0], np.empty((2, 2))
         for side, sign in enumerate((-1, 1)):  # the arms' bounds are attained together
@@ -369,7 +373,7 @@ class BoundsEstimator(Cached):
             for arm, (end, bias) in enumerate(found):
                 biases[side] += bias * effect.link(end.value, arm)[1]
             arm_bounds[0, 1 - side], arm_bounds[1, side] = arms[0].value, arms[1].value
-        cohort = sources.effect(False, effect)
+        cohort = sources.effect(Source.COHORT, effect)
         shares = sources.target.drift_shares
         return Bounds.of(
             gamma, r2, trial, [cohort, *ends], (biases[0], biases[1]), arm_bounds, shares
@@ -392,9 +396,9 @@ def fit_bounds(
     study: Study, limits: Limits, effect: EffectScale, quantile: str, execution: Execution
 ) -> tuple[CombinedInference, list[Note]]:
     """What can be said under the ``limits``, and the notes on the fits behind it."""
-    prefit(study.nuisances(), TRIAL + COHORT, execution)
+    prefit(study.nuisances(), TRIAL_MODELS + COHORT_MODELS, execution)
     answer = BoundsEstimator.of(study.sources, quantile).infer(limits, effect)
-    notes = nuisance_warnings(study, study.nuisances(), TRIAL + COHORT)
+    notes = nuisance_warnings(study, study.nuisances(), TRIAL_MODELS + COHORT_MODELS)
     notes += precision_notes(study, answer.bounds)
     notes += range_notes(study.design, effect, "A bound", answer.bounds.limits(limits.max_drift))
     return answer, notes

@@ -7,12 +7,12 @@ import pandas as pd
 
 from ..._utils.checks import check_alpha
 from ..._utils.text import limit, number, probability
-from ...data.sample import ARMS
 from ...estimation.study import Study
 from ...exceptions import Note, RefutedWarning, announce
 from ...report.estimates import ARM_MEANS, Row, answer_line, estimate_table, finding
 from ...report.results import HeaderItem, Results, assemble, heading
 from ...report.summary import Summary, Table
+from ...source import ARMS, Source
 from .inference import CombinedInference, Limits, conflict_notes, inference_rows, refutation
 
 ANCHORED_NOTE = Note("Anchored is the trial's answer moved into the bounds; it has no interval.")
@@ -131,7 +131,7 @@ class BoundsResults(Results):
     def _arm_table(self, digits: int) -> Table:
         rows = []
         for arm, name in enumerate(ARMS):
-            means = (self._study.sources.arms(trial)[arm].point for trial in (True, False))
+            means = (self._study.sources.arms(source)[arm].point for source in Source)
             cells = [f"{number(m.value, digits)} ({number(m.se, digits)})" for m in means]
             ends = (number(end, digits) for end in self._answer.bounds.arms[arm])
             rows.append([name.capitalize(), *cells, *ends])

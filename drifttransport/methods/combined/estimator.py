@@ -16,8 +16,9 @@ from ...estimation.study import (
 )
 from ...exceptions import Note
 from ...nuisance.fitted import prefit
-from ...nuisance.regression import COHORT, TRIAL
+from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
 from ...report.estimates import COHORT_ONLY, TRIAL_ONLY
+from ...source import Source
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import (
     CombinedInference,
@@ -39,7 +40,7 @@ def _borrowed_controls(study: Study, answer: CombinedInference) -> float:
     shortening = np.ptp(answer.working_interval(0.05)) / np.ptp(trial.interval(0.05))
     own = max(trial.se**2 - answer.bounds.pairs[0].shared, 0)  # the rest is the treated arm's
     left, most = own - trial.se**2 * (1 - shortening**2), sample.n_cohort
-    extra = sample.cell(True, 0).sum() * (own / left - 1) if left > 0 else most
+    extra = sample.cell(Source.TRIAL, 0).sum() * (own / left - 1) if left > 0 else most
     return np.nan if answer.refuted(0.05) else float(np.clip(extra, 0, most))
 
 
@@ -52,7 +53,7 @@ def _why_the_trial_alone(study: Study) -> Note:
         reason = f"has no values of {labels['treatment']!r}"
         remedy = " To borrow its rows as controls, give them the trial's code for a control."
         remedy *= study.spec.population == "trial"
-    elif not sample.cell(False, 1).any():
+    elif not sample.cell(Source.COHORT, 1).any():
         reason = "has no one treated"
     widened = " widened by δ" * bool(study.target.drift_shares[0])
     return Note(f"The cohort {reason}, so this is the trial's answer{widened}.{remedy}")
@@ -79,10 +80,10 @@ def combine(
             "gives no bounds of its own on it. Give a finite max_drift."
         )
     study = with_cohort_arms(study, "combine") if both else study
-    names = TRIAL + COHORT if both else trial_nuisances(study)
+    names = TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study)
     prefit(study.nuisances(), names, execution)
-    trial = study.sources.effect(True, effect).point
-    cohort = study.sources.effect(False, effect).point if both else None
+    trial = study.sources.effect(Source.TRIAL, effect).point
+    cohort = study.sources.effect(Source.COHORT, effect).point if both else None
     notes = nuisance_warnings(study, study.nuisances(), names)  # may refuse, so before benchmarks
     notes += few_df(study.design, TRIAL_ONLY, trial)
     notes += [] if cohort is None else few_df(study.design, COHORT_ONLY, cohort)

@@ -19,6 +19,7 @@ from ...report.estimates import (
     effect_name,
     no_drift,
 )
+from ...source import Source
 from ..bounds.inference import CONFLICT_LEVEL, Limits
 from .limits import CONVENTIONAL, CONVENTIONAL_PAIR, LEAST_DRIFT_IN_SD, ChosenLimits
 
@@ -86,10 +87,10 @@ def origin_notes(chosen: ChosenLimits) -> list[Note]:
     return [Note(text) for text in texts]
 
 
-def _handling(study: Study, used: tuple[bool, ...]) -> list[str]:
-    """How gaps, censoring and the survey design were handled in these sources (True: the trial)."""
+def _handling(study: Study, used: tuple[Source, ...]) -> list[str]:
+    """How gaps, censoring and the survey design were handled in these sources."""
     sample, labels = study.design.sample, study.design.labels
-    rows, sentences = np.isin(sample.in_trial, used), []
+    rows, sentences = np.logical_or.reduce([sample.in_source(source) for source in used]), []
     if study.imputations:
         count = len(study.imputations)
         sentences.append(f"We pooled {count} imputations of missing values by Rubin's rules.")
@@ -132,7 +133,7 @@ def _methods(study: Study, chosen: ChosenLimits, effect: EffectScale) -> list[st
         if own := labels.get(f"{source}_only"):
             sentences.append(f"In the {source} we also adjusted for {own.replace(' + ', ', ')}.")
     both = gamma < np.inf or (study.spec.external_controls and drift is not None)
-    sentences += _handling(study, (True, False)[: 1 + both])
+    sentences += _handling(study, tuple(Source)[: 1 + both])
     if gamma < np.inf:
         text = "We allowed for an unmeasured confounder in the cohort that "
         if chosen.benchmark is not None and chosen.benchmark != CONVENTIONAL and not chosen.own_r2:

@@ -20,6 +20,7 @@ from ...estimation.study import Study, observed_arms
 from ...estimation.target import Target
 from ...nuisance.fitted import Nuisances, prefit
 from ...nuisance.regression import NuisanceKey, Regression
+from ...source import Source
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import CombinedInference, Inference
 from ..combined.estimator import combine
@@ -110,9 +111,9 @@ def _sketch(target: Target, estimate: Estimate) -> Array:
     return np.subtract(*totals(values, codes, 2 * _BUCKETS).reshape(2, -1))
 
 
-def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[bool, int]]) -> CurvePoint:
+def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[Source, int]]) -> CurvePoint:
     """The estimates at one time, under the limits of the ``last`` time's answer."""
-    trial, answer = sources.effect(trial=True), last
+    trial, answer = sources.effect(Source.TRIAL), last
     if not isinstance(last, CombinedInference):
         answer = replace(last, point=trial.point)
     elif sources.target.nuisances.horizon < np.inf:
@@ -126,9 +127,11 @@ def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[bool, int
 def _with_lone_arm(study: Study) -> Study:
     """Note if the cohort is all one arm, whose outcomes then give that arm a curve."""
     for arm in (0, 1):
-        rows = study.nuisances().rows(NuisanceKey("outcome", False, arm))
+        rows = study.nuisances().rows(NuisanceKey("outcome", Source.COHORT, arm))
         if rows[study.design.sample.cohort].all() and not study.spec.absent:
-            return replace(study, spec=replace(study.spec, absent=frozenset({(False, 1 - arm)})))
+            return replace(
+                study, spec=replace(study.spec, absent=frozenset({(Source.COHORT, 1 - arm)}))
+            )
     return study
 
 
@@ -139,9 +142,9 @@ def curves(
     grid = _read_times(study, times)
     last = combine(model, study, request, DIFFERENCE, "residual", execution)
     study, answer, points = last._study, last._answer, []
-    keys = [(True, arm) for arm in study.spec.arms(trial=True)]
-    if isinstance(answer, CombinedInference) or len(study.spec.arms(trial=False)) == 1:
-        keys += [(False, arm) for arm in observed_arms(study)]
+    keys = [(Source.TRIAL, arm) for arm in study.spec.arms(Source.TRIAL)]
+    if isinstance(answer, CombinedInference) or len(study.spec.arms(Source.COHORT)) == 1:
+        keys += [(Source.COHORT, arm) for arm in observed_arms(study)]
     names = [NuisanceKey("outcome", *key) for key in keys]
     with execution.bar(len(grid), "curves", "time") as bar:
         each = zip(*(_sources_by_time(part, grid) for part in study.each), strict=True)

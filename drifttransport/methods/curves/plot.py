@@ -11,11 +11,11 @@ from matplotlib.ticker import MaxNLocator
 
 from ..._utils.text import confidence
 from ..._utils.typing import Array, IntArray
-from ...data.sample import ARMS
 from ...report.canvas import BLUE, GREY, ORANGE, VERMILION, get_axes, label_axes, literal
+from ...source import ARMS, Source
 
-#: From a source (True: the trial), an arm and times to the numbers at risk, and of events.
-Counts = Callable[[bool, int, Array], tuple[IntArray, IntArray]]
+#: From a source, an arm and times to the numbers at risk, and of events.
+Counts = Callable[[Source, int, Array], tuple[IntArray, IntArray]]
 
 _ARM_STYLES = ((ORANGE, "--"), (BLUE, "-"))
 
@@ -33,7 +33,7 @@ def _curve(ax: Axes, rows: pd.DataFrame, label: str, colour: str, style: str, ba
         ax.fill_between(times, low, high, step="post", color=colour, alpha=0.18, linewidth=0)
 
 
-def _at_risk(ax: Axes, trial: bool, arms: list[int], counts: Counts, ticks: Array) -> None:
+def _at_risk(ax: Axes, source: Source, arms: list[int], counts: Counts, ticks: Array) -> None:
     """A table under the axis, with each number beneath its tick."""
     style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "va": "top"}
     top = -24 - 13 * len(ax.get_xlabel().splitlines())
@@ -43,7 +43,7 @@ def _at_risk(ax: Axes, trial: bool, arms: list[int], counts: Counts, ticks: Arra
         ax.annotate(
             ARMS[arm].capitalize(), (0, 0), (-22, drop), "axes fraction", ha="right", **style
         )
-        for tick, count in zip(ticks, counts(trial, arm, ticks)[0], strict=True):
+        for tick, count in zip(ticks, counts(source, arm, ticks)[0], strict=True):
             ax.annotate(
                 f"{count:,}", (tick, 0), (0, drop), ("data", "axes fraction"), ha="center", **style
             )
@@ -97,5 +97,5 @@ def draw_curves(
             literal(f"From the {panel}, with {confidence(alpha)} intervals"), fontsize="medium"
         )
         ax.legend(fontsize="small", frameon=False, loc="upper left")
-        _at_risk(ax, panel == "trial", shown, counts, ticks)
+        _at_risk(ax, Source(panel), shown, counts, ticks)
     return figure

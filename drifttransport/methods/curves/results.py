@@ -9,7 +9,7 @@ import pandas as pd
 from ..._utils.checks import check_alpha, check_choice, check_flag
 from ..._utils.text import Verbatim, interval_header, listing, number
 from ..._utils.typing import Array, IntArray, Mask
-from ...data.sample import ARMS, EVENT, source_label
+from ...data.sample import EVENT
 from ...estimation.estimate import PointEstimate, critical_value, upper_tail
 from ...estimation.nuisance_warnings import FEW_ROWS
 from ...estimation.scales import DIFFERENCE
@@ -25,6 +25,7 @@ from ...report.estimates import (
 )
 from ...report.results import BaseResults, assemble, for_target, heading
 from ...report.summary import Summary, Table
+from ...source import ARMS, Source
 from ..bounds.inference import CombinedInference, Inference, WidenedInference
 from ..combined.limits import ChosenLimits
 from ..combined.wording import assumption, origin_notes
@@ -37,12 +38,12 @@ _DRAWS, _SHOWN, _NO_ERROR = 20_000, 5, 1e-8
 
 
 class CurvePoint(NamedTuple):
-    """The estimates at one time. ``arms`` is keyed by source (True: the trial) and arm.
+    """The estimates at one time. ``arms`` is keyed by source and arm.
 
     The inner products of two times' ``sketch`` give the covariance of the trial's effects.
     """
 
-    arms: dict[tuple[bool, int], PointEstimate]
+    arms: dict[tuple[Source, int], PointEstimate]
     trial: PointEstimate
     answer: Inference
     sketch: Array
@@ -100,11 +101,11 @@ class CurveResults(BaseResults):
         }
         self.arms = self._arms(0.05)
 
-    def _counts(self, trial: bool, arm: int, times: Array) -> tuple[IntArray, IntArray]:
+    def _counts(self, source: Source, arm: int, times: Array) -> tuple[IntArray, IntArray]:
         """How many of an arm's rows are at risk at each time, and have had the event by then."""
         sample = self._study.design.sample
         assert sample.follow_up is not None and sample.ending is not None
-        rows = sample.cell(trial, arm) & ~sample.missing
+        rows = sample.cell(source, arm) & ~sample.missing
         own, ended = (
             np.sort(sample.follow_up[rows]),
             np.sort(sample.follow_up[rows & (sample.ending == EVENT)]),
@@ -116,14 +117,14 @@ class CurveResults(BaseResults):
     def _arms(self, alpha: float) -> pd.DataFrame:
         """Wilson's limits, which keep some width before the first event."""
         frames = []
-        for (trial, arm), risk in self._risks.items():
-            _, se, df = np.array([point.arms[trial, arm] for point in self._points]).T
-            at_risk, spread = self._counts(trial, arm, np.r_[0, self.times])[0], risk * (1 - risk)
+        for (source, arm), risk in self._risks.items():
+            _, se, df = np.array([point.arms[source, arm] for point in self._points]).T
+            at_risk, spread = self._counts(source, arm, np.r_[0, self.times])[0], risk * (1 - risk)
             per_row = np.where(spread > _NO_ERROR, se**2 / spread.clip(_NO_ERROR), 1 / at_risk[0])
             pull = critical_value(alpha, df) ** 2 * per_row
             centre, half = risk + pull / 2, np.sqrt(pull * spread + pull**2 / 4)
             low, high = (monotone((centre + sign * half) / (1 + pull)) for sign in (-1, 1))
-            names = {"time": self.times, "source": source_label(trial), "arm": ARMS[arm]}
+            names = {"time": self.times, "source": str(source), "arm": ARMS[arm]}
             values = {
                 "estimate": risk,
                 "std_error": se,
@@ -133,7 +134,7 @@ class CurveResults(BaseResults):
             frames.append(pd.DataFrame({**names, **values, "at_risk": at_risk[1:]}))
         return pd.concat(frames, ignore_index=True)
 
-    def _enough_events(self, *sources: bool) -> Mask:
+    def _enough_events(self, *sources: Source) -> Mask:
         """The times by which every arm of these sources has enough events for an interval."""
         keys = (key for key in self._risks if key[0] in sources)
         return np.min([self._counts(*key, self.times)[1] for key in keys], axis=0) >= FEW_ROWS
@@ -149,9 +150,9 @@ class CurveResults(BaseResults):
         level = 2 * upper_tail(np.quantile(largest, 1 - alpha))
         return float(np.clip(level, alpha / len(values), alpha))
 
-    def _risk(self, trial: bool, arm: int) -> Array:
+    def _risk(self, source: Source, arm: int) -> Array:
         """An arm's curve; with external controls, from the source that has that arm."""
-        return self._risks[trial if (trial, arm) in self._risks else not trial, arm]
+        return self._risks[source if (source, arm) in self._risks else source.other, arm]
 
     def _combined(self, point: CurvePoint, alpha: float) -> Row:
         value, low, high = np.full(3, np.nan)
@@ -178,7 +179,7 @@ class CurveResults(BaseResults):
             point = self._points[i]
             trial, cohort = (
                 own and own._replace(value=self._risk(source, 1)[i] - self._risk(source, 0)[i])
-                for source, own in ((True, point.trial), (False, point.cohort))
+                for source, own in ((Source.TRIAL, point.trial), (Source.COHORT, point.cohort))
             )
             if trial and isinstance(point.answer, WidenedInference):
                 point = point._replace(answer=replace(point.answer, point=trial))
@@ -208,7 +209,7 @@ class CurveResults(BaseResults):
         """
         frame = self._frame(check_alpha(alpha), range(len(self.times)))
         if check_flag("simultaneous", simultaneous):
-            sources = (True, False) if self._study.spec.single_arm else (True,)
+            sources = tuple(Source) if self._study.spec.single_arm else (Source.TRIAL,)
             used = self._enough_events(*sources)
             own = frame["estimator"] == frame["estimator"][1]  # the trial's row is the second
             _, se, df = np.array([point.trial for point in self._points]).T
@@ -261,7 +262,7 @@ class CurveResults(BaseResults):
         notes = [*self._conflicts(), *origin_notes(self._chosen)]
         notes += [ARM_MEANS] * (study.spec.population != "trial")
         notes.append(Note("Intervals are pointwise, and the limits are the same at every time."))
-        if len(early := self.times[~self._enough_events(True, False)]):
+        if len(early := self.times[~self._enough_events(*Source)]):
             text = f"Up to time {early[-1]:g} an arm has under {FEW_ROWS} events"
             notes.append(Note(f"{text}, so the intervals there are rough."))
         line = f"{estimand(study, DIFFERENCE)} {self._line(alpha, digits)}."

@@ -22,6 +22,7 @@ from ...formula.factors import Factor
 from ...formula.frames import level_codes
 from ...formula.scope import Scope
 from ...nuisance.regression import COHORT_PROPENSITY, SAMPLING, TRIAL_PROPENSITY
+from ...source import Source
 from .arm_check import arm_check
 from .results import DiagnosticsResults
 
@@ -58,11 +59,11 @@ def between_sources(target: Target) -> WeightedGroups:
     """The trial against the cohort, or against its targeted arm; each weighted to the target."""
     nuisances, sample = target.nuisances, target.nuisances.sample
     after, cohort = sample.weights.copy(), ~sample.in_trial
-    after[sample.trial] *= target.transport_weights(trial=True)
+    after[sample.trial] *= target.transport_weights(Source.TRIAL)
     if target.arm is None:
-        after[sample.cohort] *= target.transport_weights(trial=False)
+        after[sample.cohort] *= target.transport_weights(Source.COHORT)
     else:
-        cohort = sample.cell(False, target.arm)
+        cohort = sample.cell(Source.COHORT, target.arm)
     score = nuisances.probability(SAMPLING)
     clipped, odds = (
         1 / values.clip(1e-12, 1 - 1e-12) - 1 for values in (score.values, score.unclipped)
@@ -78,13 +79,17 @@ def between_arms(target: Target) -> WeightedGroups:
     """The cohort's treated against its controls, each weighted to the target."""
     sample, propensity = target.nuisances.sample, target.nuisances.probability(COHORT_PROPENSITY)
     weights = sample.weights.copy()
-    weights[sample.cohort] *= target.transport_weights(trial=False)
+    weights[sample.cohort] *= target.transport_weights(Source.COHORT)
     after, unclipped = (
         weights / np.where(sample.treatment == 1, values, 1 - values).clip(1e-12)
         for values in (propensity.values, propensity.unclipped)
     )
     return WeightedGroups(
-        sample.cell(False, 1), sample.cell(False, 0), sample.weights, after, unclipped
+        sample.cell(Source.COHORT, 1),
+        sample.cell(Source.COHORT, 0),
+        sample.weights,
+        after,
+        unclipped,
     )
 
 
@@ -151,11 +156,11 @@ def _tables(study: Study) -> tuple[list[Note], list[Any]]:
         "Sampling score, trial": (score, sources.first),
         "Sampling score, cohort": (score, sources.second),
     }
-    if min(sample.cell(False, arm).sum() for arm in (0, 1)) > 1:
+    if min(sample.cell(Source.COHORT, arm).sum() for arm in (0, 1)) > 1:
         used, arms = [*used, COHORT_PROPENSITY], between_arms(target)
         scores["cohort_propensity"] = propensity = nuisances.cohort_propensity
         balance |= zip(("arms_before", "arms_after"), arms.differences(columns), strict=True)
-        if study.spec.has_own_terms(trial=False):
+        if study.spec.has_own_terms(Source.COHORT):
             scores["cohort_propensity"] = np.where(sample.in_trial, np.nan, propensity)
             own = design.features["cohort propensity"].names
             extra = [j for j, name in enumerate(own) if j and name not in names]

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..._utils.checks import check_choice
-from ...data.sample import source_label
 from ...exceptions import DataError, Note
 from ...report.results import BaseResults, assemble, frame_table, heading
 from ...report.summary import Summary
+from ...source import Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +63,7 @@ class DiagnosticsResults(BaseResults):
         target = self._study.target
         source = int(target.population == "trial")
         rows, effective = self.effective_sizes.iloc[source, :2]
-        whose = source_label(not source)
+        whose = Source.COHORT if source else Source.TRIAL
         return (
             f"weighted to {target.label}, the {whose}'s {rows:,.0f} rows count as {effective:,.0f}"
         )

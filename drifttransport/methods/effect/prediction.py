@@ -20,6 +20,7 @@ from ...exceptions import DataError, MissingDataWarning, warn
 from ...formula.columns import check_size
 from ...formula.frames import as_frame, get_column, normalise
 from ...nuisance.fitted import Nuisances
+from ...source import Source
 from .fit import EffectFit, Refit
 
 _MOST_ROWS, _POINTS = 300, 41
@@ -99,7 +100,7 @@ def _linear_errors(nuisances: Nuisances, features: Array) -> Array:
     """The delta method, with the outcome models' HC2 or CR2 covariance."""
     influences, gradients = [], []
     for arm in (0, 1):
-        model = nuisances.outcome(True, arm)
+        model = nuisances.outcome(Source.TRIAL, arm)
         leverage = nuisances.leverage(model)
         for column in leverage.coefficient_weights().T:
             influence = np.zeros(len(nuisances.sample))
@@ -134,9 +135,9 @@ def _errors(
     elif which == "drift":
         return np.zeros(len(frame))
     features = fit.study.design.features["outcome"].transform(frame)
-    own_models = not (tied or fit.study.spec.has_own_terms(trial=True))
+    own_models = not (tied or fit.study.spec.has_own_terms(Source.TRIAL))
     own_models &= which == "trial" or not fit.drift_estimated
-    if own_models and fit.nuisances.outcome(True, 0).linear_models:
+    if own_models and fit.nuisances.outcome(Source.TRIAL, 0).linear_models:
         return _linear_errors(fit.nuisances, features)
     check_size(
         "The predictions' draws", len(frame), min(n_boot, 2000), "Pass fewer rows as newdata."

@@ -15,6 +15,7 @@ from ...estimation.target import Target
 from ...exceptions import DataError, SolverError
 from ...nuisance.fitted import Nuisances, outcome_weights
 from ...nuisance.folds import DEFAULT_FOLDS, assign_folds
+from ...source import Source
 from .pseudo_outcomes import COHORT_OUTCOMES, CensoredLoss, PseudoOutcomes
 from .solver.convex import solve_whole
 from .solver.problem import Program
@@ -95,7 +96,7 @@ class DriftFold:
     def __init__(
         self, nuisances: Nuisances, bases: Mapping[int, Array], settings: MinimaxSettings
     ) -> None:
-        weights = nuisances.folds.drift_weights(outcome_weights(nuisances, False))
+        weights = nuisances.folds.drift_weights(outcome_weights(nuisances, Source.COHORT))
         self.weights, self.bases = weights[nuisances.sample.cohort], dict(bases)
         self.rows = np.ones(len(self.weights), dtype=bool)
         self.pseudo, self.settings = settings.pseudo_outcomes(nuisances), settings

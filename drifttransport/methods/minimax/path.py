@@ -28,8 +28,9 @@ from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study
 from ...exceptions import Note, OutsideBoundsWarning
 from ...nuisance.fitted import Nuisances, prefit
-from ...nuisance.regression import COHORT, COHORT_PROPENSITY, TRIAL
+from ...nuisance.regression import COHORT_MODELS, COHORT_PROPENSITY, TRIAL_MODELS
 from ...report.estimates import MINIMAX, Row
+from ...source import Source
 from ..bounds.estimator import fit_bounds
 from ..bounds.inference import CombinedInference, Limits, conflict_notes, inference_rows
 from ..effect.fit import EffectFit, pool_fits
@@ -124,7 +125,7 @@ class Path:
 
     @property
     def baseline_se(self) -> float:
-        return self.study.sources.effect(trial=True).point.se
+        return self.study.sources.effect(Source.TRIAL).point.se
 
     def only(self, point: PathPoint) -> "Path":
         return replace(self, points=[point])
@@ -224,7 +225,9 @@ def _points(
     design, nuisances, execution = study.design, study.nuisances(parts=3), error_options.execution
     settings, columns = _settings(study, options), design.columns["drift"]
     all_needed = kind != NONE or options.pseudo_outcome == "augmented"
-    prefit(nuisances, TRIAL + (COHORT if all_needed else (COHORT_PROPENSITY,)), execution)
+    prefit(
+        nuisances, TRIAL_MODELS + (COHORT_MODELS if all_needed else (COHORT_PROPENSITY,)), execution
+    )
     scalings = [basis.scaling(columns, bool(options.scale)) for basis in study.bases]
     bases = {
         level: scalings[level](basis.expand(columns[design.sample.cohort]))
@@ -235,7 +238,9 @@ def _points(
     drifts, solvers = zip(*(fold.solve_to_report(step) for step in steps), strict=True)
     bases = {step.level: bases[step.level] for step in steps}
     effects = path_effects(nuisances, bases, steps, drifts, settings.unit)
-    nuisance_warnings(study, nuisances, TRIAL + COHORT)  # complete separation stops here
+    nuisance_warnings(
+        study, nuisances, TRIAL_MODELS + COHORT_MODELS
+    )  # complete separation stops here
 
     rescaling = None if kind == NONE else _rescaling(study, options)
     refit = PathRefit(nuisances.template(), bases, steps, drifts, settings, rescaling)
@@ -245,7 +250,7 @@ def _points(
     for i, (step, drift) in enumerate(zip(steps, drifts, strict=True)):
         sandwich = None
         if kind == SANDWICH:
-            trial = study.sources.effect(trial=True)
+            trial = study.sources.effect(Source.TRIAL)
             sandwich = minimax_equations(
                 nuisances, bases[step.level], step, drift, settings, trial
             ).covariance(settings, rescaling, design.sample.clusters)
@@ -301,7 +306,7 @@ def fit_path(
     kind = error_options.kind(study)
     each = [_points(part, gammas, max_drift, options, error_options, kind) for part in study.each]
     points = [_pooled_point(study, same) for same in zip(*each, strict=True)]
-    notes = nuisance_warnings(study, study.nuisances(parts=3), TRIAL + COHORT)
+    notes = nuisance_warnings(study, study.nuisances(parts=3), TRIAL_MODELS + COHORT_MODELS)
     notes += range_notes(study.design, DIFFERENCE, "The estimate", [p.fit.value for p in points])
     anchor = float(np.mean([baseline(part.target) for part in study.each]))
     path = Path(study, options, _settings(study, options), points, anchor, notes)

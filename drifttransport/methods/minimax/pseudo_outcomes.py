@@ -9,8 +9,9 @@ from ..._utils.linalg import blocks, totals
 from ..._utils.typing import Array, IntArray
 from ...nuisance.fitted import Nuisances
 from ...nuisance.regression import NuisanceKey
+from ...source import Source
 
-COHORT_OUTCOMES = [NuisanceKey("outcome", False, arm) for arm in (0, 1)]
+COHORT_OUTCOMES = [NuisanceKey("outcome", Source.COHORT, arm) for arm in (0, 1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +32,11 @@ class PseudoOutcomes:
         """For the cohort's ``outcome``, used as (Y - origin) / unit; a NaN adds nothing."""
         sample, cohort = nuisances.sample, nuisances.sample.cohort
         treatment, propensity = sample.treatment[cohort], nuisances.cohort_propensity[cohort]
-        centre = nuisances.contrast(True, cohort)
+        centre = nuisances.contrast(Source.TRIAL, cohort)
         if kind == "augmented":
-            control, treated = (nuisances.outcome(False, arm).values[cohort] for arm in (0, 1))
+            control, treated = (
+                nuisances.outcome(Source.COHORT, arm).values[cohort] for arm in (0, 1)
+            )
             centre -= treated - control
             gamma_coefficient = outcome - np.where(treatment == 1, treated, control)
         else:

@@ -14,6 +14,7 @@ from ...nuisance.fitted import (
     outcome_weights,
 )
 from ...nuisance.regression import COHORT_PROPENSITY
+from ...source import Source
 from .estimator import MinimaxSettings, PathStep
 from .local_problem import LocalProblem
 from .pseudo_outcomes import COHORT_OUTCOMES, PseudoOutcomes, Term
@@ -63,7 +64,7 @@ def minimax_equations(
 ) -> Equations:
     """Linearise the drift's estimating equations, Σ w b (z + r sign z) = λ∇q/2, at the fit."""
     sample, cohort, unit = nuisances.sample, nuisances.sample.cohort, settings.unit
-    weights = outcome_weights(nuisances, False)[cohort]
+    weights = outcome_weights(nuisances, Source.COHORT)[cohort]
     weights, drift = weights / weights.sum(), basis @ coefficients
     known, censored = settings.pseudo_outcomes(nuisances), settings.censored_loss(nuisances)
     middle, half = (step.gamma + 1 / step.gamma) / 2, (step.gamma - 1 / step.gamma) / 2
@@ -100,7 +101,7 @@ def minimax_equations(
     by_response = weights * (slope + by_gamma_coefficient * (1 / own_arm - 1))
     for arm, sign in enumerate((-1, 1)):
         derivative = sign * weights * slope / unit
-        nuisances.leverage(nuisances.outcome(True, arm)).add_influence(
+        nuisances.leverage(nuisances.outcome(Source.TRIAL, arm)).add_influence(
             total, -derivative, cohort, basis
         )
         if censored is not None:
@@ -109,7 +110,7 @@ def minimax_equations(
                 total[found.rows] += found.influence(weights[own, None] * basis[own], function)
         if settings.pseudo_outcome == "augmented":
             derivative -= (treatment == arm) * sign * by_response / unit
-            nuisances.leverage(nuisances.outcome(False, arm)).add_influence(
+            nuisances.leverage(nuisances.outcome(Source.COHORT, arm)).add_influence(
                 total, derivative, cohort, basis
             )
     add_observation_influences(total, nuisances)

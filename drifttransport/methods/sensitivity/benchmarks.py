@@ -23,6 +23,7 @@ from ...exceptions import DataError
 from ...nuisance.fitted import Nuisances, outcome_weights, pooled_sd
 from ...nuisance.linear import LinearLearner
 from ...nuisance.regression import NuisanceKey
+from ...source import Source
 from .sites import between_sites
 
 LEVELS = {"50%": 0.5, "90%": 0.9, "95%": 0.95, "max": 1.0}
@@ -75,7 +76,7 @@ def _without(study: Study, terms: Sequence[str]) -> Nuisances:
 
 
 def _cohort_roles(study: Study) -> list[str]:
-    return [study.spec.role(NuisanceKey(role, False)) for role in ("propensity", "outcome")]
+    return [study.spec.role(NuisanceKey(role, Source.COHORT)) for role in ("propensity", "outcome")]
 
 
 def _leave_out(job: tuple[Callable[[Study, Nuisances], T], Study], term: str) -> list[T]:
@@ -114,9 +115,9 @@ def _strength(study: Study, reduced: Nuisances) -> Array:
     full, cohort = study.nuisances(), study.design.sample.cohort
     odds = [1 / nuisances.cohort_propensity[cohort] - 1 for nuisances in (full, reduced)]
     ratios, levels = np.maximum(odds[0] / odds[1], odds[1] / odds[0]), np.array([*LEVELS.values()])
-    weights = outcome_weights(full, False)[cohort]
-    with_terms, without = (weights @ n.residuals(trial=False) ** 2 for n in (full, reduced))
-    fits = (full.outcome(False, arm) for arm in (0, 1))
+    weights = outcome_weights(full, Source.COHORT)[cohort]
+    with_terms, without = (weights @ n.residuals(Source.COHORT) ** 2 for n in (full, reduced))
+    fits = (full.outcome(Source.COHORT, arm) for arm in (0, 1))
     squares = sum(weights @ full.squared_residuals(f.task.name, f.values)[cohort] for f in fits)
     r2 = np.clip(without - with_terms, 0, max(squares, 0)) / (squares or 1)
     return np.r_[weighted_quantile(ratios, full.sample.weights[cohort], levels), r2]
@@ -157,7 +158,8 @@ def _paired_arms(study: Study, reduced: Nuisances) -> tuple[Array, Array]:
             lambda: SourceEstimates(study.design, replace(study.target, another="cohort")), "across"
         )
     others = SourceEstimates(study.design, replace(full.target, nuisances=reduced))
-    arms = [*full.arms(trial=not external), *others.arms(trial=not external)]
+    crossing = Source.COHORT if external else Source.TRIAL
+    arms = [*full.arms(crossing), *others.arms(crossing)]
     return np.array([arm.value for arm in arms]), covariance(arms)
 
 
@@ -168,11 +170,16 @@ def _selected_arms(study: Study) -> tuple[Array, Array]:
     in the shared ones. The cohort's outcome models show how much that is.
     """
     target, nuisances, cohort = study.target, study.nuisances(), study.design.sample.cohort
-    treated = study.design.sample.treatment[cohort] - nuisances.shared_propensity(False)[cohort]
+    treated = (
+        study.design.sample.treatment[cohort] - nuisances.shared_propensity(Source.COHORT)[cohort]
+    )
     apart = treated if target.arm else -treated
-    arms = list(study.sources.arms(trial=True))
+    arms = list(study.sources.arms(Source.TRIAL))
     for arm in (0, 1):
-        own, shared = nuisances.outcome(False, arm), nuisances.shared_outcome(False, arm)
+        own, shared = (
+            nuisances.outcome(Source.COHORT, arm),
+            nuisances.shared_outcome(Source.COHORT, arm),
+        )
         gaps = apart * (own.values - shared.values)[cohort]
         none = np.zeros(len(rows := own.task.positions))
         shift = AIPWScore(target, ((1.0, own),), gaps, rows, none, none, apart).estimate()
@@ -189,9 +196,11 @@ def _shift(means: Array, joint: Array, effect: EffectScale) -> tuple[float, floa
 
 def outcome_sd(study: Study, effect: EffectScale) -> float:
     """The SD of the trial's outcome, carried to the working scale by the link's mean slope."""
-    arms = study.sources.arms(trial=True)
+    arms = study.sources.arms(Source.TRIAL)
     slope = float(np.mean([effect.link(mean.value, arm)[1] for arm, mean in enumerate(arms)]))
-    return slope * float(np.mean([pooled_sd(part.nuisances(), True) for part in study.each]))
+    return slope * float(
+        np.mean([pooled_sd(part.nuisances(), Source.TRIAL) for part in study.each])
+    )
 
 
 def drift_frame(

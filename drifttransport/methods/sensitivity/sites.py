@@ -7,6 +7,7 @@ from ..._utils.linalg import totals
 from ..._utils.typing import Array
 from ...estimation.scales import EffectScale
 from ...nuisance.fitted import Nuisances, outcome_weights
+from ...source import Source
 
 
 def _expected(means: Array, mass: Array, observed: Array, odds: bool) -> Array:
@@ -30,9 +31,12 @@ def between_sites(nuisances: Nuisances, effect: EffectScale) -> float | None:
     sample, trial = nuisances.sample, nuisances.sample.trial
     if sample.clusters is None or nuisances.spec.single_arm:
         return None
-    weights, residuals = outcome_weights(nuisances, True)[trial], nuisances.residuals(trial=True)
+    weights, residuals = (
+        outcome_weights(nuisances, Source.TRIAL)[trial],
+        nuisances.residuals(Source.TRIAL),
+    )
     sites, arms = sample.clusters[trial], sample.treatment[trial].astype(int)
-    fitted = np.choose(arms, [nuisances.outcome(True, arm).values[trial] for arm in (0, 1)])
+    fitted = np.choose(arms, [nuisances.outcome(Source.TRIAL, arm).values[trial] for arm in (0, 1)])
 
     def sums(values: Array) -> Array:
         return totals(values, 2 * sites + arms, 2 * int(sites.max()) + 2).reshape(-1, 2)

@@ -22,8 +22,9 @@ from ...estimation.study import (
 )
 from ...exceptions import Note
 from ...nuisance.fitted import prefit
-from ...nuisance.regression import COHORT, TRIAL
+from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
 from ...report.estimates import COHORT_ONLY, TRIAL_ONLY, verdict
+from ...source import Source
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import Bounds, Limits, drift_interval
 from .benchmarks import confounding_frame, drift_benchmarks, gamma_benchmarks
@@ -146,12 +147,12 @@ def sensitivity(
     external, share = study.spec.external_controls, study.target.drift_shares[0]
     study = with_cohort_arms(study, "sensitivity") if both else study
     names, estimator = (
-        TRIAL + COHORT if both else trial_nuisances(study),
+        TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study),
         BoundsEstimator.of(study.sources, quantile),
     )
     prefit(study.nuisances(), names, execution)
-    trial = study.sources.effect(True, effect).point
-    cohort = study.sources.effect(False, effect).point if both else None
+    trial = study.sources.effect(Source.TRIAL, effect).point
+    cohort = study.sources.effect(Source.COHORT, effect).point if both else None
     notes = nuisance_warnings(study, study.nuisances(), names)
     notes += few_df(study.design, TRIAL_ONLY, trial)
     gap = 0 if cohort is None else abs(cohort.value - trial.value)

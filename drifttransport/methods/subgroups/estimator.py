@@ -21,8 +21,9 @@ from ...estimation.scales import EffectScale
 from ...estimation.study import Study, check_arms, trial_nuisances
 from ...exceptions import DataError, Note, SmallSampleWarning
 from ...nuisance.fitted import prefit
-from ...nuisance.regression import COHORT, TRIAL
+from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
 from ...report.estimates import COHORT_ONLY, TRIAL_ONLY
+from ...source import Source
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import Limits
 from ..sensitivity.benchmarks import TRIALS, drift_frame
@@ -93,8 +94,11 @@ def subgroups(
     (codes, labels, name), design, both = groupings[0], study.design, assumed.gamma is not None
     if any(other != labels for _, other, _ in groupings):
         raise DataError(f"The subgroups {name!r} differ between imputations. Cut at fixed values.")
-    nuisances, names = study.nuisances(), TRIAL + COHORT if both else trial_nuisances(study)
-    used = (True, False)[: 1 + (both or study.spec.single_arm)]
+    nuisances, names = (
+        study.nuisances(),
+        TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study),
+    )
+    used = tuple(Source)[: 1 + (both or study.spec.single_arm)]
     if design.sample.summary_size:
         raise DataError(
             "The cohort's summaries say nothing of its subgroups. Give each subgroup's own "
@@ -102,8 +106,8 @@ def subgroups(
         )
     (whole := study.sources).check(assumed.effect)
     prefit(nuisances, names, execution)
-    for trial in (True, False)[: 1 + both]:  # a shared model's failure is no subgroup's fault
-        whole.arms(trial)
+    for source in tuple(Source)[: 1 + both]:  # a shared model's failure is no subgroup's fault
+        whole.arms(source)
     groups, estimates, notes = [], [], []
     for code, label in enumerate(labels):
         members = codes == code
@@ -121,11 +125,11 @@ def subgroups(
             ),
         )
         with _naming("subgroup", label, name):
-            for trial in used:
-                check_arms(part, trial)
-                assumed.effect.check_events(part.design.sample, trial)
+            for source in used:
+                check_arms(part, source)
+                assumed.effect.check_events(part.design.sample, source)
             check_horizon(part.design, used)
-            estimates.append(sources.effect(True, assumed.effect))
+            estimates.append(sources.effect(Source.TRIAL, assumed.effect))
             groups.append(_group(label, estimates[-1], sources, members, assumed))
         own = few_df(design, TRIAL_ONLY, groups[-1].trial)
         if answer := groups[-1].answer:
@@ -166,19 +170,19 @@ def by_trial(
     sources.check(assumed.effect)
     groups, estimates, notes = [], [], []
     if assumed.gamma is not None:
-        prefit(study.nuisances(), COHORT, execution)
+        prefit(study.nuisances(), COHORT_MODELS, execution)
     for code, label in enumerate(labels):
         members = np.r_[codes == code, ~sample.in_trial[sample.cohort]]
         part = study.take(rows := np.flatnonzero(members))
         with _naming("trial", label, name):
-            check_arms(part, trial=True)
-            check_horizon(part.design, (True,))
+            check_arms(part, Source.TRIAL)
+            check_horizon(part.design, (Source.TRIAL,))
             part = part.mapped(with_checked_propensity)
-            prefit(part.nuisances(), TRIAL, execution)
-            estimate = part.sources.effect(True, assumed.effect)
+            prefit(part.nuisances(), TRIAL_MODELS, execution)
+            estimate = part.sources.effect(Source.TRIAL, assumed.effect)
             own = [
                 *part.design.notes[len(study.design.notes) :],
-                *nuisance_warnings(part, part.nuisances(), TRIAL),
+                *nuisance_warnings(part, part.nuisances(), TRIAL_MODELS),
             ]
         estimates.append(_on_all_rows(estimate, rows, study))
         groups.append(_group(label, estimates[-1], sources, members, assumed))
@@ -192,7 +196,7 @@ def by_trial(
         notes.append(Note(text))
     groups.append(_group(POOLED, pooled(estimates), sources, np.ones(len(sample), bool), assumed))
     if answer := groups[-1].answer:
-        notes += nuisance_warnings(study, study.nuisances(), COHORT)
+        notes += nuisance_warnings(study, study.nuisances(), COHORT_MODELS)
         notes += few_df(study.design, COHORT_ONLY, answer.bounds.cohort)
     test, untested = _tested(estimates, "trial")
     notes, spreads = notes + untested, (spread(estimates), spread(estimates, 0.05))

@@ -16,6 +16,7 @@ from ...estimation.target import Target
 from ...exceptions import DataError
 from ...nuisance.fitted import Nuisances, add_observation_influences, outcome_weights
 from ...nuisance.regression import NuisanceKey, Regression, RegressionTask
+from ...source import Source
 from ..effect.fit import EffectFit
 
 VarianceRatio = str | tuple[float, float]
@@ -84,15 +85,18 @@ def _tie(nuisances: Nuisances, arm: int, drift: Array, weights: Array) -> TiedOu
     # Less a drift, a binary outcome is not binary, and a count may be negative, which its learner
     # refuses. Pool the two sources' own fits instead.
     share = float(np.average(sample.in_trial[rows], weights=weights[rows]))
-    parts = (share, nuisances.outcome(True, arm)), (1 - share, nuisances.outcome(False, arm))
+    parts = (
+        (share, nuisances.outcome(Source.TRIAL, arm)),
+        (1 - share, nuisances.outcome(Source.COHORT, arm)),
+    )
     return TiedOutcome(parts, cohort_share=1 - share)
 
 
 def _variance(
-    nuisances: Nuisances, trial: bool, arm: int, mean: Array, learn: bool
+    nuisances: Nuisances, source: Source, arm: int, mean: Array, learn: bool
 ) -> Array | float:
     """Var(Y | x) in one arm of one source."""
-    sample, task = nuisances.sample, nuisances.task(NuisanceKey("outcome", trial, arm))
+    sample, task = nuisances.sample, nuisances.task(NuisanceKey("outcome", source, arm))
     rows = nuisances.folds.training(task.rows)
     if rows.sum() < 2:
         raise DataError("An arm has too few rows to estimate its variance. Use split='none'.")
@@ -115,7 +119,7 @@ def efficient(
     sample, target, sampling = nuisances.sample, Target(nuisances), nuisances.sampling_score
     rows, weights = target.rows, target.weights[target.rows]
     propensities = nuisances.trial_propensity(), nuisances.cohort_propensity
-    observed_weights = outcome_weights(nuisances, True, False)
+    observed_weights = outcome_weights(nuisances, *Source)
     scores, outcomes, ratios, bound, gain = [], [], [], 0.0, 0.0
     for arm, drift in enumerate(drifts):
         learn = ratio == "learner"
@@ -124,9 +128,9 @@ def efficient(
         name = NuisanceKey("outcome", None, arm)
         residual = nuisances.outcomes(name) - np.where(sample.in_trial, mean, mean + drift)
         own = np.flatnonzero(nuisances.rows(name))
-        variance = _variance(nuisances, False, arm, mean + drift, learn)
+        variance = _variance(nuisances, Source.COHORT, arm, mean + drift, learn)
         if isinstance(ratio, str):
-            r = _variance(nuisances, True, arm, mean, learn) / variance
+            r = _variance(nuisances, Source.TRIAL, arm, mean, learn) / variance
         else:
             r = ratio[arm]
         in_trial, in_cohort = (e if arm else 1 - e for e in propensities)
@@ -146,7 +150,9 @@ def efficient(
 
 def arm_gap(nuisances: Nuisances, arm: int) -> Array:
     """mₐ - μₐ."""
-    return nuisances.outcome(False, arm).values - nuisances.outcome(True, arm).values
+    return (
+        nuisances.outcome(Source.COHORT, arm).values - nuisances.outcome(Source.TRIAL, arm).values
+    )
 
 
 def arm_drifts(nuisances: Nuisances, basis: Array) -> Array:
@@ -202,8 +208,8 @@ def estimated_drift_influence(
     influence[:, 0] = DIFFERENCE.of(fit.arms).influence
     for arm, (score, tied) in enumerate(zip(fit.scores, fit.outcomes, strict=True)):
         total = np.zeros(basis.shape, order="F")
-        for trial, sign in ((False, 1), (True, -1)):
-            leverage = nuisances.leverage(nuisances.outcome(trial, arm))
+        for source, sign in ((Source.COHORT, 1), (Source.TRIAL, -1)):
+            leverage = nuisances.leverage(nuisances.outcome(source, arm))
             leverage.add_influence(total, sign * sample.weights, everywhere, basis)
         add_observation_influences(total, nuisances)
         total += (

@@ -10,7 +10,6 @@ from ..._utils.checks import check_choice, check_number
 from ..._utils.parallel import Execution
 from ..._utils.typing import Array
 from ...data.drifts import Drift, FunctionDrift, LinearDrift, known_drift, mean_drift
-from ...data.sample import ARMS
 from ...estimation.covariance import (
     SANDWICH,
     Covariance,
@@ -23,8 +22,9 @@ from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study
 from ...formula.scope import Picklable
 from ...nuisance.fitted import prefit
-from ...nuisance.regression import COHORT, SAMPLING, TRIAL, TRIAL_PROPENSITY
+from ...nuisance.regression import COHORT_MODELS, SAMPLING, TRIAL_MODELS, TRIAL_PROPENSITY
 from ...report.estimates import COHORT_ONLY
+from ...source import ARMS, Source
 from ..effect.fit import Refit, pool_fits
 from .estimator import (
     EfficientEstimate,
@@ -84,7 +84,7 @@ def _known(study: Study, given: Any, ratio: VarianceRatio, execution: Execution)
         for arm, value in zip(ARMS, given, strict=True)
     ]
     nuisances, values = study.nuisances(), [d.on_rows(study.design, slice(None)) for d in drifts]
-    prefit(nuisances, (SAMPLING, TRIAL_PROPENSITY, *COHORT), execution)
+    prefit(nuisances, (SAMPLING, TRIAL_PROPENSITY, *COHORT_MODELS), execution)
     found = efficient(nuisances, values, ratio)
     errors = Covariance.of_measure(DIFFERENCE.of(found.arms).point)
     refit = TiedRefit(nuisances.template(), np.column_stack(values), ratio)
@@ -97,11 +97,11 @@ def _estimated(
     design, nuisances, basis = study.design, study.nuisances(parts=3), study.bases[0]
     scaling = basis.scaling(design.columns["drift"], scale=True)
     matrix = scaling(basis.expand(design.columns["drift"]))
-    prefit(nuisances, TRIAL + COHORT, options.execution)
+    prefit(nuisances, TRIAL_MODELS + COHORT_MODELS, options.execution)
     coefficients = arm_drifts(nuisances, matrix)
     found = efficient(nuisances, [matrix @ arm for arm in coefficients], ratio)
     nuisance_warnings(
-        study, nuisances, TRIAL + COHORT
+        study, nuisances, TRIAL_MODELS + COHORT_MODELS
     )  # complete separation stops here, before any draw
     refit = UnconfoundedRefit(nuisances.template(), matrix, ratio)
     resampling = Resampling(refit, nuisances, study.seed, options.draws, options.execution)
@@ -123,12 +123,12 @@ def fit_unconfounded(
         fits = [_estimated(part, ratio, options, options.kind(study)) for part in study.each]
     else:
         fits = [_known(part, given, ratio, options.execution) for part in study.each]
-    fit, cohort = pool_fits(study, fits), study.sources.effect(trial=False).point
+    fit, cohort = pool_fits(study, fits), study.sources.effect(Source.COHORT).point
     if study.imputations and given is None:
         fit = replace(
             fit, arm_drifts=[mean_drift([f.arm_drifts[arm] for f in fits]) for arm in (0, 1)]
         )
-    notes = nuisance_warnings(study, fit.nuisances, TRIAL + COHORT, everywhere=True)
+    notes = nuisance_warnings(study, fit.nuisances, TRIAL_MODELS + COHORT_MODELS, everywhere=True)
     notes += few_df(study.design, COHORT_ONLY, cohort)
     notes += range_notes(study.design, DIFFERENCE, "The estimate", [fit.value])
     study.announce(notes)

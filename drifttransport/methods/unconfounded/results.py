@@ -8,7 +8,6 @@ import pandas as pd
 from ..._utils.checks import check_alpha
 from ..._utils.text import MISSING, number
 from ...data.drifts import LinearDrift
-from ...data.sample import ARMS
 from ...estimation.covariance import NO_ERRORS, NONE
 from ...estimation.estimate import PointEstimate
 from ...estimation.scales import DIFFERENCE
@@ -25,6 +24,7 @@ from ...report.estimates import (
 )
 from ...report.results import assemble, error_fact, heading
 from ...report.summary import Summary, Table
+from ...source import ARMS
 from ..effect.results import EffectResults
 from .estimator import TiedFit
 

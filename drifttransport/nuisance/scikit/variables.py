@@ -16,6 +16,7 @@ import pandas as pd
 from ..._utils.typing import Array, IntArray
 from ...data.design import Design
 from ...data.sample import role_source
+from ...source import Source
 
 _EXACT = 1e-7
 
@@ -43,7 +44,7 @@ class Variable:
 def variables(design: Design, role: str, wanted: Collection[str] | None) -> dict[str, Variable]:
     """The ``wanted`` variables, or all, that a role's design holds under some other name."""
     source = role_source(role)
-    rows = design.sample.source(source == "trial") if source else slice(None)
+    rows = design.sample.source(Source(source)) if source else slice(None)
     features = design.features[role]
     matrix = design.columns[role][rows]
     used = features.terms.columns
