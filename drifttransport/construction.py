@@ -223,16 +223,14 @@ class Model:
     def __repr__(self) -> str:
         design, sample = self._study.design, self._study.design.sample
         covariates = design.features["covariates"].terms.label
-        formula = (
-            self.formula or f"{self.endog_names} ~ {design.labels['treatment']} | {covariates}"
-        )
+        formula = self.formula or f"{self.endog_names} ~ {design.names.treatment} | {covariates}"
         sizes = f"{sample.n_trial:,} trial and {sample.n_cohort:,} cohort rows"
         return f"<DriftTransport: {formula}; {sizes}>"
 
     @property
     def endog_names(self) -> str:
         """The outcome's name."""
-        return self._study.design.labels["outcome"]
+        return self._study.design.outcome.name
 
     @property
     def nobs(self) -> int:

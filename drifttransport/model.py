@@ -631,7 +631,7 @@ class DriftTransport(Model):
         assumed = Assumptions.of(effect, gamma, max_r2, max_drift)
         study = self._study if gamma is None else with_cohort_arms(self._study, "by_trial")
         grouping = trial_codes(
-            study.design, study.design.labels.get("trials") if column is None else column
+            study.design, study.design.names.trials if column is None else column
         )
         return by_trial(self, study, grouping, assumed, Execution(n_jobs, progress))
 

@@ -14,14 +14,14 @@ from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..formula.terms import Terms
 from ..source import Source
-from .design import Design, Features, Whitening, keep_columns
-from .outcome import (
+from .design import Design, Features, Names, Whitening, keep_columns
+from .plausibility import coding_notes, suspect_notes
+from .response import (
     check_not_outcome,
     check_trial_outcome,
     read_horizon,
     read_response,
 )
-from .plausibility import coding_notes, suspect_notes
 from .roles import (
     ModelOptions,
     check_roles,
@@ -92,7 +92,7 @@ def build_design(
     parts |= {"treatment": [treatment], "covariate": list(terms.values())}
     parts["label"] = [Terms((survey[k],), scope) for k in ("groups", "strata") if k in survey]
     codings = coding_notes(scope, parts, rows.used)
-    outcome = read_response(responses, horizon, scope, rows.used, order)
+    response = read_response(responses, horizon, scope, rows.used, order)
     if arms is None:
         a, labels = read_treatment(treatment, scope, rows.used, options.treated)
         a = a[order]
@@ -111,25 +111,34 @@ def build_design(
         clusters=clusters,
         strata=strata,
         dropout=options.missing == "weight",
-        **outcome.sample_fields,
+        **response.sample_fields,
     )
-    labels = outcome.labels | labels
     labels |= {option: str(name) for option, name in survey.items()}
     labels |= {f"{source}_only": code for source, code in own.items()}
     labels |= {"trials": options.trials} if options.trials else {}
-    notes = (*(arms.notes if arms else ()), *rows.notes, *outcome.notes, *alias_notes(features))
+    notes = (*(arms.notes if arms else ()), *rows.notes, *response.notes, *alias_notes(features))
     notes += (*codings, *dict.fromkeys(note for part in terms.values() for note in part.notes))
     notes += tuple(
         suspect_notes(scope, [*responses, *terms.values()], rows.used, positions, n_trial)
     )
-    design = Design(sample, features, columns, scope.frame, positions, labels, rows.dropped, notes)
+    design = Design(
+        sample=sample,
+        features=features,
+        columns=columns,
+        frame=scope.frame,
+        positions=positions,
+        outcome=response.outcome,
+        names=Names(**labels),
+        dropped=rows.dropped,
+        notes=notes,
+    )
     if horizon is not None:
         check_horizon(design)
-    check_trial_outcome(outcome, a[:n_trial])
+    check_trial_outcome(response, a[:n_trial])
     for role, matrix in columns.items():
         rows_used = sample.source(Source(role_source(role) or "trial"))
         if sample.known[rows_used].any():
-            check_not_outcome(features[role].names, matrix[rows_used], outcome.values[rows_used])
+            check_not_outcome(features[role].names, matrix[rows_used], response.values[rows_used])
     return design
 
 

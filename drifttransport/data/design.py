@@ -11,6 +11,8 @@ from .._utils.linalg import blocks, independent_columns, take_rows_by_role, tria
 from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import Note
 from ..formula.terms import Terms
+from ..source import Source
+from .outcome import Outcome
 from .sample import Sample
 
 _ALIAS_TOLERANCE = 1e-7  # as in R's lm
@@ -109,7 +111,26 @@ class Features:
         return self.whitening(matrix) if self.whitened else matrix
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
+class Names:
+    """What the user called the treatment, its arms and the other columns; None if not given."""
+
+    treatment: str
+    treated: str
+    control: str | None = None
+    weights: str | None = None
+    groups: str | None = None
+    strata: str | None = None
+    trials: str | None = None
+    trial_only: str | None = None
+    cohort_only: str | None = None
+
+    def own_terms(self, source: Source) -> str | None:
+        """Patsy code for the terms that only this source has."""
+        return self.trial_only if source is Source.TRIAL else self.cohort_only
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Design:
     """A sample, with what is needed to name it and to rebuild its columns on new data.
 
@@ -121,8 +142,6 @@ class Design:
         Unwhitened matrices: each learner's, the ``"covariates"`` and the ``"drift"`` terms.
     positions : ndarray
         The position in ``frame`` of each of the sample's rows.
-    labels : mapping
-        The outcome's, treatment's and other columns' names, and the treated level.
     sds : mapping or None
         For a cohort known by its summaries, the standard deviations among them.
     """
@@ -132,7 +151,8 @@ class Design:
     columns: Mapping[str, Array]
     frame: pd.DataFrame
     positions: IntArray
-    labels: Mapping[str, str]
+    outcome: Outcome
+    names: Names
     dropped: Mapping[str, int]
     notes: tuple[Note, ...]
     sds: Mapping[str, float] | None = None

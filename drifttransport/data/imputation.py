@@ -169,8 +169,8 @@ def differing_cells(designs: Sequence[Design]) -> dict[str, str]:
         name: [d.frame[name].to_numpy()[positions] for d in designs]
         for name in dict.fromkeys(names)
     }
-    for role in ("outcome", "treatment"):
-        values[first.labels[role]] = [getattr(d.sample, role)[: sample.nobs] for d in designs]
+    values[first.outcome.name] = [d.sample.outcome[: sample.nobs] for d in designs]
+    values[first.names.treatment] = [d.sample.treatment[: sample.nobs] for d in designs]
     for name, columns in values.items():
         codes = pd.factorize(np.concatenate(columns))[0].reshape(len(designs), -1)
         if (differs := np.ptp(codes, axis=0) > 0).any():

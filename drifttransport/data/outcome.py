@@ -1,183 +1,77 @@
-"""Read and check the outcome."""
+"""What the outcome is: its kind, its range and its names."""
 
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-
-from .._utils.checks import check_choice, check_number
-from .._utils.text import listing, plural
-from .._utils.typing import Array, IntArray, Mask
-from ..exceptions import DataError, DataWarning, Note
-from ..formula.columns import as_numbers
-from ..formula.scope import Scope
-from ..formula.terms import Terms
-from .roles import ModelOptions
-from .sample import COMPETING
-from .survival import Horizon
+import math
+from dataclasses import dataclass, replace
+from enum import Enum
 
 
-@dataclass(frozen=True, eq=False)
+class OutcomeKind(Enum):
+    """The last three are read from a time to an event, at a horizon."""
+
+    CONTINUOUS = "continuous"
+    BINARY = "binary"
+    RISK = "risk"
+    RMST = "rmst"
+    TIME_LOST = "time lost"
+
+
+def typed(value: float) -> str:
+    """The shortest text that reads back as exactly this number."""
+    return repr(float(value)).removesuffix(".0")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """The outcome in the sample's order; see `Sample` for the levels and the follow-up.
+    """The outcome of a study. Its values are in the `Sample`.
 
-    If times or events are missing in a way that could hide every censored row, ``suspect`` says
-    how, and marks the censored rows that remain.
+    Attributes
+    ----------
+    term : str
+        The formula's left side or, for a time to an event, the time.
+    floor, ceiling : float
+        The least and greatest value: those possible for a time to an event, and otherwise
+        those seen.
+    event : str
+        For a time to an event, the event.
+    horizon : float
+        For a time to an event, the time at which it is read.
     """
 
-    values: Array
-    levels: tuple[float, float] | None
-    follow_up: Array | None
-    labels: dict[str, str]
-    notes: tuple[Note, ...] = ()
-    ending: IntArray | None = None
-    suspect: tuple[str, Mask] | None = None
+    kind: OutcomeKind
+    term: str
+    floor: float
+    ceiling: float
+    event: str = ""
+    horizon: float = math.inf
 
     @property
-    def sample_fields(self) -> dict[str, Any]:
-        return {
-            "outcome": self.values,
-            "levels": self.levels,
-            "follow_up": self.follow_up,
-            "ending": self.ending,
-        }
+    def name(self) -> str:
+        if not self.is_timed:
+            return self.term
+        horizon = typed(self.horizon)
+        if self.kind is OutcomeKind.RISK:
+            return f"{self.event} by {self.term} = {horizon}"
+        if self.kind is OutcomeKind.RMST:
+            return f"min({self.term}, {horizon})"
+        return f"{self.term} lost to {self.event} by {horizon}"
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether it is read from a time to an event."""
+        return self.horizon < math.inf
 
-def read_horizon(options: ModelOptions, has_event: bool) -> Horizon | None:
-    """Check the options of a time to event, which no other outcome may have."""
-    check_choice("survival", options.survival, ("risk", "rmst"))
-    check_choice("censoring", options.censoring, ("augmented", "km", "cox"))
-    if not has_event:
-        if options.censoring == "cox":
-            raise ValueError(
-                "censoring= is for a time to event. Write the outcome as Surv(time, event)."
-            )
-        given = options.horizon, options.cause, options.censored
-        if any(value is not None for value in given) or options.survival != "risk":
-            raise ValueError(
-                "horizon=, survival=, cause= and censored= are for a time to event. Write the "
-                "outcome as Surv(time, event), or pass event= beside arrays; or leave them out."
-            )
+    @property
+    def levels(self) -> tuple[float, float] | None:
+        """The low and the high value, if it has only two."""
+        if self.kind in (OutcomeKind.BINARY, OutcomeKind.RISK):
+            return self.floor, self.ceiling
         return None
-    if options.horizon is None:
-        raise ValueError(
-            "A time to event needs horizon=: the time, in its own units, by which the risk "
-            "is read or up to which survival is averaged."
-        )
-    for name in ("cause", "censored"):
-        if np.ndim(value := getattr(options, name)) or isinstance(value, set):
-            raise ValueError(f"{name}= takes one value of the event's column; got {value!r}.")
-    kind = (
-        "time lost"
-        if options.cause is not None and options.survival == "rmst"
-        else options.survival
-    )
-    time = check_number("horizon", options.horizon, 0, strict=True)
-    return Horizon(time, kind, options.cause, options.censored)
 
+    @property
+    def is_risk(self) -> bool:
+        """Whether it is 0 or 1, so that its mean is a risk."""
+        return self.levels == (0, 1)
 
-def read_outcome(terms: Terms, scope: Scope, rows: Mask, order: IntArray) -> Outcome:
-    hint = f"For a yes/no outcome, write I({terms.label} == <the event's label>)."
-    values = as_numbers(terms.label, terms.single(scope, rows, "outcome"), hint)[order]
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    levels = None if ((values > low) & (values < high)).any() else (low, high)
-    return Outcome(values, levels, None, {"outcome": terms.label})
-
-
-def _unpaired(time: Terms, event: Terms, horizon: Horizon, scope: Scope) -> tuple[str, list[Note]]:
-    """Look over the whole frame for times or events that are missing because of the outcome.
-
-    Gives what to say if no censored row is left, and any warning otherwise.
-    """
-    if (scope.observed(time.columns) == scope.observed(event.columns)).all():
-        return "", []
-    from scipy.stats import fisher_exact
-
-    rows = np.ones(len(scope.frame), dtype=bool)
-    untimed = time.single(scope, rows, "time").isna().to_numpy()
-    flags = event.single(scope, rows, "event")
-    blank, lost = flags.isna().to_numpy(), flags.isin([horizon.censoring_code]).to_numpy()
-    table = [[(kind & untimed).sum(), (kind & ~untimed).sum()] for kind in (lost, ~lost & ~blank)]
-    shares = [missing / max(missing + given, 1) for missing, given in table]
-    text = (
-        f"The time {time.label!r} is missing for {shares[0]:.0%} of the censored rows and "
-        f"{shares[1]:.0%} of those with an event. Neither dropping nor weighting them can be "
-        "right. Before building the model, fill in the column: a censored row's time is when it "
-        "was last seen."
-    )
-    related = max(shares) > 2 * min(shares) and fisher_exact(table)[1] < 0.001
-    notes = [Note(text, DataWarning)] if related else []
-    if not table[0][0]:
-        count = int((blank & ~untimed).sum())
-        text = bool(count) * (
-            f"The event {event.label!r} is missing in {plural(count, 'row')} with a time. If a "
-            "blank means censored, put that in the column before building the model; if not, "
-            "remove those rows."
-        )
-    return text, notes
-
-
-def read_survival(
-    time: Terms, event: Terms, horizon: Horizon, scope: Scope, rows: Mask, order: IntArray
-) -> Outcome:
-    times = horizon.read_times(time.label, time.single(scope, rows, "time"))[order]
-    flags = event.single(scope, rows, "event")
-    events = horizon.read_events(event.label, flags)[order]
-    values, follow_up, ending = horizon.cut(times, events)
-    levels = (0.0, 1.0) if horizon.kind == "risk" else None
-    labels, (gaps, notes) = (
-        horizon.labels(time.label, event.label),
-        _unpaired(time, event, horizon, scope),
-    )
-    if len(others := flags.iloc[order[events == COMPETING]].value_counts().loc[lambda n: n > 0]):
-        counts = ", ".join(
-            f"{listing([code])} in {plural(count, 'row')}" for code, count in others.items()
-        )
-        notes.append(Note(f"As competing events, at any time, {event.label!r} has {counts}."))
-    suspect = (gaps, (events == 0) & ~np.isnan(times)) if gaps else None
-    return Outcome(values, levels, follow_up, labels, tuple(notes), ending, suspect)
-
-
-def read_response(
-    responses: list[Terms], horizon: Horizon | None, scope: Scope, rows: Mask, order: IntArray
-) -> Outcome:
-    """Read the outcome, or a time and its event at the ``horizon``."""
-    if horizon is None:
-        return read_outcome(responses[0], scope, rows, order)
-    return read_survival(responses[0], responses[1], horizon, scope, rows, order)
-
-
-def check_trial_outcome(outcome: Outcome, treatment: Array) -> None:
-    """Refuse a trial whose known outcomes cannot show an effect; ``treatment`` is the trial's."""
-    name, values = outcome.labels["outcome"], outcome.values[: len(treatment)]
-    known = ~np.isnan(values)
-    if outcome.suspect is not None:
-        text, censored = outcome.suspect
-        for source, own in (("trial", slice(len(values))), ("cohort", slice(len(values), None))):
-            if not (censored[own].any() or np.isnan(outcome.values[own]).all()):
-                raise DataError(f"Only rows with an event are left in the {source}. {text}")
-    for arm, label in enumerate(("control", "treated")):
-        rows = treatment == arm
-        if rows.any() and not known[rows].any():
-            raise DataError(
-                f"The outcome {name!r} is missing in every {label} row of the trial. Check the "
-                "column, and any subset."
-            )
-    if np.nanmin(values) == np.nanmax(values):
-        remedy = "the column" if outcome.follow_up is None else "the event's coding, horizon="
-        raise DataError(
-            f"The outcome {name!r} is constant ({np.nanmin(values):g}) in the trial, so there is "
-            f"no effect to estimate. Check {remedy}, and any subset."
-        )
-
-
-def check_not_outcome(names: list[str], matrix: Array, outcome: Array) -> None:
-    """Refuse a column that equals the outcome wherever that is known."""
-    unknown = np.isnan(outcome)
-    head = (matrix[:100] == outcome[:100, None]) | unknown[:100, None]
-    for j in np.flatnonzero(head.all(axis=0)):
-        if ((matrix[:, j] == outcome) | unknown).all():
-            raise DataError(
-                f"The covariate {names[j]!r} equals the outcome. Remove it: covariates must be "
-                "baseline variables."
-            )
+    def as_risk(self) -> "Outcome":
+        """For a time to an event, the risk of that event by the same horizon."""
+        return replace(self, kind=OutcomeKind.RISK, floor=0.0, ceiling=1.0)

@@ -12,26 +12,22 @@ from ..exceptions import DataError
 from ..formula.columns import as_numbers
 from ..source import Source
 from .design import Design
+from .outcome import Outcome, OutcomeKind, typed
 from .sample import COMPETING, EVENT, Sample
 
 #: The share of the horizon within which two times differ only by rounding, by bytes of precision.
 ROUNDING = {2: 1e-3, 4: 1e-5, 8: 1e-9}
 
 
-def typed(value: float) -> str:
-    """The shortest text that reads back as exactly this number."""
-    return repr(float(value)).removesuffix(".0")
-
-
 @dataclass(frozen=True)
 class Horizon:
-    """The time at which the outcome is read, as a ``"risk"``, an ``"rmst"`` or ``"time lost"``.
+    """The time at which the outcome is read, and the kind of outcome that is read then.
 
     ``cause`` and ``censored`` are the values of the event's column that the user named.
     """
 
     time: float
-    kind: str
+    kind: OutcomeKind
     cause: Any = None
     censored: Any = None
 
@@ -39,28 +35,22 @@ class Horizon:
     def censoring_code(self) -> Any:
         return 0 if self.censored is None else self.censored
 
-    def labels(self, time: str, event: str) -> dict[str, str]:
-        at, event = typed(self.time), event if self.cause is None else f"{event} = {self.cause}"
-        outcome = {
-            "risk": f"{event} by {time} = {at}",
-            "rmst": f"min({time}, {at})",
-            "time lost": f"{time} lost to {event} by {at}",
-        }[self.kind]
-        return {
-            "outcome": outcome,
-            "survival": self.kind,
-            "horizon": at,
-            "time": time,
-            "event": event,
-        }
+    def outcome(self, time: str, event: str) -> Outcome:
+        """The outcome that it reads from the columns with these names."""
+        if self.cause is not None:
+            event = f"{event} = {self.cause}"
+        ceiling = 1.0 if self.kind is OutcomeKind.RISK else self.time
+        return Outcome(
+            kind=self.kind, term=time, floor=0.0, ceiling=ceiling, event=event, horizon=self.time
+        )
 
     def cut(self, time: Array, event: Array | IntArray) -> tuple[Array, Array, IntArray]:
         """The outcome, NaN if censored before the horizon; the follow-up; and what ended it."""
         follow_up = np.minimum(time, self.time)
         follow_up[np.isnan(event)] = np.nan
         ending = np.nan_to_num(event).astype(np.int8) * (time <= self.time)
-        outcome = follow_up if self.kind == "rmst" else 1.0 * (ending == EVENT)
-        if self.kind == "time lost":
+        outcome = follow_up if self.kind is OutcomeKind.RMST else 1.0 * (ending == EVENT)
+        if self.kind is OutcomeKind.TIME_LOST:
             outcome *= self.time - follow_up
         known = (follow_up == self.time) | (ending > 0)
         return np.where(known, outcome, np.nan), follow_up, ending
@@ -110,7 +100,9 @@ class Horizon:
 def risk_by(sample: Sample, time: float) -> Sample:
     """The sample with the risk by a ``time``, no later than its horizon, as the outcome."""
     assert sample.follow_up is not None and sample.ending is not None
-    outcome, follow_up, ending = Horizon(time, "risk").cut(sample.follow_up, sample.ending)
+    outcome, follow_up, ending = Horizon(time, OutcomeKind.RISK).cut(
+        sample.follow_up, sample.ending
+    )
     return replace(sample, outcome=outcome, follow_up=follow_up, ending=ending, levels=(0.0, 1.0))
 
 
@@ -129,7 +121,7 @@ def check_horizon(design: Design, sources: tuple[Source, ...] = tuple(Source)) -
     sample = design.sample
     if sample.follow_up is None:
         return
-    longest, horizon = {}, float(design.labels["horizon"])
+    longest, horizon = {}, design.outcome.horizon
     for source in sources:
         for arm, name in enumerate(("control", "treated")):
             rows = sample.cell(source, arm) & ~sample.missing
@@ -140,7 +132,7 @@ def check_horizon(design: Design, sources: tuple[Source, ...] = tuple(Source)) -
         latest = min(longest.values())
         remedy = f"The latest that works is horizon={typed(latest)}."
         raise DataError(
-            f"The horizon, {design.labels['horizon']}, is past the longest follow-up in the "
+            f"The horizon, {typed(horizon)}, is past the longest follow-up in the "
             f"{min(longest, key=longest.__getitem__)}, so nothing is known of that arm by then. "
             + (remedy if latest else "All its times are zero: check the column.")
         )

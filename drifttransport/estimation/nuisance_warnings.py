@@ -98,7 +98,7 @@ def linear_model(design: Design, fit: Regression, role: str, strict: bool) -> It
     name, models = fit.task.name, fit.linear_models
     features = design.features[role]
     # One of several stacked trials, taken alone, has no use for the factor that tells them apart.
-    stacked = features.term_columns.get(trials_term(design.labels.get("trials")), ())
+    stacked = features.term_columns.get(trials_term(design.names.trials), ())
     aliased = sorted({j for model in models for j in model.aliased if j not in stacked})
     if aliased:
         yield Note(
@@ -199,12 +199,12 @@ def few_rows(design: Design, cohort_arms: bool, columns: Sequence[int] = (1, 1))
                 int(np.count_nonzero(rows)),
                 max(FEW_ROWS, ROWS_PER_COLUMN * columns[source is Source.TRIAL]),
             )
-            where = f"in {design.labels['treatment']!r}"
+            where = f"in {design.names.treatment!r}"
             if sample.levels is not None and count >= enough:
                 high = int(np.count_nonzero(sample.outcome[rows] == sample.levels[1]))
                 count, level = min((high, sample.levels[1]), (count - high, sample.levels[0]))
                 enough = max(FEW_ROWS, EVENTS_PER_COLUMN * columns[source is Source.TRIAL])
-                where = f"where {design.labels['outcome']!r} is {level:g}"
+                where = f"where {design.outcome.name!r} is {level:g}"
             if count < enough and sample.cell(source, arm).any():
                 text = f"The {source} has only {plural(count, kind)} {where}"
                 text += f", under {enough}"
@@ -221,7 +221,7 @@ def few_clusters(design: Design, cohort_arms: bool) -> list[Note]:
     for source, found in codes.items():
         if len(found) < FEW_CLUSTERS:
             count = plural(len(found), "cluster")
-            text = f"The {source} has only {count} in {design.labels['groups']!r}"
+            text = f"The {source} has only {count} in {design.names.groups!r}"
             text += f", under {FEW_CLUSTERS}"
             notes.append(_untrusted(text, remedy))
         elif source is Source.TRIAL or cohort_arms:
@@ -269,7 +269,7 @@ def unequal_allocation(design: Design, nuisances: Nuisances) -> list[Note]:
         return []
     low, high = weighted_quantile(shares, 1.0 * sizes, np.array([0.1, 0.9]))
     text = (
-        f"Unequal allocation: the trial's clusters in {design.labels['groups']!r} treat from about "
+        f"Unequal allocation: the trial's clusters in {design.names.groups!r} treat from about "
         f"{low:.0%} to {high:.0%} of their rows, which neither chance nor the propensity explains "
         f"(p < {_LEVEL:g}). That can give a false effect. Name the column of stacked trials, or of "
         "sites with their own ratios, in trials=; or pass each row's trial_propensity."
@@ -288,15 +288,11 @@ def few_df(design: Design, estimator: str, measure: PointEstimate) -> list[Note]
     return [_untrusted(text, f"Restrict the data to where the groups overlap, or {_FEWER}.")]
 
 
-def is_risk(design: Design) -> bool:
-    return design.sample.levels == (0, 1)
-
-
 def range_notes(
     design: Design, effect: EffectScale, what: str, values: Sequence[float]
 ) -> list[Note]:
     outside = [value for value in values if abs(value) > 1]
-    if effect.is_ratio or not (outside and is_risk(design)):
+    if effect.is_ratio or not (outside and design.outcome.is_risk):
         return []
     text = f"{what} ({outside[0]:.3g}) lies outside [-1, 1], which no risk difference can."
     return [Note(text, OutOfRangeWarning)]

@@ -97,7 +97,7 @@ def _overlap(design: Design, side: _Side, offset: float, enough: float = np.inf)
         edge = thin
     if edge is None and size < min(POOR_EFFECTIVE_SHARE * effective_size(weights), enough):
         edge = np.nextafter(np.quantile(others, _THIN_SHARE), 1)
-    own_terms = probability.fit.task.name == COHORT_PROPENSITY and "cohort_only" in design.labels
+    own_terms = probability.fit.task.name == COHORT_PROPENSITY and design.names.cohort_only
     role = "cohort propensity" if own_terms else "covariates"
     if edge is None or design.columns[role].shape[1] < 2:
         return notes

@@ -46,7 +46,7 @@ class EffectScale:
         """Refuse a ratio of two codes' means, or an odds ratio of what is no proportion."""
         if not self.is_ratio:
             return
-        sample, name = design.sample, design.labels["outcome"]
+        sample, name = design.sample, design.outcome.name
         low, high = np.nanmin(sample.outcome), np.nanmax(sample.outcome)
         if sample.levels is not None and low != 0 and low % 1 == high % 1 == 0 and high < 10:
             raise DataError(

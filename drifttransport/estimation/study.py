@@ -108,7 +108,7 @@ class Study(Cached):
 
 
 def check_arms(study: Study, source: Source) -> None:
-    labels, sample = study.design.labels, study.design.sample
+    names, sample = study.design.names, study.design.sample
     for arm in study.spec.arms(source):
         name, rows = ARMS[arm], sample.cell(source, arm)
         count = int((rows & sample.known).sum())
@@ -116,7 +116,7 @@ def check_arms(study: Study, source: Source) -> None:
             raise DataError(
                 f"The {source} has {plural(count, f'{name} row')}"
                 f"{' with an outcome' * (count < int(rows.sum()))} in column "
-                f"{labels['treatment']!r} (treated is {labels['treated']}); each arm needs "
+                f"{names.treatment!r} (treated is {names.treated}); each arm needs "
                 "more. Check treated=, any subset, and the rows dropped as missing."
                 + (
                     ""
@@ -128,7 +128,7 @@ def check_arms(study: Study, source: Source) -> None:
             )
         if sample.clusters_in(source, arm) < 2:
             raise DataError(
-                f"The {source}'s {name} rows are all one cluster of {labels['groups']!r}, so "
+                f"The {source}'s {name} rows are all one cluster of {names.groups!r}, so "
                 "the effect cannot be told from that cluster's own. Each arm needs several."
             )
 
@@ -174,7 +174,7 @@ def for_population(study: Study) -> Study:
         if sizes[Source.COHORT, target.arm] < 2:
             raise DataError(
                 f"population={target.population!r} needs such rows in the cohort, but column "
-                f"{study.design.labels['treatment']!r} marks {sizes[Source.COHORT, target.arm]} there."
+                f"{study.design.names.treatment!r} marks {sizes[Source.COHORT, target.arm]} there."
             )
         study, allowed = (
             _observed(study, outcomes=False) or study,
@@ -204,10 +204,10 @@ def observed(study: Study) -> Study:
 
 
 def _observed(study: Study, outcomes: bool = True) -> Study | None:
-    design, sample, labels = study.design, study.design.sample, study.design.labels
-    gaps = {labels["treatment"]: np.isnan(sample.treatment)}
+    design, sample, names = study.design, study.design.sample, study.design.names
+    gaps = {names.treatment: np.isnan(sample.treatment)}
     if outcomes and not sample.dropout:
-        gaps[labels["outcome"]] = sample.missing
+        gaps[design.outcome.name] = sample.missing
     rows = np.flatnonzero(~np.logical_or.reduce(list(gaps.values())))
     if not (lost := len(sample) - len(rows)):
         return None
@@ -220,7 +220,7 @@ def _observed(study: Study, outcomes: bool = True) -> Study | None:
     else:
         text += ", so the effect is that among the other cohort rows."
         text += " fit_known_drift() keeps them." * (study.target.arm is None)
-    if labels["outcome"] in lacking:
+    if design.outcome.name in lacking:
         text += " missing='weight' keeps those that lack only the outcome."
     notes = Note(text), *heavy_loss("cohort", lost, len(sample) - sample.n_trial, lacking)
     dropped = {**design.dropped, "cohort": design.dropped["cohort"] + lost}
@@ -250,8 +250,11 @@ def _with_cohort_arms(study: Study, method: str) -> Study | None:
             f"{method}() needs both of the {source}'s arms. Use combine(), which does not."
         )
     lacking = [
-        f"{role} {design.labels[role]!r}"
-        for role, values in (("outcome", sample.outcome), ("treatment", sample.treatment))
+        f"{role} {name!r}"
+        for role, name, values in (
+            ("outcome", design.outcome.name, sample.outcome),
+            ("treatment", design.names.treatment, sample.treatment),
+        )
         if np.isnan(values[sample.cohort]).all()
     ]
     if lacking:
@@ -264,7 +267,7 @@ def _with_cohort_arms(study: Study, method: str) -> Study | None:
     outcome = kept.design.sample.outcome[kept.design.sample.cohort]
     if np.nanmin(outcome) == np.nanmax(outcome):
         raise DataError(
-            f"The outcome {design.labels['outcome']!r} is constant in the cohort. If that is "
+            f"The outcome {design.outcome.name!r} is constant in the cohort. If that is "
             "a placeholder, set it to NaN and use fit_known_drift()."
         )
     # A sieve is sized and placed on the rows that it is fitted to.

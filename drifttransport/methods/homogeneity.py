@@ -191,7 +191,7 @@ def _test(study: Study, method: str, trim: float) -> tuple[float, ...]:
     gap, noise, slope, rarest = _signals(nuisances)
     if np.abs(noise).max() <= 1e-8 * np.abs(slope).max() * pooled_sd(nuisances, *Source):
         raise DataError(
-            f"The treatment and covariates give {design.labels['outcome']!r} exactly, so there is "
+            f"The treatment and covariates give {design.outcome.name!r} exactly, so there is "
             "no noise to test against. Remove any covariate that was made from the outcome."
         )
     weights = Target(nuisances).weights

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._utils.text import confidence, interval_header, limit, number
+from ..data.outcome import OutcomeKind
 from ..estimation.estimate import PointEstimate
-from ..estimation.nuisance_warnings import is_risk
 from ..estimation.scales import EffectScale
 from ..estimation.study import Study
 from ..exceptions import Note
@@ -63,11 +63,11 @@ def source_rows(
 def effect_name(study: Study, effect: EffectScale) -> str:
     if effect.name == "odds_ratio":
         return "Odds ratio"
-    if study.design.labels.get("survival") == "rmst":
+    if study.design.outcome.kind is OutcomeKind.RMST:
         return f"RMST {effect.name}"
-    if study.design.labels.get("survival") == "time lost":
+    if study.design.outcome.kind is OutcomeKind.TIME_LOST:
         return f"Time lost {effect.name}"
-    if is_risk(study.design):
+    if study.design.outcome.is_risk:
         return f"Risk {effect.name}"
     return "Ratio of means" if effect.is_ratio else "Average effect"
 

@@ -111,7 +111,7 @@ class Results(BaseResults):
         """What is estimated, in words, as on a plot's axis."""
         study = self._study
         name = effect_name if study.spec.population == "cohort" else estimand
-        return f"{name(study, self._effect)}: {study.design.labels['outcome']}"
+        return f"{name(study, self._effect)}: {study.design.outcome.name}"
 
     @property
     def effect(self) -> str:
@@ -159,11 +159,15 @@ def heading(
     title: str, study: Study, nuisances: Nuisances, settings: Sequence[HeaderItem]
 ) -> HeaderTable:
     """Names and sizes on the left, settings on the right."""
-    design, sample, labels = study.design, study.design.sample, study.design.labels
-    versus = f" vs {labels['control']}" if "control" in labels else ""
+    design = study.design
+    sample = design.sample
+    names = design.names
+    treated = f"{names.treatment} = {names.treated}"
+    if names.control is not None:
+        treated += f" vs {names.control}"
     left: list[HeaderItem] = [
-        ("Outcome", Verbatim(labels["outcome"])),
-        ("Treatment", Verbatim(f"{labels['treatment']} = {labels['treated']}{versus}")),
+        ("Outcome", Verbatim(design.outcome.name)),
+        ("Treatment", Verbatim(treated)),
     ]
     for source, rows in (("Trial", sample.trial), ("Cohort", sample.cohort)):
         treatment = sample.treatment[rows]
@@ -175,15 +179,17 @@ def heading(
             arms = f"{int((treatment == 1).sum()):,} / {int((treatment == 0).sum()):,}"
             left.append(("  treated / control", arms))
     left.append(("Dropped, trial / cohort", "{trial:,} / {cohort:,}".format(**design.dropped)))
-    for k, (option, name) in enumerate((("groups", "Clusters"), ("strata", "Strata"))):
-        if option in labels:
+    for k, (kind, column) in enumerate((("Clusters", names.groups), ("Strata", names.strata))):
+        if column is not None:
             counts = (survey_counts(sample, rows)[k] for rows in (sample.trial, sample.cohort))
-            left.append((Verbatim(f"{name} ({labels[option]})"), "{:,} / {:,}".format(*counts)))
-    for option in ("weights", "trial_only", "cohort_only"):
-        if option in labels:
-            left.append(
-                (option.capitalize().replace("_only", "'s own terms"), Verbatim(labels[option]))
-            )
+            left.append((Verbatim(f"{kind} ({column})"), "{:,} / {:,}".format(*counts)))
+    for kind, column in (
+        ("Weights", names.weights),
+        ("Trial's own terms", names.trial_only),
+        ("Cohort's own terms", names.cohort_only),
+    ):
+        if column is not None:
+            left.append((kind, Verbatim(column)))
     right = [
         *settings,
         ("Learner", study.learner_label),

@@ -80,11 +80,8 @@ def test_the_outcome_at_the_horizon(timed, survival, expected, levels, label):
     follow_up = in_frame_order(found, found.sample.follow_up)
     assert_array_equal(follow_up[:9], [3, 3, 8, 8, 8, 8, 0, NAN, NAN])
     assert found.sample.levels == levels
-    assert [found.labels[key] for key in ("outcome", "survival", "horizon")] == [
-        label,
-        survival,
-        "8",
-    ]
+    outcome = found.outcome
+    assert (outcome.name, outcome.kind.value, outcome.horizon) == (label, survival, 8)
 
 
 def test_ways_to_write_a_time_to_event(timed):

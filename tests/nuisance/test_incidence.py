@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from drifttransport.data.outcome import OutcomeKind
 from drifttransport.data.survival import Horizon
 from drifttransport.nuisance.augmentation import Augmentation, identity
 from drifttransport.nuisance.hazards import Hazards
@@ -17,10 +18,14 @@ def arm(design, horizon):
     data = simulate(design, 3, 3000).query("treat")
     if design == "loss follows a confounder":
         data = data.query("region == 1")
-    outcome, time, ending = Horizon(horizon, "risk").cut(*data[["time", "event"]].T.to_numpy())
+    outcome, time, ending = Horizon(horizon, OutcomeKind.RISK).cut(
+        *data[["time", "event"]].T.to_numpy()
+    )
     features, rows = data[["x", "entry"]].assign(one=1).to_numpy()[:, ::-1], np.arange(len(time))
     hazards = Hazards.fit(rows, time, ending, np.isnan(outcome), 1.0 + rows % 3, features)
-    return Augmentation(hazards, outcome, np.inf), lambda t: Horizon(t, "risk").cut(time, ending)[0]
+    return Augmentation(hazards, outcome, np.inf), lambda t: Horizon(t, OutcomeKind.RISK).cut(
+        time, ending
+    )[0]
 
 
 @pytest.mark.parametrize(

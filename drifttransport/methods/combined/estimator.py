@@ -45,12 +45,12 @@ def _borrowed_controls(study: Study, answer: CombinedInference) -> float:
 
 
 def _why_the_trial_alone(study: Study) -> Note:
-    sample, labels = study.design.sample, study.design.labels
+    sample, names = study.design.sample, study.design.names
     reason, remedy = "has no outcomes in one arm or both", ""
     if sample.summary_size:
         reason = "is known by its summaries"
     elif np.isnan(sample.treatment[sample.cohort]).all():
-        reason = f"has no values of {labels['treatment']!r}"
+        reason = f"has no values of {names.treatment!r}"
         remedy = " To borrow its rows as controls, give them the trial's code for a control."
         remedy *= study.spec.population == "trial"
     elif not sample.cell(Source.COHORT, 1).any():

@@ -89,7 +89,7 @@ def origin_notes(chosen: ChosenLimits) -> list[Note]:
 
 def _handling(study: Study, used: tuple[Source, ...]) -> list[str]:
     """How gaps, censoring and the survey design were handled in these sources."""
-    sample, labels = study.design.sample, study.design.labels
+    sample, names = study.design.sample, study.design.names
     rows, sentences = np.logical_or.reduce([sample.in_source(source) for source in used]), []
     if study.imputations:
         count = len(study.imputations)
@@ -100,22 +100,22 @@ def _handling(study: Study, used: tuple[Source, ...]) -> list[str]:
         sentences.append(f"We allowed for censoring by {_CENSORING[study.spec.censoring]}.")
     if sample.ending is not None and (sample.ending[rows] == COMPETING).any():
         sentences.append("Events of other kinds were competing risks.")
-    if "weights" in labels:
-        sentences.append(f"We used the sampling weights in {labels['weights']}.")
-    if units := [f"{kind} by {labels[key]}" for key, kind in _SURVEY.items() if key in labels]:
+    if names.weights:
+        sentences.append(f"We used the sampling weights in {names.weights}.")
+    if units := [
+        f"{kind} by {getattr(names, key)}" for key, kind in _SURVEY.items() if getattr(names, key)
+    ]:
         sentences.append(f"The intervals allow for {' and '.join(units)}.")
     return sentences
 
 
 def _methods(study: Study, chosen: ChosenLimits, effect: EffectScale) -> list[str]:
     design, sample, (gamma, r2, drift) = study.design, study.design.sample, chosen.limits
-    labels, terms = design.labels, list(design.features["covariates"].term_columns)
+    names, terms = design.names, list(design.features["covariates"].term_columns)
     name = effect_name(study, effect)
     name = name if name.startswith("RMST") else name.lower()
     trial = "a single-arm trial" if study.spec.single_arm else "a trial"
-    sources = (
-        f"{'stacked trials' if 'trials' in labels else trial} of {sample.n_trial:,} participants"
-    )
+    sources = f"{'stacked trials' if names.trials else trial} of {sample.n_trial:,} participants"
     described = "published summaries" if sample.summary_size else "covariates"
     cohort = f"an observational cohort of {sample.n_cohort:,}"
     if study.spec.external_controls and drift is not None:
@@ -125,12 +125,12 @@ def _methods(study: Study, chosen: ChosenLimits, effect: EffectScale) -> list[st
     elif study.spec.population != "trial":
         sources += f", weighted to the {described} of {cohort}"
     sentences = [
-        f"We estimated the effect of {labels['treatment']} on {labels['outcome']} in "
+        f"We estimated the effect of {names.treatment} on {design.outcome.name} in "
         f"{study.target.label} ({name}) from {sources}, "
         + (f"adjusting for {', '.join(terms)}." if terms else "with no covariates.")
     ]
-    for source in ("trial", "cohort")[: 1 + (gamma < np.inf)]:
-        if own := labels.get(f"{source}_only"):
+    for source in tuple(Source)[: 1 + (gamma < np.inf)]:
+        if own := names.own_terms(source):
             sentences.append(f"In the {source} we also adjusted for {own.replace(' + ', ', ')}.")
     both = gamma < np.inf or (study.spec.external_controls and drift is not None)
     sentences += _handling(study, tuple(Source)[: 1 + both])

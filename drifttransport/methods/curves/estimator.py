@@ -11,8 +11,9 @@ from ..._utils.checks import check_number
 from ..._utils.linalg import totals
 from ..._utils.parallel import Execution
 from ..._utils.typing import Array
+from ...data.outcome import typed
 from ...data.sample import EVENT, Sample
-from ...data.survival import risk_by, typed
+from ...data.survival import risk_by
 from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import Estimate
 from ...estimation.scales import DIFFERENCE
@@ -33,23 +34,22 @@ _BUCKETS = 4096
 
 def _risk_study(study: Study) -> Study:
     """The study whose outcome is the risk by its horizon, if it was a restricted mean."""
-    design, labels = study.design, study.design.labels
-    if design.sample.follow_up is None:
+    design = study.design
+    if not design.outcome.is_timed:
         raise ValueError(
             "curves() is for a time to event. Write the outcome as Surv(time, event), and give "
             "the curves' end as horizon=."
         )
-    if labels["survival"] == "risk":
+    if design.outcome.is_risk:
         return study
-    outcome = f"{labels['event']} by {labels['time']} = {labels['horizon']}"
-    sample = risk_by(design.sample, float(labels["horizon"]))
-    labels = {**labels, "survival": "risk", "outcome": outcome}
-    return replace(study, design=replace(design, sample=sample, labels=labels))
+    sample = risk_by(design.sample, design.outcome.horizon)
+    design = replace(design, sample=sample, outcome=design.outcome.as_risk())
+    return replace(study, design=design)
 
 
 def _read_times(study: Study, times: Any) -> Array:
     """By default the events' own times, or an even grid if they are many."""
-    sample, horizon = study.design.sample, float(study.design.labels["horizon"])
+    sample, horizon = study.design.sample, study.design.outcome.horizon
     assert sample.follow_up is not None
     if times is None:
         count = _TIMES if study.learner_label == "linear" else _TIMES_IF_FLEXIBLE
@@ -90,7 +90,7 @@ def _sources_by_time(study: Study, times: Array) -> Iterator[SourceEstimates]:
     shared = {name: fit for name, fit in original.fitted.items() if name.role != "outcome"}
     nuisances = Nuisances(original.sample, original.spec, original.folds, original=original)
     for time in (_as_recorded(original.sample, time) for time in times):
-        if time >= float(study.design.labels["horizon"]):
+        if time >= study.design.outcome.horizon:
             yield study.sources
             continue
         nuisances = _advanced(nuisances, risk_by(original.sample, time), time, shared)

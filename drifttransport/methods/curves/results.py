@@ -222,7 +222,7 @@ class CurveResults(BaseResults):
 
     def _line(self, alpha: float, digits: int) -> str:
         found = finding(self._frame(alpha, [-1]), alpha, digits)
-        when = f"{self._study.design.labels['time']} = {self.times[-1]:g}"
+        when = f"{self._study.design.outcome.term} = {self.times[-1]:g}"
         return f"by {when}: {found}, {assumption(self._study, self._chosen, DIFFERENCE)}"
 
     def _headline(self) -> str:
@@ -234,7 +234,7 @@ class CurveResults(BaseResults):
         shown = np.unique(np.ceil(count * np.arange(1, _SHOWN + 1) / _SHOWN).astype(int) - 1)
         effects, arms = self._frame(check_alpha(alpha), shown), self._arms(alpha)
         arms = arms[arms["time"].isin(self.times[shown])]
-        time, header = Verbatim(study.design.labels["time"]), ["estimate", *interval_header(alpha)]
+        time, header = Verbatim(study.design.outcome.term), ["estimate", *interval_header(alpha)]
 
         def cells(row: Any) -> list[str]:
             return [
@@ -298,6 +298,7 @@ class CurveResults(BaseResults):
         if check_choice("which", which, ("all", *panels)) == "all" and ax is not None:
             raise ValueError(f"ax= holds one panel. Choose it with which=: {listing(panels)}.")
         effects = self.estimates(alpha, simultaneous=simultaneous)
-        labels = {**self._study.design.labels, "target": self._study.target.label}
+        outcome = self._study.design.outcome
+        labels = {"time": outcome.term, "event": outcome.event, "target": self._study.target.label}
         panels = panels if which == "all" else [which]
         return draw_curves(panels, arms, effects, self._counts, labels, alpha, simultaneous, ax)

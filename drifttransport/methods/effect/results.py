@@ -266,4 +266,4 @@ class EffectResults(Results):
         fit, design = self._fit, self._study.design
         covariance = fit.errors.covariance[1:, 1:] if fit.drift_estimated else None
         profile = drift_profile(self._study, fit.drift, covariate, covariance)
-        return draw_drift(profile, design.labels["outcome"], check_alpha(alpha), self.df, ax)
+        return draw_drift(profile, design.outcome.name, check_alpha(alpha), self.df, ax)

@@ -216,7 +216,7 @@ def term_drifts(study: Study, effect: EffectScale, execution: Execution) -> pd.D
     shifts, roles = {}, [role for role in study.spec.learners if not role_source(role)]
     found, own = (
         _by_term(study, roles, _paired_arms, execution),
-        study.design.labels.get("cohort_only"),
+        study.design.names.cohort_only,
     )
     if own and study.target.arm is not None and len(observed_arms(study)) == 2:
         found = found | {own: [_selected_arms(part) for part in study.each]}
@@ -236,7 +236,7 @@ def drift_benchmarks(study: Study, effect: EffectScale, execution: Execution) ->
         (between_sites(s.nuisances(), effect) for s in study.each),
     )
     spreads = [spread for spread in found if spread is not None]
-    rows = [(study.design.labels["groups"], SITES, float(np.mean(spreads)))] if spreads else []
+    rows = [(str(study.design.names.groups), SITES, float(np.mean(spreads)))] if spreads else []
     rows += [(f"{share:g} SD", SHARE, share * sd) for share in SD_SHARES]
     terms, others = term_drifts(study, effect, execution), drift_frame(study, effect, rows)
     others = others.assign(shift=np.nan, std_error=np.nan)

@@ -166,11 +166,7 @@ class SensitivityResults(Results):
                 self.frontier, drifts, self.effect_label, self.alpha, ratio, ax
             )
         gammas = self.benchmarks["95%"].head(3).to_dict()
-        unit = (
-            f"log {self.effect.replace('_', ' ')}"
-            if ratio
-            else self._study.design.labels["outcome"]
-        )
+        unit = f"log {self.effect.replace('_', ' ')}" if ratio else self._study.design.outcome.name
         return draw_sign_map(self.frontier, gammas, drifts, unit, ratio, ax)
 
     def plot_contour(self, *, max_drift: float | None = None, ax: "Axes | None" = None) -> "Figure":

@@ -1,0 +1,179 @@
+"""Read and check the outcome."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._utils.checks import check_choice, check_number
+from .._utils.text import listing, plural
+from .._utils.typing import Array, IntArray, Mask
+from ..exceptions import DataError, DataWarning, Note
+from ..formula.columns import as_numbers
+from ..formula.scope import Scope
+from ..formula.terms import Terms
+from .outcome import Outcome, OutcomeKind
+from .roles import ModelOptions
+from .sample import COMPETING
+from .survival import Horizon
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The outcome, and its values in the sample's order; see `Sample` for the follow-up.
+
+    If times or events are missing in a way that could hide every censored row, ``suspect`` says
+    how, and marks the censored rows that remain.
+    """
+
+    outcome: Outcome
+    values: Array
+    follow_up: Array | None = None
+    notes: tuple[Note, ...] = ()
+    ending: IntArray | None = None
+    suspect: tuple[str, Mask] | None = None
+
+    @property
+    def sample_fields(self) -> dict[str, Any]:
+        return {
+            "outcome": self.values,
+            "levels": self.outcome.levels,
+            "follow_up": self.follow_up,
+            "ending": self.ending,
+        }
+
+
+def read_horizon(options: ModelOptions, has_event: bool) -> Horizon | None:
+    """Check the options of a time to event, which no other outcome may have."""
+    check_choice("survival", options.survival, ("risk", "rmst"))
+    check_choice("censoring", options.censoring, ("augmented", "km", "cox"))
+    if not has_event:
+        if options.censoring == "cox":
+            raise ValueError(
+                "censoring= is for a time to event. Write the outcome as Surv(time, event)."
+            )
+        given = options.horizon, options.cause, options.censored
+        if any(value is not None for value in given) or options.survival != "risk":
+            raise ValueError(
+                "horizon=, survival=, cause= and censored= are for a time to event. Write the "
+                "outcome as Surv(time, event), or pass event= beside arrays; or leave them out."
+            )
+        return None
+    if options.horizon is None:
+        raise ValueError(
+            "A time to event needs horizon=: the time, in its own units, by which the risk "
+            "is read or up to which survival is averaged."
+        )
+    for name in ("cause", "censored"):
+        if np.ndim(value := getattr(options, name)) or isinstance(value, set):
+            raise ValueError(f"{name}= takes one value of the event's column; got {value!r}.")
+    kind = OutcomeKind(options.survival)
+    if kind is OutcomeKind.RMST and options.cause is not None:
+        kind = OutcomeKind.TIME_LOST
+    time = check_number("horizon", options.horizon, 0, strict=True)
+    return Horizon(time, kind, options.cause, options.censored)
+
+
+def read_outcome(terms: Terms, scope: Scope, rows: Mask, order: IntArray) -> Response:
+    hint = f"For a yes/no outcome, write I({terms.label} == <the event's label>)."
+    values = as_numbers(terms.label, terms.single(scope, rows, "outcome"), hint)[order]
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    between = (values > low) & (values < high)
+    kind = OutcomeKind.CONTINUOUS if between.any() else OutcomeKind.BINARY
+    return Response(Outcome(kind=kind, term=terms.label, floor=low, ceiling=high), values)
+
+
+def _unpaired(time: Terms, event: Terms, horizon: Horizon, scope: Scope) -> tuple[str, list[Note]]:
+    """Look over the whole frame for times or events that are missing because of the outcome.
+
+    Gives what to say if no censored row is left, and any warning otherwise.
+    """
+    if (scope.observed(time.columns) == scope.observed(event.columns)).all():
+        return "", []
+    from scipy.stats import fisher_exact
+
+    rows = np.ones(len(scope.frame), dtype=bool)
+    untimed = time.single(scope, rows, "time").isna().to_numpy()
+    flags = event.single(scope, rows, "event")
+    blank, lost = flags.isna().to_numpy(), flags.isin([horizon.censoring_code]).to_numpy()
+    table = [[(kind & untimed).sum(), (kind & ~untimed).sum()] for kind in (lost, ~lost & ~blank)]
+    shares = [missing / max(missing + given, 1) for missing, given in table]
+    text = (
+        f"The time {time.label!r} is missing for {shares[0]:.0%} of the censored rows and "
+        f"{shares[1]:.0%} of those with an event. Neither dropping nor weighting them can be "
+        "right. Before building the model, fill in the column: a censored row's time is when it "
+        "was last seen."
+    )
+    related = max(shares) > 2 * min(shares) and fisher_exact(table)[1] < 0.001
+    notes = [Note(text, DataWarning)] if related else []
+    if not table[0][0]:
+        count = int((blank & ~untimed).sum())
+        text = bool(count) * (
+            f"The event {event.label!r} is missing in {plural(count, 'row')} with a time. If a "
+            "blank means censored, put that in the column before building the model; if not, "
+            "remove those rows."
+        )
+    return text, notes
+
+
+def read_survival(
+    time: Terms, event: Terms, horizon: Horizon, scope: Scope, rows: Mask, order: IntArray
+) -> Response:
+    times = horizon.read_times(time.label, time.single(scope, rows, "time"))[order]
+    flags = event.single(scope, rows, "event")
+    events = horizon.read_events(event.label, flags)[order]
+    values, follow_up, ending = horizon.cut(times, events)
+    outcome = horizon.outcome(time.label, event.label)
+    gaps, notes = _unpaired(time, event, horizon, scope)
+    if len(others := flags.iloc[order[events == COMPETING]].value_counts().loc[lambda n: n > 0]):
+        counts = ", ".join(
+            f"{listing([code])} in {plural(count, 'row')}" for code, count in others.items()
+        )
+        notes.append(Note(f"As competing events, at any time, {event.label!r} has {counts}."))
+    suspect = (gaps, (events == 0) & ~np.isnan(times)) if gaps else None
+    return Response(outcome, values, follow_up, tuple(notes), ending, suspect)
+
+
+def read_response(
+    responses: list[Terms], horizon: Horizon | None, scope: Scope, rows: Mask, order: IntArray
+) -> Response:
+    """Read the outcome, or a time and its event at the ``horizon``."""
+    if horizon is None:
+        return read_outcome(responses[0], scope, rows, order)
+    return read_survival(responses[0], responses[1], horizon, scope, rows, order)
+
+
+def check_trial_outcome(response: Response, treatment: Array) -> None:
+    """Refuse a trial whose known outcomes cannot show an effect; ``treatment`` is the trial's."""
+    name, values = response.outcome.name, response.values[: len(treatment)]
+    known = ~np.isnan(values)
+    if response.suspect is not None:
+        text, censored = response.suspect
+        for source, own in (("trial", slice(len(values))), ("cohort", slice(len(values), None))):
+            if not (censored[own].any() or np.isnan(response.values[own]).all()):
+                raise DataError(f"Only rows with an event are left in the {source}. {text}")
+    for arm, label in enumerate(("control", "treated")):
+        rows = treatment == arm
+        if rows.any() and not known[rows].any():
+            raise DataError(
+                f"The outcome {name!r} is missing in every {label} row of the trial. Check the "
+                "column, and any subset."
+            )
+    if np.nanmin(values) == np.nanmax(values):
+        remedy = "the column" if response.follow_up is None else "the event's coding, horizon="
+        raise DataError(
+            f"The outcome {name!r} is constant ({np.nanmin(values):g}) in the trial, so there is "
+            f"no effect to estimate. Check {remedy}, and any subset."
+        )
+
+
+def check_not_outcome(names: list[str], matrix: Array, outcome: Array) -> None:
+    """Refuse a column that equals the outcome wherever that is known."""
+    unknown = np.isnan(outcome)
+    head = (matrix[:100] == outcome[:100, None]) | unknown[:100, None]
+    for j in np.flatnonzero(head.all(axis=0)):
+        if ((matrix[:, j] == outcome) | unknown).all():
+            raise DataError(
+                f"The covariate {names[j]!r} equals the outcome. Remove it: covariates must be "
+                "baseline variables."
+            )
