@@ -18,8 +18,8 @@ from ._utils.checks import (
 from ._utils.parallel import Execution
 from .construction import Model
 from .estimation.covariance import CovarianceOptions
+from .estimation.requirements import check_shared_terms, for_the_paper, with_cohort_arms
 from .estimation.scales import EffectScale
-from .estimation.study import check_shared_terms, for_the_paper, with_cohort_arms
 from .exceptions import DataError
 from .formula.columns import within_memory
 from .formula.scope import capture
@@ -659,7 +659,7 @@ class DriftTransport(Model):
         check_choice("method", method, ("wald", "score"))
         trim = check_number("trim", trim, 0, 0.25)
         study = with_cohort_arms(self._study, "test_homogeneity")
-        if study.spec.external_controls:
+        if study.plan.borrows_controls:
             raise DataError(
                 "External controls have no effect of their own to test. diagnostics().arm_check "
                 "compares their mean with that of the trial's controls."

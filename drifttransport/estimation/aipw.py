@@ -8,12 +8,11 @@ import numpy as np
 from .._utils.cache import Cached
 from .._utils.typing import Array, IntArray
 from ..data.design import Design
-from ..exceptions import DataError
 from ..nuisance.augmentation import OutcomeFunction, identity
 from ..nuisance.fitted import Nuisances, add_observation_influence, observation_weights
 from ..nuisance.leverage import Rows
 from ..nuisance.regression import Regression
-from ..source import ARMS, Source
+from ..source import Source
 from .estimate import ArmMeans, Estimate
 from .pooling import pool
 from .scales import DIFFERENCE, EffectScale
@@ -203,14 +202,8 @@ class SourceEstimates(Cached):
 
     def arm_mean(self, source: Source, arm: int) -> Estimate:
         """One arm's mean from one source; with external controls, from the source that has it."""
-        spec, target = self.target.nuisances.spec, self.target
-        if (source, arm) in spec.absent:
-            if not spec.external_controls:
-                raise DataError(
-                    f"The {source} has no {ARMS[arm]} rows, so it gives no effect. "
-                    "diagnostics() has the weights, and the mean of the arm that it has."
-                )
-            source = source.other
+        target = self.target
+        source = target.plan.supplier(source, arm)
 
         def make() -> Estimate:
             if self.imputations:
@@ -218,8 +211,8 @@ class SourceEstimates(Cached):
             score = arm_score(target, source, arm)
             if (
                 source is Source.TRIAL
-                and spec.has_own_terms(source)
-                and target.population != "trial"
+                and target.nuisances.spec.has_own_terms(source)
+                and target.population.includes(Source.COHORT)
             ):
                 return _through_shared_terms(score, arm)
             return score.estimate()

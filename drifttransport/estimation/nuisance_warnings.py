@@ -54,7 +54,9 @@ def nuisance_warnings(
     A probability is used on its own source's rows, or ``everywhere``. If ``strict``, complete
     separation raises.
     """
-    if SAMPLING in names and Target(nuisances).arm is not None:  # it is part of the trial's weights
+    if (
+        SAMPLING in names and study.plan.population.arm is not None
+    ):  # it is part of the trial's weights
         names = [*names, COHORT_PROPENSITY]
     fitted = tuple(name for name in dict.fromkeys(names) if name in nuisances.fitted)
     make = partial(_notes, study, nuisances, fitted, everywhere, strict)
@@ -74,9 +76,15 @@ def _notes(
     ]
     notes += calibration(nuisances, names) + clipping(nuisances, names, everywhere)
     if SAMPLING in names:
-        notes += [] if target.population == "trial" else source_overlap(design, target)
         notes += (
-            cohort_overlap(design, nuisances) if target.has_trial and (cohort or not strict) else []
+            []
+            if (not target.population.includes(Source.COHORT))
+            else source_overlap(design, target)
+        )
+        notes += (
+            cohort_overlap(design, nuisances)
+            if target.population.includes(Source.TRIAL) and (cohort or not strict)
+            else []
         )
     if design.sample.clusters is not None and any(
         n == SAMPLING or n.source is Source.TRIAL for n in names

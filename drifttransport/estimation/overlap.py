@@ -177,7 +177,7 @@ def _support(design: Design, score: Array) -> str:
 
 def cohort_overlap(design: Design, nuisances: Nuisances) -> list[Note]:
     """Whether the cohort can stand for the trial's rows."""
-    trial, flipped = design.sample.in_trial, nuisances.spec.population != "trial"
+    trial, flipped = design.sample.in_trial, nuisances.spec.plan.population.includes(Source.COHORT)
     side = _Side("the cohort", "the trial", ~trial, trial, nuisances.probability(SAMPLING), flipped)
     return _overlap(design, side, 0, enough=design.sample.n_trial / 2)
 
@@ -185,8 +185,12 @@ def cohort_overlap(design: Design, nuisances: Nuisances) -> list[Note]:
 def source_overlap(design: Design, target: Target) -> list[Note]:
     """Whether the trial can stand for the target's rows in the cohort."""
     sample, score = design.sample, target.nuisances.probability(SAMPLING)
-    others = ~sample.in_trial if target.arm is None else sample.cell(Source.COHORT, target.arm)
-    label = "the cohort" if target.arm is None else target.label
+    others = (
+        ~sample.in_trial
+        if target.population.arm is None
+        else sample.cell(Source.COHORT, target.population.arm)
+    )
+    label = "the cohort" if target.population.arm is None else target.label
     notes = _overlap(design, _Side("the trial", label, sample.in_trial, others, score), 0)
     poor = bool(notes) and notes[-1].text.startswith("Poor overlap")
     # Where overlap is poor already, the model's low scores are no excuse for a range.
@@ -217,6 +221,6 @@ def arm_overlap(design: Design, target: Target) -> list[Note]:
     return [
         note
         for arm, side in enumerate(sides)
-        if target.arm in (None, arm)
+        if target.population.arm in (None, arm)
         for note in _overlap(design, side, 1)
     ]

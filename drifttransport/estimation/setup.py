@@ -35,10 +35,12 @@ from ..nuisance.calibration import calibrate
 from ..nuisance.fitted import NuisanceSpec
 from ..nuisance.folds import resolve_split
 from ..nuisance.learners import CALIBRATION, LearnerChoice
+from ..plan import POPULATIONS
 from ..source import Source
+from .planning import plan_study
 from .randomisation import with_checked_propensity
-from .study import Study, check_arms, for_population
-from .target import POPULATIONS
+from .requirements import check_arms
+from .study import Study
 
 
 def check_cohort_is_people(labels: pd.Index) -> None:
@@ -93,10 +95,11 @@ def _study(
     frame: pd.DataFrame,
 ) -> Study:
     split = resolve_split(options.split, choice.label == "linear")
-    clip, population = options.clip, check_choice("population", options.population, POPULATIONS)
-    if options.cohort_only is not None and population in ("trial", "both"):
+    clip = options.clip
+    population = POPULATIONS[check_choice("population", options.population, POPULATIONS)]
+    if options.cohort_only is not None and population.includes(Source.TRIAL):
         raise ValueError(
-            f"population={population!r} takes the cohort's models to the trial's rows, which lack "
+            f"population={population.name!r} takes the cohort's models to the trial's rows, which lack "
             "the cohort_only= terms. Leave those out, or choose a population within the cohort."
         )
     if isinstance(clip, str):
@@ -111,17 +114,21 @@ def _study(
         )
         check_cohort_is_people(design.frame.index[design.positions[design.sample.cohort]])
     learners = choice.build(design, options.weights is not None, seed)
-    spec, bases = (
-        NuisanceSpec(learners, clip, options.censoring, population),
-        drift_bases(design, options.sieve),
-    )
-    seeded = options.random_state is not None
+    bases = drift_bases(design, options.sieve)
+    plan, design = plan_study(design, population)
     study = Study(
-        design, options.sieve, bases, spec, choice.label, split, seed, seeded, array_names
+        design=design,
+        sieve=options.sieve,
+        bases=bases,
+        spec=NuisanceSpec(learners, clip, options.censoring, plan),
+        learner_label=choice.label,
+        split=split,
+        seed=seed,
+        seeded=options.random_state is not None,
+        array_names=array_names,
     )
-    study = for_population(study)
     check_arms(study, Source.TRIAL)
-    if design.sample.known_propensity is not None and not study.spec.single_arm:
+    if plan.has_both_arms(Source.TRIAL):
         study = with_checked_propensity(study)
     return study
 

@@ -13,21 +13,12 @@ from .._utils.typing import Array, Mask
 from ..exceptions import DataError
 from ..nuisance.fitted import Nuisances
 from ..nuisance.linear import least_squares
+from ..plan import Plan, Population
 from ..source import Source
 from .estimate import Estimate
 
 # So small that it sets the degrees of freedom only for a source that contributes no residuals.
 _PREDICTION_DF_WEIGHT = 1e-3
-
-
-POPULATIONS = {
-    "cohort": "the cohort",
-    "treated": "the cohort's treated",
-    "untreated": "the cohort's untreated",
-    "trial": "the trial",
-    "both": "both sources together",
-}
-_ARM = {"untreated": 0, "treated": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,47 +32,45 @@ class Target(Cached):
 
     nuisances: Nuisances
     members: Mask | None = None
-    another: str | None = None
+    another: Population | None = None
 
     def over_time(self, make: Callable[[], T], *key: Hashable) -> T:
         """What needs no outcome: kept for a curve's times, and otherwise not worth its memory."""
         return self.cached(make, *key) if self.nuisances.horizon < np.inf else make()
 
     @property
-    def population(self) -> str:
-        return self.another or self.nuisances.spec.population
+    def plan(self) -> Plan:
+        return self.nuisances.spec.plan
+
+    @property
+    def population(self) -> Population:
+        return self.another or self.plan.population
 
     @property
     def label(self) -> str:
-        return POPULATIONS[self.population]
-
-    @property
-    def arm(self) -> int | None:
-        """The cohort's arm that is the target, if one is."""
-        return _ARM.get(self.population)
-
-    @property
-    def has_trial(self) -> bool:
-        return self.population in ("trial", "both")
+        return self.population.label
 
     @property
     def rows(self) -> slice:
         """The sample's rows on which predictions are needed."""
-        return slice(0, None) if self.has_trial else self.nuisances.sample.cohort
+        if self.population.includes(Source.TRIAL):
+            return slice(0, None)
+        return self.nuisances.sample.cohort
 
     @cached_property
     def membership(self) -> Array:
         """On `rows`, one for those in the population and zero for the rest."""
         sample = self.nuisances.sample
-        if self.arm is not None:
-            return 1.0 * (sample.treatment[self.rows] == self.arm)
-        if self.population == "trial":
+        if self.population.arm is not None:
+            return 1.0 * (sample.treatment[self.rows] == self.population.arm)
+        if not self.population.includes(Source.COHORT):
             return 1.0 * sample.in_trial
         return np.broadcast_to(1.0, sample.weights[self.rows].shape)
 
     def within(self, values: Any) -> Any:
         """Values on `rows`, or one for them all, times `membership`."""
-        return values if self.population in ("cohort", "both") else self.membership * values
+        everyone = self.population.arm is None and self.population.includes(Source.COHORT)
+        return values if everyone else self.membership * values
 
     @cached_property
     def weights(self) -> Array:
@@ -103,19 +92,25 @@ class Target(Cached):
         h(x) is the chance of being in the target given the covariates, over both sources. It is
         π(x) if the trial is part of it, plus 1 - π(x) times the chance among the cohort's rows.
         """
-        nuisances, rows = self.nuisances, self.nuisances.sample.source(source)
-        chance: Array | float = float(self.population != "trial")
-        if self.arm is not None:
-            propensity = (
-                nuisances.shared_propensity(Source.COHORT)
-                if source is Source.TRIAL
-                else nuisances.cohort_propensity
-            )
-            chance = np.abs(propensity[rows] + self.arm - 1)
-        if not (self.population != "trial" if source is Source.TRIAL else self.has_trial):
-            return 1.0 if source is Source.TRIAL else chance
-        odds = nuisances.other_source_odds(source)
-        return self.has_trial + chance * odds if source is Source.TRIAL else chance + odds
+        population = self.population
+        if population.sources == (source,):
+            return self._chance_in_cohort(source) if source is Source.COHORT else 1.0
+        chance = self._chance_in_cohort(source)
+        odds = self.nuisances.other_source_odds(source)
+        if source is Source.COHORT:
+            return chance + odds
+        return float(population.includes(Source.TRIAL)) + chance * odds
+
+    def _chance_in_cohort(self, source: Source) -> Array | float:
+        """On one source's rows, the chance that a cohort row like each is in the population."""
+        arm = self.population.arm
+        if arm is None:
+            return float(self.population.includes(Source.COHORT))
+        if source is Source.TRIAL:
+            propensity = self.nuisances.shared_propensity(Source.COHORT)
+        else:
+            propensity = self.nuisances.cohort_propensity
+        return np.abs(propensity[self.nuisances.sample.source(source)] + arm - 1)
 
     def other_arm(self, arm: int) -> tuple[Array, Array | float]:
         """The part of the target that would not take an ``arm``, if treated as the cohort is.
@@ -126,29 +121,38 @@ class Target(Cached):
         return self.over_time(partial(self._other_arm, arm), "other arm", arm)
 
     def _other_arm(self, arm: int) -> tuple[Array, Array | float]:
-        nuisances, sample = self.nuisances, self.nuisances.sample
+        nuisances = self.nuisances
+        sample = nuisances.sample
         shares: Array = self.membership * (sample.treatment[self.rows] != arm)
-        if self.arm is not None:
-            return shares, float(self.arm != arm)
+        if self.population.arm is not None:
+            return shares, float(self.population.arm != arm)
         chance: Array = np.abs(nuisances.cohort_propensity - arm)
-        if self.has_trial:
+        if self.population.includes(Source.TRIAL):
             errors = (sample.treatment[sample.cohort] != arm) - chance[sample.cohort]
             shares[sample.trial] = chance[sample.trial]
             shares[sample.cohort] += nuisances.other_source_odds(Source.COHORT) * errors
         return shares, chance
 
     @property
+    def trial_share(self) -> float:
+        """The share of the target that is the trial's rows."""
+        if len(self.population.sources) == 1:
+            return float(self.population.includes(Source.TRIAL))
+        return float(self.weights[self.nuisances.sample.trial].sum())
+
+    @property
     def drift_shares(self) -> tuple[float, float]:
-        """The shares of δ by which the trial's estimate, and the cohort's, can be off."""
-        if not self.has_trial or self.nuisances.spec.single_arm:
-            return 1.0, 0.0
-        share = float(self.weights[self.nuisances.sample.trial].sum())
-        return (0.0, 1.0) if self.population == "trial" else (1 - share, share)
+        """The shares of δ by which the plan's first contrast, and its second, can be off."""
+        first = self.plan.first.drift_share(self.trial_share)
+        if self.plan.second is None:
+            return first, 0.0
+        return first, self.plan.second.drift_share(self.trial_share)
 
     @cached_property
     def hc2_weights(self) -> Array:
         """The weights of `rows`, over √(1 - leverage) of each row or cluster on their mean."""
-        clusters, weights = self.nuisances.sample.clusters, self.weights[self.rows]
+        clusters = self.nuisances.sample.clusters
+        weights = self.weights[self.rows]
         leverage: Array = weights * self.membership
         if clusters is not None:
             leverage = totals(leverage, clusters[self.rows])[clusters[self.rows]]
@@ -157,7 +161,8 @@ class Target(Cached):
     @cached_property
     def df_weights(self) -> Array:
         """Those of a `total`."""
-        sample, weights = self.nuisances.sample, self.weights[self.rows]
+        sample = self.nuisances.sample
+        weights = self.weights[self.rows]
         found = np.zeros(len(sample))
         own = weights if sample.summary_size is None else 1 / len(weights)
         found[self.rows] = _PREDICTION_DF_WEIGHT * self.membership * own
@@ -165,11 +170,13 @@ class Target(Cached):
 
     def total(self, values: Array) -> Estimate:
         """Σ weight × value over `rows`, where the values already allow for `membership`."""
-        sample, rows = self.nuisances.sample, self.rows
-        influence, weights = np.zeros(len(sample)), self.weights[rows]
+        sample = self.nuisances.sample
+        rows = self.rows
+        weights = self.weights[rows]
+        influence = np.zeros(len(sample))
         value = float(weights @ values)
         np.subtract(values, self.within(value), out=influence[rows])
-        if self.population == "both":  # each source's size is given, so centre within it
+        if len(self.population.sources) == 2:  # each source's size is given, so centre within it
             for own in (sample.trial, sample.cohort):
                 influence[own] -= weights[own] @ influence[own] / (weights[own].sum() or 1)
         if sample.summary_size is None:

@@ -100,7 +100,7 @@ class KnownDriftResults(EffectResults):
                 )
             )
             belief = no_drift(study, self._effect)
-            notes = [ARM_MEANS] * (study.spec.population != "trial")
+            notes = [ARM_MEANS] * (study.plan.population.includes(Source.COHORT))
         line = answer_line(study, self._effect, frame, alpha, digits, belief)
         return assemble(line, tables, [*notes, *self._notes])
 
@@ -134,14 +134,14 @@ def fit_known_drift(
             f"A drift shifts the difference between the arms, which does not fix their "
             f"{effect.name.replace('_', ' ')}. Leave out drift=, or use bounds() with max_drift."
         )
-    if drifts and study.spec.population == "trial":
+    if drifts and (not study.plan.population.includes(Source.COHORT)):
         raise ValueError(
             "A drift moves the effect in the cohort, so it plays no part with population='trial'. "
             "Leave out drift=; for a limit on the external controls' bias, use combine()."
         )
-    prefit(nuisances, trial_nuisances(study), execution)
+    prefit(nuisances, trial_nuisances(study.plan), execution)
     arms = sources.arms(Source.TRIAL)
-    notes = nuisance_warnings(study, nuisances, trial_nuisances(study))
+    notes = nuisance_warnings(study, nuisances, trial_nuisances(study.plan))
     baseline = sources.effect(Source.TRIAL, effect).point
     fit = pool_fits(
         study, [_fit(s, d, drifts, effect) for s, d in zip(study.each, each, strict=True)]

@@ -14,6 +14,7 @@ from .._utils.parallel import Execution
 from .._utils.typing import Array, IntArray, Mask
 from ..data.sample import Sample, role_source
 from ..exceptions import DataError, SolverError
+from ..plan import Plan
 from ..source import ARMS, Source
 from .augmentation import Augmentation, Mixture, OutcomeFunction
 from .calibration import CalibrationLearner
@@ -38,25 +39,12 @@ from .regression import (
 
 @dataclass(frozen=True, eq=False)
 class NuisanceSpec:
-    """How the nuisances are fitted: a learner for each role, and the options of the model.
-
-    ``absent`` holds the arms, as (in the trial, arm), that the design lacks.
-    """
+    """How the nuisances are fitted: a learner for each role, the model's options, and its plan."""
 
     learners: Mapping[str, Learner]
     clip: float | str
-    censoring: str = "augmented"
-    population: str = "cohort"
-    absent: frozenset[tuple[Source, int]] = frozenset()
-
-    @property
-    def external_controls(self) -> bool:
-        """Whether the cohort is all controls, to be set against the trial's treated arm."""
-        return (Source.COHORT, 1) in self.absent and self.population == "trial"
-
-    @property
-    def single_arm(self) -> bool:
-        return (Source.TRIAL, 0) in self.absent
+    censoring: str
+    plan: Plan
 
     @property
     def calibrates(self) -> bool:
@@ -70,10 +58,6 @@ class NuisanceSpec:
         if name.source is None or name.shared or not self.has_own_terms(name.source):
             return name.role
         return f"{name.source} {name.role}"
-
-    def arms(self, source: Source) -> list[int]:
-        """The arms that a source has by design."""
-        return [arm for arm in (0, 1) if (source, arm) not in self.absent]
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,11 +164,11 @@ class Nuisances(Cached):
         if (
             name.role == "propensity"
             and name.source is not None
-            and len(self.spec.arms(name.source)) < 2
+            and len(self.spec.plan.arms(name.source)) < 2
         ):
             return False
         known = name == TRIAL_PROPENSITY and self.sample.known_propensity is not None
-        return not known and (name.source, name.arm) not in self.spec.absent
+        return not known and (name.source, name.arm) not in self.spec.plan.absent
 
     def task(self, name: NuisanceKey) -> RegressionTask:
         sample, features = self.sample, self.sample.features[self.spec.role(name)]
@@ -252,7 +236,7 @@ class Nuisances(Cached):
     def probability(self, name: NuisanceKey) -> Probability:
         fit, clusters = self.regression(name), self.sample.clusters
         one_sided = name.role == "response" or (
-            name == SAMPLING and self.spec.population == "trial"
+            name == SAMPLING and self.spec.plan.population.weighted_source is Source.COHORT
         )
         exact = name == SAMPLING and self.spec.calibrates and self.spec.clip == "auto"
         make = partial(
@@ -275,32 +259,40 @@ class Nuisances(Cached):
     @property
     def weighted_source(self) -> Mask:
         """The source whose chance the sampling model gives: the trial, unless it is the target."""
-        return ~self.sample.in_trial if self.spec.population == "trial" else self.sample.in_trial
+        return (
+            ~self.sample.in_trial
+            if self.spec.plan.population.weighted_source is Source.COHORT
+            else self.sample.in_trial
+        )
 
     @property
     def sampling_score(self) -> Array:
         """π(x) = P(G = 1 | x)."""
         values = self.probability(SAMPLING).values
-        return 1 - values if self.spec.population == "trial" else values
+        return 1 - values if self.spec.plan.population.weighted_source is Source.COHORT else values
 
     def other_source_odds(self, source: Source) -> Array:
         """On one source's rows, the odds of being in the other, given the covariates."""
         chance = self.probability(SAMPLING)
         values = chance.values[self.sample.source(source)]
-        if (source is Source.TRIAL) == (self.spec.population != "trial"):
+        if source is self.spec.plan.population.weighted_source:
             return 1 / values - 1
         return 1 / (1 - np.minimum(values, auto_limits(chance.share)[1])) - 1
 
     @property
     def cohort_propensity(self) -> Array:
         """e₀(x) = P(A = 1 | x, G = 0)."""
-        if len(arms := self.spec.arms(Source.COHORT)) < 2:
+        if len(arms := self.spec.plan.arms(Source.COHORT)) < 2:
             return np.full(len(self.sample), float(arms[0]))
         return self.probability(COHORT_PROPENSITY).values
 
     def trial_propensity(self, rows: slice = slice(None)) -> Array:
         """e₁(x) = P(A = 1 | x, G = 1): the design's where known, otherwise estimated."""
-        known = np.ones(len(self.sample)) if self.spec.single_arm else self.sample.known_propensity
+        known = (
+            np.ones(len(self.sample))
+            if not self.spec.plan.has_both_arms(Source.TRIAL)
+            else self.sample.known_propensity
+        )
         if known is not None and not np.isnan(known[rows]).any():
             return known[rows]
         fitted = self.probability(TRIAL_PROPENSITY).values
@@ -316,7 +308,7 @@ class Nuisances(Cached):
 
     def shared_propensity(self, source: Source) -> Array:
         """A source's propensity as a function of the shared terms, so that any row has one."""
-        if self.spec.has_own_terms(source) and len(self.spec.arms(source)) == 2:
+        if self.spec.has_own_terms(source) and len(self.spec.plan.arms(source)) == 2:
             return self.probability(NuisanceKey("propensity", source, shared=True)).values
         return self.trial_propensity() if source is Source.TRIAL else self.cohort_propensity
 
@@ -337,7 +329,7 @@ class Nuisances(Cached):
         """`outcomes` minus its own arm's regression, on one source's rows; zero if it has none."""
         rows = self.sample.source(source)
         residuals = np.zeros(len(self.sample.outcome[rows]))
-        for fit in (self.outcome(source, arm) for arm in self.spec.arms(source)):
+        for fit in (self.outcome(source, arm) for arm in self.spec.plan.arms(source)):
             np.subtract(
                 fit.task.target[rows], fit.values[rows], residuals, where=fit.task.rows[rows]
             )
@@ -493,7 +485,7 @@ def pooled_sd(nuisances: Nuisances, *sources: Source) -> float:
     names = [
         NuisanceKey("outcome", source, arm)
         for source in sources
-        for arm in nuisances.spec.arms(source)
+        for arm in nuisances.spec.plan.arms(source)
     ]
     rows = np.logical_or.reduce([nuisances.rows(name) for name in names])
     weights = outcome_weights(nuisances, *sources) * rows

@@ -12,6 +12,7 @@ from ..estimation.estimate import PointEstimate
 from ..estimation.scales import EffectScale
 from ..estimation.study import Study
 from ..exceptions import Note
+from ..source import Source
 from .summary import Table
 
 COMBINED, LOWER, UPPER, ANCHORED = "combined", "lower bound", "upper bound", "anchored"
@@ -78,9 +79,9 @@ def estimand(study: Study, effect: EffectScale) -> str:
 
 def no_drift(study: Study, effect: EffectScale) -> str:
     """What the trial's own answer assumes, as the end of a sentence."""
-    if study.spec.single_arm:
+    if not study.plan.has_both_arms(Source.TRIAL):
         return "if the external controls fare as untreated trial patients like them would"
-    if study.spec.population == "trial":
+    if not study.plan.population.includes(Source.COHORT):
         return "from the trial alone"
     return f"if the {'ratio' if effect.is_ratio else 'effect'} does not drift"
 

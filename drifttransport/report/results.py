@@ -18,6 +18,7 @@ from ..estimation.scales import DIFFERENCE
 from ..estimation.study import Study, missing_information
 from ..exceptions import Note, quietly
 from ..nuisance.fitted import Nuisances
+from ..source import Source
 from .estimates import (
     ANCHORED,
     COHORT_ONLY,
@@ -83,10 +84,12 @@ def for_target(study: Study, frame: pd.DataFrame) -> pd.DataFrame:
 
     They then assume no drift. External controls' estimate is, for a single arm, the only one.
     """
-    if study.target.has_trial:
+    if study.plan.population.includes(Source.TRIAL):
         frame.loc[frame["estimator"].isin((LOWER, UPPER, ANCHORED, COHORT_ONLY)), "max_drift"] = 0.0
-    if study.spec.external_controls:
-        external = frame["estimator"] == (TRIAL_ONLY if study.spec.single_arm else COHORT_ONLY)
+    if study.plan.borrows_controls:
+        external = frame["estimator"] == (
+            TRIAL_ONLY if (not study.plan.has_both_arms(Source.TRIAL)) else COHORT_ONLY
+        )
         frame.loc[external, "estimator"] = EXTERNAL
         frame[frame.columns.intersection(["gamma", "max_r2"])] = np.nan
     return frame
@@ -110,7 +113,7 @@ class Results(BaseResults):
     def effect_label(self) -> str:
         """What is estimated, in words, as on a plot's axis."""
         study = self._study
-        name = effect_name if study.spec.population == "cohort" else estimand
+        name = effect_name if study.plan.population.is_whole_cohort else estimand
         return f"{name(study, self._effect)}: {study.design.outcome.name}"
 
     @property
@@ -195,13 +198,13 @@ def heading(
         ("Learner", study.learner_label),
         ("Split", nuisances.folds.description),
     ]
-    if not study.spec.single_arm:
+    if study.plan.has_both_arms(Source.TRIAL):
         right.append(
             ("Trial propensity", "estimated" if sample.known_propensity is None else "known")
         )
     if study.imputations:
         right.append(("Imputations", f"{len(study.imputations)}"))
-        shares = zip(("trial", "cohort"), missing_information(study), strict=False)
+        shares = missing_information(study).items()
         right += [(f"Missing information, {source}", f"{share:.1%}") for source, share in shares]
     if study.spec.calibrates:
         right.append(("Sampling weights", "calibration"))

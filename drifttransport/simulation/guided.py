@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._utils.checks import check_choice, check_gamma, resolve_seed
-from ..estimation.study import check_shared_terms, for_the_paper
+from ..estimation.requirements import check_shared_terms, for_the_paper
 from ..exceptions import DataError
 from ..formula.parsing import split_formula
 from ..model import DriftTransport

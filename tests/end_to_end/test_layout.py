@@ -9,7 +9,18 @@ import drifttransport as dt
 PACKAGE = Path(dt.__file__).parent
 # Each may import itself and those before it.
 LAYERS = [
-    *("_utils.text", "exceptions", "_utils", "formula", "data", "nuisance", "estimation", "report"),
+    *(
+        "_utils.text",
+        "exceptions",
+        "_utils",
+        "source",
+        "plan",
+        "formula",
+        "data",
+        "nuisance",
+        "estimation",
+        "report",
+    ),
     *("methods.bounds", "methods.effect", "methods.sensitivity", "methods.combined", "methods"),
     *("construction", "model", "datasets", "simulation", "__init__", "example"),
 ]

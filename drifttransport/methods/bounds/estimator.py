@@ -307,7 +307,7 @@ class BoundsEstimator(Cached):
         self, arm: int, sign: int, gamma: float, r2: float | None
     ) -> tuple[Estimate | None, float]:
         """The nearer of an arm's offsets under Γ alone and under R², and its small-sample bias."""
-        if gamma == 1 or self.sources.target.nuisances.spec.external_controls:
+        if gamma == 1 or self.sources.target.plan.borrows_controls:
             return None, 0.0
         offsets = self._offsets[arm]
         if (offset := offsets(sign, gamma)) is None:

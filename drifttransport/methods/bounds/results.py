@@ -22,14 +22,16 @@ HOW_TO_COMBINE = Note("For one estimate and interval from both sources, call com
 def condition(study: Study, answer: CombinedInference) -> str:
     """The assumptions under which an interval holds, as the end of a sentence."""
     (gamma, r2, drift), scale = answer.limits, " on the log scale" * answer.effect.is_ratio
-    if study.spec.external_controls:
+    if study.plan.borrows_controls:
         size = "do not differ" if drift is None else f"differ by at most δ = {limit(drift)}{scale}"
         return f"if the two sources' control means {size} at equal covariates"
     text = f"if hidden confounding is at most Γ = {limit(gamma)}"
     text += "" if r2 is None else f" with R² = {limit(r2)}"
     if drift is None:
         return text + (
-            " and the effect does not drift" if study.target.has_trial else ", whatever the drift"
+            " and the effect does not drift"
+            if study.plan.population.includes(Source.TRIAL)
+            else ", whatever the drift"
         )
     return f"{text} and the mean drift at most δ = {limit(drift)}{scale}"
 
@@ -162,7 +164,7 @@ class BoundsResults(Results):
         notes = [
             *conflict_notes([answer], alpha),
             *[HOW_TO_COMBINE] * (self.max_drift is None),
-            *[ANCHORED_NOTE] * (study.spec.population != "trial"),
+            *[ANCHORED_NOTE] * (study.plan.population.includes(Source.COHORT)),
             ARM_MEANS,
             *self._notes,
         ]

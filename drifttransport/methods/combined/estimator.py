@@ -7,13 +7,9 @@ import numpy as np
 
 from ..._utils.parallel import Execution
 from ...estimation.nuisance_warnings import few_df, nuisance_warnings, range_notes
+from ...estimation.requirements import with_cohort_arms
 from ...estimation.scales import EffectScale, UndefinedRatio
-from ...estimation.study import (
-    Study,
-    has_two_estimates,
-    trial_nuisances,
-    with_cohort_arms,
-)
+from ...estimation.study import Study, trial_nuisances
 from ...exceptions import Note
 from ...nuisance.fitted import prefit
 from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
@@ -52,7 +48,7 @@ def _why_the_trial_alone(study: Study) -> Note:
     elif np.isnan(sample.treatment[sample.cohort]).all():
         reason = f"has no values of {names.treatment!r}"
         remedy = " To borrow its rows as controls, give them the trial's code for a control."
-        remedy *= study.spec.population == "trial"
+        remedy *= not study.plan.population.includes(Source.COHORT)
     elif not sample.cell(Source.COHORT, 1).any():
         reason = "has no one treated"
     widened = " widened by δ" * bool(study.target.drift_shares[0])
@@ -67,7 +63,7 @@ def combine(
     quantile: str,
     execution: Execution,
 ) -> CombinedResults:
-    available, external = has_two_estimates(study), study.spec.external_controls
+    available, external = study.plan.second is not None, study.plan.borrows_controls
     both, any_drift = (
         available and (external or not Request.lifts(request.gamma)),
         Request.lifts(request.max_drift),
@@ -80,7 +76,7 @@ def combine(
             "gives no bounds of its own on it. Give a finite max_drift."
         )
     study = with_cohort_arms(study, "combine") if both else study
-    names = TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study)
+    names = TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study.plan)
     prefit(study.nuisances(), names, execution)
     trial = study.sources.effect(Source.TRIAL, effect).point
     cohort = study.sources.effect(Source.COHORT, effect).point if both else None

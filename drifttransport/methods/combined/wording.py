@@ -52,7 +52,7 @@ def assumption(study: Study, chosen: ChosenLimits, effect: EffectScale) -> str:
     """The end of the sentence that gives the answer."""
     (gamma, r2, drift), clauses = chosen.limits, []
     drifting = "the effect drifts between the sources"
-    if study.spec.external_controls:
+    if study.plan.borrows_controls:
         drifting = "the external controls differ from untreated trial patients like them"
     if chosen.benchmark is not None:
         times = f"more than {chosen.multiple:g} times as strong as"
@@ -114,15 +114,15 @@ def _methods(study: Study, chosen: ChosenLimits, effect: EffectScale) -> list[st
     names, terms = design.names, list(design.features["covariates"].term_columns)
     name = effect_name(study, effect)
     name = name if name.startswith("RMST") else name.lower()
-    trial = "a single-arm trial" if study.spec.single_arm else "a trial"
+    trial = "a single-arm trial" if (not study.plan.has_both_arms(Source.TRIAL)) else "a trial"
     sources = f"{'stacked trials' if names.trials else trial} of {sample.n_trial:,} participants"
     described = "published summaries" if sample.summary_size else "covariates"
     cohort = f"an observational cohort of {sample.n_cohort:,}"
-    if study.spec.external_controls and drift is not None:
+    if study.plan.borrows_controls and drift is not None:
         sources += f" and {sample.n_cohort:,} external controls"
     elif gamma < np.inf:
         sources += f" and {cohort}"
-    elif study.spec.population != "trial":
+    elif study.plan.population.includes(Source.COHORT):
         sources += f", weighted to the {described} of {cohort}"
     sentences = [
         f"We estimated the effect of {names.treatment} on {design.outcome.name} in "
@@ -132,7 +132,7 @@ def _methods(study: Study, chosen: ChosenLimits, effect: EffectScale) -> list[st
     for source in tuple(Source)[: 1 + (gamma < np.inf)]:
         if own := names.own_terms(source):
             sentences.append(f"In the {source} we also adjusted for {own.replace(' + ', ', ')}.")
-    both = gamma < np.inf or (study.spec.external_controls and drift is not None)
+    both = gamma < np.inf or (study.plan.borrows_controls and drift is not None)
     sentences += _handling(study, tuple(Source)[: 1 + both])
     if gamma < np.inf:
         text = "We allowed for an unmeasured confounder in the cohort that "
@@ -146,7 +146,7 @@ def _methods(study: Study, chosen: ChosenLimits, effect: EffectScale) -> list[st
     if drift is None:
         text = "We did not assume that the trial's effect carries over to the cohort."
         return sentences + [text] * (gamma < np.inf)
-    drifting = "controls' mean outcome" if study.spec.external_controls else "effect"
+    drifting = "controls' mean outcome" if study.plan.borrows_controls else "effect"
     return [
         *sentences,
         f"We allowed the {drifting} to differ between the trial and the cohort, at equal "

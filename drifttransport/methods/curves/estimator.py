@@ -16,8 +16,9 @@ from ...data.sample import EVENT, Sample
 from ...data.survival import risk_by
 from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import Estimate
+from ...estimation.planning import observed_arms
 from ...estimation.scales import DIFFERENCE
-from ...estimation.study import Study, observed_arms
+from ...estimation.study import Study
 from ...estimation.target import Target
 from ...nuisance.fitted import Nuisances, prefit
 from ...nuisance.regression import NuisanceKey, Regression
@@ -128,10 +129,8 @@ def _with_lone_arm(study: Study) -> Study:
     """Note if the cohort is all one arm, whose outcomes then give that arm a curve."""
     for arm in (0, 1):
         rows = study.nuisances().rows(NuisanceKey("outcome", Source.COHORT, arm))
-        if rows[study.design.sample.cohort].all() and not study.spec.absent:
-            return replace(
-                study, spec=replace(study.spec, absent=frozenset({(Source.COHORT, 1 - arm)}))
-            )
+        if rows[study.design.sample.cohort].all() and not study.plan.absent:
+            return study.without_arm(Source.COHORT, 1 - arm)
     return study
 
 
@@ -142,9 +141,9 @@ def curves(
     grid = _read_times(study, times)
     last = combine(model, study, request, DIFFERENCE, "residual", execution)
     study, answer, points = last._study, last._answer, []
-    keys = [(Source.TRIAL, arm) for arm in study.spec.arms(Source.TRIAL)]
-    if isinstance(answer, CombinedInference) or len(study.spec.arms(Source.COHORT)) == 1:
-        keys += [(Source.COHORT, arm) for arm in observed_arms(study)]
+    keys = [(Source.TRIAL, arm) for arm in study.plan.arms(Source.TRIAL)]
+    if isinstance(answer, CombinedInference) or len(study.plan.arms(Source.COHORT)) == 1:
+        keys += [(Source.COHORT, arm) for arm in observed_arms(study.design.sample)]
     names = [NuisanceKey("outcome", *key) for key in keys]
     with execution.bar(len(grid), "curves", "time") as bar:
         each = zip(*(_sources_by_time(part, grid) for part in study.each), strict=True)

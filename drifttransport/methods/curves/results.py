@@ -209,7 +209,11 @@ class CurveResults(BaseResults):
         """
         frame = self._frame(check_alpha(alpha), range(len(self.times)))
         if check_flag("simultaneous", simultaneous):
-            sources = tuple(Source) if self._study.spec.single_arm else (Source.TRIAL,)
+            sources = (
+                tuple(Source)
+                if (not self._study.plan.has_both_arms(Source.TRIAL))
+                else (Source.TRIAL,)
+            )
             used = self._enough_events(*sources)
             own = frame["estimator"] == frame["estimator"][1]  # the trial's row is the second
             _, se, df = np.array([point.trial for point in self._points]).T
@@ -260,7 +264,7 @@ class CurveResults(BaseResults):
             ),
         ]
         notes = [*self._conflicts(), *origin_notes(self._chosen)]
-        notes += [ARM_MEANS] * (study.spec.population != "trial")
+        notes += [ARM_MEANS] * (study.plan.population.includes(Source.COHORT))
         notes.append(Note("Intervals are pointwise, and the limits are the same at every time."))
         if len(early := self.times[~self._enough_events(*Source)]):
             text = f"Up to time {early[-1]:g} an arm has under {FEW_ROWS} events"

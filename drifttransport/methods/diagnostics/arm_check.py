@@ -1,15 +1,15 @@
 """Each arm's mean in the cohort, as the trial predicts it and as the cohort shows it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from ..._utils.text import plural
 from ...estimation.estimate import Estimate, upper_tail
 from ...estimation.observation_warnings import observation_weight_notes
+from ...estimation.planning import observed_arms
+from ...estimation.requirements import observed
 from ...estimation.scales import rounding_error
-from ...estimation.study import Study, observed, observed_arms
+from ...estimation.study import Study
 from ...exceptions import DataError, Note
 from ...source import ARMS, Source
 
@@ -18,7 +18,7 @@ COLUMNS = ["trial", "trial_se", "cohort", "cohort_se", "difference", "std_error"
 
 def _with_arms(study: Study, arms: list[int]) -> Study:
     """The study without the cohort's rows that cannot show one of these arms' means."""
-    if study.target.arm is not None and len(arms) < len(study.spec.arms(Source.COHORT)):
+    if study.plan.population.arm is not None and len(arms) < len(study.plan.arms(Source.COHORT)):
         raise DataError("This population needs outcomes in both of the cohort's arms.")
     study = observed(study)
     rows = study.design.sample.in_trial | np.isin(study.design.sample.treatment, arms)
@@ -27,8 +27,7 @@ def _with_arms(study: Study, arms: list[int]) -> Study:
 
 def _means(study: Study, arms: list[int]) -> dict[int, tuple[Estimate, Estimate]]:
     if len(arms) < 2:
-        absent = study.spec.absent | {(Source.COHORT, 1 - arms[0])}
-        study = study.mapped(lambda part: replace(part, spec=replace(part.spec, absent=absent)))
+        study = study.without_arm(Source.COHORT, 1 - arms[0])
     means = study.sources.arm_mean
     return {arm: (means(Source.TRIAL, arm), means(Source.COHORT, arm)) for arm in arms}
 
@@ -53,7 +52,11 @@ def arm_check(study: Study) -> tuple[pd.DataFrame, list[Note]]:
     rows: dict[str, tuple[float, ...]] = {}
     means, notes = {}, []
     try:
-        if arms := [arm for arm in observed_arms(study) if arm in study.spec.arms(Source.TRIAL)]:
+        if arms := [
+            arm
+            for arm in observed_arms(study.design.sample)
+            if arm in study.plan.arms(Source.TRIAL)
+        ]:
             kept = _with_arms(study, arms)
             means, notes = _means(kept, arms), _caveats(study, kept)
     except DataError as error:  # the other diagnostics are how a user finds out why
@@ -63,7 +66,7 @@ def arm_check(study: Study) -> tuple[pd.DataFrame, list[Note]]:
         gap = cohort.plus(trial, -1).point
         pvalue = 2 * upper_tail(abs(gap.value) / gap.se, gap.df) if gap.se > least else np.nan
         rows[ARMS[arm]] = (*trial.point[:2], *cohort.point[:2], *gap[:2], pvalue)
-    for arm in study.spec.arms(Source.TRIAL) if study.design.sample.summary_size else ():
+    for arm in study.plan.arms(Source.TRIAL) if study.design.sample.summary_size else ():
         rows[ARMS[arm]] = (*study.sources.arm_mean(Source.TRIAL, arm).point[:2], *[np.nan] * 5)
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
     if len(differing := frame.index[frame["pvalue"] < 0.05]):

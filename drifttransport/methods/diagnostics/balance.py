@@ -60,15 +60,15 @@ def between_sources(target: Target) -> WeightedGroups:
     nuisances, sample = target.nuisances, target.nuisances.sample
     after, cohort = sample.weights.copy(), ~sample.in_trial
     after[sample.trial] *= target.transport_weights(Source.TRIAL)
-    if target.arm is None:
+    if target.population.arm is None:
         after[sample.cohort] *= target.transport_weights(Source.COHORT)
     else:
-        cohort = sample.cell(Source.COHORT, target.arm)
+        cohort = sample.cell(Source.COHORT, target.population.arm)
     score = nuisances.probability(SAMPLING)
     clipped, odds = (
         1 / values.clip(1e-12, 1 - 1e-12) - 1 for values in (score.values, score.unclipped)
     )
-    offset = target.population == "both"  # such rows stand for themselves too
+    offset = len(target.population.sources) == 2  # such rows stand for themselves too
     unclipped = np.where(
         nuisances.weighted_source, after * (offset + odds) / (offset + clipped), after
     )
@@ -145,11 +145,13 @@ def _tables(study: Study) -> tuple[list[Note], list[Any]]:
     known = {"in_trial": sample.in_trial, "treatment": sample.treatment, "weight": sample.weights}
     scores = pd.DataFrame({**known, "sampling_score": score}, index)
     balance = dict(zip(("before", "after"), sources.differences(columns), strict=True))
-    first = "Trial" + f", weighted to {target.label}" * (target.population != "trial")
+    first = "Trial" + f", weighted to {target.label}" * (target.population.includes(Source.COHORT))
     second = (
-        f"Cohort, weighted to {target.label}" if target.has_trial else target.label[4:].capitalize()
+        f"Cohort, weighted to {target.label}"
+        if target.population.includes(Source.TRIAL)
+        else target.population.short_name
     )
-    if target.population != "cohort":
+    if not target.population.is_whole_cohort:
         scores["transport_weight"] = sources.after * (sources.first | sources.second)
     sizes = _sizes(sources, first, second)
     groups: dict[str, tuple[Array, Mask]] = {
@@ -182,7 +184,7 @@ def _tables(study: Study) -> tuple[list[Note], list[Any]]:
     outside = beyond.any(axis=1) | (score[sample.cohort] < (1 - 1e-9) * score[sample.trial].min())
     differences = pd.DataFrame(balance, names + own_names)
     notes = nuisance_warnings(study, nuisances, used, strict=False)
-    harmless = target.population == "trial"
+    harmless = not target.population.includes(Source.COHORT)
     warned = harmless or any(OUTSIDE_RANGE in note.text for note in notes)
     if not sample.summary_size:
         notes.append(_support_note(outside, pd.Series(beyond.sum(axis=0), names), sample, warned))
@@ -196,7 +198,7 @@ def _tables(study: Study) -> tuple[list[Note], list[Any]]:
             : sample.nobs - sample.n_trial
         ],
         pd.Series(sources.after[sample.trial], index[sample.trial], name="weight"),
-        table_one(design, sources, target.has_trial),
+        table_one(design, sources, target.population.includes(Source.TRIAL)),
     ]
 
 

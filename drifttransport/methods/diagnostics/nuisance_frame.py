@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.typing import Array
-from ...estimation.study import Study, observed_arms, with_cohort_arms
+from ...estimation.requirements import with_cohort_arms
+from ...estimation.study import Study
 from ...nuisance.fitted import Nuisances, observation_weights
 from ...nuisance.regression import NuisanceKey
 from ...source import ARMS, Source
@@ -25,18 +26,18 @@ def nuisance_frame(study: Study) -> pd.DataFrame:
     frame = pd.DataFrame(index=study.design.positions)
     frame["sampling_score"] = nuisances.sampling_score
     frame["trial_propensity"] = nuisances.trial_propensity()
-    for arm in study.spec.arms(Source.TRIAL):
+    for arm in study.plan.arms(Source.TRIAL):
         frame[f"trial_{ARMS[arm]}"] = nuisances.outcome(Source.TRIAL, arm).values
     if study.design.sample.reweighted:
         frame["completeness_weight"] = np.nan
         frame.iloc[study.design.sample.trial, -1] = _own_weights(nuisances, Source.TRIAL)
     if nuisances.folds.labels is not None:
         frame["fold"] = nuisances.folds.labels
-    if (external := study.spec.external_controls) or len(observed_arms(study)) == 2:
+    if (external := study.plan.borrows_controls) or study.plan.uses_gamma:
         observed = study if external else with_cohort_arms(study, "nuisance_frame")
         nuisances, rows = observed.nuisances(), observed.design.positions
         frame["cohort_propensity"] = pd.Series(nuisances.cohort_propensity, rows)
-        for arm in study.spec.arms(Source.COHORT):
+        for arm in study.plan.arms(Source.COHORT):
             frame[f"cohort_{ARMS[arm]}"] = pd.Series(
                 nuisances.outcome(Source.COHORT, arm).values, rows
             )

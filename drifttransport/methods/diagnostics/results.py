@@ -61,7 +61,7 @@ class DiagnosticsResults(BaseResults):
 
     def _headline(self) -> str:
         target = self._study.target
-        source = int(target.population == "trial")
+        source = int(not target.population.includes(Source.COHORT))
         rows, effective = self.effective_sizes.iloc[source, :2]
         whose = Source.COHORT if source else Source.TRIAL
         return (

@@ -18,11 +18,12 @@ from ...estimation.aipw import AIPWScore, SourceEstimates
 from ...estimation.estimate import covariance
 from ...estimation.pooling import rubin
 from ...estimation.scales import EffectScale, UndefinedRatio
-from ...estimation.study import Study, observed_arms
+from ...estimation.study import Study
 from ...exceptions import DataError
 from ...nuisance.fitted import Nuisances, outcome_weights, pooled_sd
 from ...nuisance.linear import LinearLearner
 from ...nuisance.regression import NuisanceKey
+from ...plan import POPULATIONS
 from ...source import Source
 from .sites import between_sites
 
@@ -152,10 +153,13 @@ def _paired_arms(study: Study, reduced: Nuisances) -> tuple[Array, Array]:
 
     They are those that cross between the sources: the trial's in the cohort, or external controls'.
     """
-    external, full = study.spec.external_controls, study.sources
-    if study.target.has_trial and not external:
+    external, full = study.plan.borrows_controls, study.sources
+    if study.plan.population.includes(Source.TRIAL) and not external:
         full = study.cached(
-            lambda: SourceEstimates(study.design, replace(study.target, another="cohort")), "across"
+            lambda: SourceEstimates(
+                study.design, replace(study.target, another=POPULATIONS["cohort"])
+            ),
+            "across",
         )
     others = SourceEstimates(study.design, replace(full.target, nuisances=reduced))
     crossing = Source.COHORT if external else Source.TRIAL
@@ -173,7 +177,7 @@ def _selected_arms(study: Study) -> tuple[Array, Array]:
     treated = (
         study.design.sample.treatment[cohort] - nuisances.shared_propensity(Source.COHORT)[cohort]
     )
-    apart = treated if target.arm else -treated
+    apart = treated if target.population.arm else -treated
     arms = list(study.sources.arms(Source.TRIAL))
     for arm in (0, 1):
         own, shared = (
@@ -218,7 +222,7 @@ def term_drifts(study: Study, effect: EffectScale, execution: Execution) -> pd.D
         _by_term(study, roles, _paired_arms, execution),
         study.design.names.cohort_only,
     )
-    if own and study.target.arm is not None and len(observed_arms(study)) == 2:
+    if own and study.plan.population.arm is not None and study.plan.uses_gamma:
         found = found | {own: [_selected_arms(part) for part in study.each]}
     for term, paired in found.items():
         with suppress(UndefinedRatio):  # without this term a mean is not positive

@@ -16,6 +16,7 @@ from ...exceptions import DataError, Note
 from ...report.estimates import UNKNOWN, Row, estimate_table, source_rows
 from ...report.results import Results, assemble, frame_table, heading
 from ...report.summary import Summary, Table
+from ...source import Source
 from .benchmarks import TERM
 
 if TYPE_CHECKING:
@@ -87,7 +88,7 @@ class SensitivityResults(Results):
             text = "the trial alone shows the effect's direction, whatever the drift"
         elif drift:
             text = f"the trial alone shows the effect's direction up to δ = {number(drift, digits)}"
-        if self._study.spec.single_arm:
+        if not self._study.plan.has_both_arms(Source.TRIAL):
             text = text.replace("the trial alone", "the comparison with external controls")
         if self._contours is None:
             return text
@@ -140,7 +141,7 @@ class SensitivityResults(Results):
             Note("A benchmark is what something measured does; something hidden may do more."),
             Note("A term's δ is the shift in the trial's answer without it, less the noise."),
         ]
-        if both and study.target.has_trial:
+        if both and study.plan.population.includes(Source.TRIAL):
             notes.append(Note("The cohort's bounds, and so the tipping Γ, assume no drift."))
         if both:
             tables.append(self._frontier_table(digits))

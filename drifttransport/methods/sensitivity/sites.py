@@ -29,7 +29,7 @@ def between_sites(nuisances: Nuisances, effect: EffectScale) -> float | None:
     from statsmodels.stats.meta_analysis import combine_effects
 
     sample, trial = nuisances.sample, nuisances.sample.trial
-    if sample.clusters is None or nuisances.spec.single_arm:
+    if sample.clusters is None or (not nuisances.spec.plan.has_both_arms(Source.TRIAL)):
         return None
     weights, residuals = (
         outcome_weights(nuisances, Source.TRIAL)[trial],

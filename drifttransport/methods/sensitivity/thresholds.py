@@ -13,13 +13,9 @@ from ..._utils.parallel import Execution
 from ..._utils.typing import Array
 from ...estimation.estimate import PointEstimate
 from ...estimation.nuisance_warnings import few_df, nuisance_warnings
+from ...estimation.requirements import with_cohort_arms
 from ...estimation.scales import EffectScale, UndefinedRatio
-from ...estimation.study import (
-    Study,
-    has_two_estimates,
-    trial_nuisances,
-    with_cohort_arms,
-)
+from ...estimation.study import Study, trial_nuisances
 from ...exceptions import Note
 from ...nuisance.fitted import prefit
 from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
@@ -143,11 +139,11 @@ def sensitivity(
     execution: Execution,
 ) -> SensitivityResults:
     """``most`` holds the largest Γ and δ to search, and the limit on R² throughout."""
-    both, (max_gamma, r2, max_drift) = has_two_estimates(study), most
-    external, share = study.spec.external_controls, study.target.drift_shares[0]
+    both, (max_gamma, r2, max_drift) = study.plan.second is not None, most
+    external, share = study.plan.borrows_controls, study.target.drift_shares[0]
     study = with_cohort_arms(study, "sensitivity") if both else study
     names, estimator = (
-        TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study),
+        TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study.plan),
         BoundsEstimator.of(study.sources, quantile),
     )
     prefit(study.nuisances(), names, execution)

@@ -17,8 +17,9 @@ from ...estimation.estimate import Estimate
 from ...estimation.nuisance_warnings import few_df, few_rows, nuisance_warnings
 from ...estimation.pooling import PooledEstimate, pool
 from ...estimation.randomisation import with_checked_propensity
+from ...estimation.requirements import check_arms
 from ...estimation.scales import EffectScale
-from ...estimation.study import Study, check_arms, trial_nuisances
+from ...estimation.study import Study, trial_nuisances
 from ...exceptions import DataError, Note, SmallSampleWarning
 from ...nuisance.fitted import prefit
 from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
@@ -94,16 +95,14 @@ def subgroups(
     (codes, labels, name), design, both = groupings[0], study.design, assumed.gamma is not None
     if any(other != labels for _, other, _ in groupings):
         raise DataError(f"The subgroups {name!r} differ between imputations. Cut at fixed values.")
-    nuisances, names = (
-        study.nuisances(),
-        TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study),
-    )
-    used = tuple(Source)[: 1 + (both or study.spec.single_arm)]
+    used = tuple(Source)[: 1 + (both or (not study.plan.has_both_arms(Source.TRIAL)))]
     if design.sample.summary_size:
         raise DataError(
             "The cohort's summaries say nothing of its subgroups. Give each subgroup's own "
             "summaries as the target of its part of the trial."
         )
+    nuisances = study.nuisances()
+    names = TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study.plan)
     (whole := study.sources).check(assumed.effect)
     prefit(nuisances, names, execution)
     for source in tuple(Source)[: 1 + both]:  # a shared model's failure is no subgroup's fault
@@ -159,10 +158,10 @@ def by_trial(
         study.design.sample,
         study.sources,
     )
-    if study.target.has_trial:
+    if study.plan.population.includes(Source.TRIAL):
         raise ValueError(
             "by_trial() carries each trial to one population in the cohort, which "
-            f"population={study.spec.population!r} is not. Choose another population, or "
+            f"population={study.plan.population.name!r} is not. Choose another population, or "
             "build a model for each trial."
         )
     if POOLED in labels:

@@ -23,6 +23,7 @@ from ...report.estimates import (
 )
 from ...report.results import Results, assemble, heading
 from ...report.summary import Summary, Table
+from ...source import Source
 from ..bounds.inference import CombinedInference, conflict_notes, inference_rows
 from ..bounds.results import ANCHORED_NOTE, condition
 
@@ -164,7 +165,7 @@ class GroupResults(Results):
         notes = [Note("n counts the trial's rows, then the cohort's.")]
         if self._groups[-1].answer is None:
             notes.append(Note(f"Each estimate is the trial's, {no_drift(study, self._effect)}."))
-        elif study.spec.population != "trial":
+        elif study.plan.population.includes(Source.COHORT):
             notes.append(ANCHORED_NOTE)
         if self.spread is not None and self.spread_upper is not None:
             settings += [

@@ -1,0 +1,104 @@
+"""Decide what kind of study a design is, and which of the cohort's rows it can use."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._utils.text import plural
+from ..data.design import Design
+from ..data.rows import heavy_loss
+from ..data.sample import Sample
+from ..exceptions import DataError, Note
+from ..plan import (
+    COVARIATES_ONLY,
+    EXTERNAL_CONTROLS,
+    FULL_COHORT,
+    SINGLE_ARM,
+    SINGLE_ARM_WITH_SUMMARIES,
+    SUMMARIES,
+    Plan,
+    Population,
+)
+from ..source import CONTROL, TREATED, Source
+
+
+def observed_arms(sample: Sample) -> list[int]:
+    """The cohort's arms that have outcomes."""
+    arms = (CONTROL, TREATED)
+    return [arm for arm in arms if (sample.cell(Source.COHORT, arm) & sample.known).sum() > 1]
+
+
+def plan_study(design: Design, population: Population) -> tuple[Plan, Design]:
+    """The plan, and the design without any cohort rows that the plan has no place for."""
+    sample = design.sample
+    single_arm = not sample.cell(Source.TRIAL, CONTROL).any()
+    if sample.summary_size:
+        if single_arm:
+            return Plan(population, SINGLE_ARM_WITH_SUMMARIES).without(
+                Source.TRIAL, CONTROL
+            ), design
+        return Plan(population, SUMMARIES), design
+
+    arms = observed_arms(sample)
+    all_controls = arms == [CONTROL] and not sample.cell(Source.COHORT, TREATED).any()
+    if all_controls and not population.includes(Source.COHORT):
+        plan = Plan(population, EXTERNAL_CONTROLS)
+        if single_arm:
+            plan = Plan(population, SINGLE_ARM).without(Source.TRIAL, CONTROL)
+        return plan.without(Source.COHORT, TREATED), drop_unobserved(design, population)
+
+    plan = Plan(population, FULL_COHORT if len(arms) == 2 else COVARIATES_ONLY)
+    if population.arm is None:
+        return plan, design
+    if not sample.cell(Source.COHORT, 1 - population.arm).any():
+        plan = plan.without(Source.COHORT, 1 - population.arm)
+    return plan, _for_one_arm(design, population, population.arm)
+
+
+def _for_one_arm(design: Design, population: Population, arm: int) -> Design:
+    """The design for the cohort's treated or untreated, which needs every row's treatment."""
+    count = design.sample.cell(Source.COHORT, arm).sum()
+    if count < 2:
+        raise DataError(
+            f"population={population.name!r} needs such rows in the cohort, but column "
+            f"{design.names.treatment!r} marks {count} there."
+        )
+    design = drop_unobserved(design, population, needs_outcome=False)
+    if not design.names.cohort_only:
+        return design
+    note = Note(
+        f"The trial's estimates miss how the cohort_only= terms set {population.label} apart, "
+        "so that counts as drift, in the arms' means too."
+    )
+    return replace(design, notes=(*design.notes, note))
+
+
+def drop_unobserved(
+    design: Design, population: Population, *, needs_outcome: bool = True
+) -> Design:
+    """The design without the cohort's rows that lack a treatment or, unless weighted, an outcome.
+
+    It is the same object if there are none.
+    """
+    sample = design.sample
+    gaps = {design.names.treatment: np.isnan(sample.treatment)}
+    if needs_outcome and not sample.dropout:
+        gaps[design.outcome.name] = sample.missing
+    rows = np.flatnonzero(~np.logical_or.reduce(list(gaps.values())))
+    lost = len(sample) - len(rows)
+    if not lost:
+        return design
+    lacking = [name for name, gap in gaps.items() if gap.any()]
+    text = (
+        f"Dropped {plural(lost, 'cohort row')} with no {'outcome or ' * (len(gaps) > 1)}treatment"
+    )
+    if not population.includes(Source.COHORT):
+        text += "."
+    else:
+        text += ", so the effect is that among the other cohort rows."
+        text += " fit_known_drift() keeps them." * (population.arm is None)
+    if design.outcome.name in lacking:
+        text += " missing='weight' keeps those that lack only the outcome."
+    notes = Note(text), *heavy_loss("cohort", lost, len(sample) - sample.n_trial, lacking)
+    dropped = {**design.dropped, "cohort": design.dropped["cohort"] + lost}
+    return replace(design.take(rows), dropped=dropped, notes=design.notes + notes)

@@ -1,0 +1,211 @@
+"""The kind of study, decided once. Estimators, checks and wording only read it."""
+
+from dataclasses import dataclass, replace
+
+from .exceptions import DataError
+from .source import ARMS, CONTROL, TREATED, Source
+
+#: One arm of one source.
+Cell = tuple[Source, int]
+
+
+@dataclass(frozen=True)
+class Population:
+    """Whose effect is wanted.
+
+    Attributes
+    ----------
+    name : str
+        The value of ``population=``.
+    label, short_name : str
+        Its name in a sentence, and in a table.
+    sources : tuple
+        The sources that its members come from.
+    arm : int or None
+        The cohort's arm, if it is only that.
+    """
+
+    name: str
+    label: str
+    short_name: str
+    sources: tuple[Source, ...]
+    arm: int | None = None
+
+    def includes(self, source: Source) -> bool:
+        return source in self.sources
+
+    @property
+    def is_whole_cohort(self) -> bool:
+        return self.sources == (Source.COHORT,) and self.arm is None
+
+    @property
+    def weighted_source(self) -> Source:
+        """The source that is weighted to be like the other: the trial, unless it is the target."""
+        return Source.TRIAL if self.includes(Source.COHORT) else Source.COHORT
+
+
+POPULATIONS = {
+    population.name: population
+    for population in (
+        Population("cohort", "the cohort", "Cohort", (Source.COHORT,)),
+        Population(
+            "treated", "the cohort's treated", "Cohort's treated", (Source.COHORT,), TREATED
+        ),
+        Population(
+            "untreated", "the cohort's untreated", "Cohort's untreated", (Source.COHORT,), CONTROL
+        ),
+        Population("trial", "the trial", "Trial", (Source.TRIAL,)),
+        Population("both", "both sources together", "Both sources", (Source.TRIAL, Source.COHORT)),
+    )
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contrast:
+    """One estimate of the effect: its name, the source of each arm, and whether Γ applies."""
+
+    name: str
+    control: Source
+    treated: Source
+    confounded: bool = False
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return tuple(source for source in Source if source in (self.control, self.treated))
+
+    @property
+    def borrows_controls(self) -> bool:
+        """Whether its arms come from different sources, so that δ limits the controls' mean."""
+        return self.control is not self.treated
+
+    def drift_share(self, trial_share: float) -> float:
+        """The share of δ by which it can be off, given the trial's share of the population.
+
+        That is the share of the population that lies outside its controls' source.
+        """
+        return 1 - trial_share if self.control is Source.TRIAL else trial_share
+
+
+TRIAL_ALONE = Contrast(name="trial only", control=Source.TRIAL, treated=Source.TRIAL)
+COHORT_ALONE = Contrast(
+    name="cohort only", control=Source.COHORT, treated=Source.COHORT, confounded=True
+)
+BORROWED = Contrast(name="external controls", control=Source.COHORT, treated=Source.TRIAL)
+
+
+@dataclass(frozen=True)
+class StudyKind:
+    """The contrasts that a design gives, and whether its cohort is known only by summaries."""
+
+    contrasts: tuple[Contrast, ...]
+    summaries: bool = False
+
+
+FULL_COHORT = StudyKind((TRIAL_ALONE, COHORT_ALONE))
+COVARIATES_ONLY = StudyKind((TRIAL_ALONE,))
+EXTERNAL_CONTROLS = StudyKind((TRIAL_ALONE, BORROWED))
+SINGLE_ARM = StudyKind((BORROWED,))
+SUMMARIES = StudyKind((TRIAL_ALONE,), summaries=True)
+SINGLE_ARM_WITH_SUMMARIES = StudyKind((), summaries=True)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A study's population and contrasts. ``absent`` holds the arms that it lacks by design."""
+
+    population: Population
+    kind: StudyKind
+    absent: frozenset[Cell] = frozenset()
+
+    @property
+    def contrasts(self) -> tuple[Contrast, ...]:
+        return self.kind.contrasts
+
+    @property
+    def first(self) -> Contrast:
+        """The trial's answer: from its own arms or, if it has one arm, with external controls."""
+        if not self.contrasts:
+            raise _no_rows(Source.TRIAL, CONTROL)
+        return self.contrasts[0]
+
+    @property
+    def second(self) -> Contrast | None:
+        """The answer that the cohort's outcomes give beside the trial's, if there is one."""
+        return self.contrasts[1] if len(self.contrasts) > 1 else None
+
+    @property
+    def uses_gamma(self) -> bool:
+        """Whether hidden confounding in the cohort bears on any contrast."""
+        return any(contrast.confounded for contrast in self.contrasts)
+
+    @property
+    def borrows_controls(self) -> bool:
+        return any(contrast.borrows_controls for contrast in self.contrasts)
+
+    def can_drift(self, contrast: Contrast) -> bool:
+        """Whether δ bears on a contrast: whether it is carried beyond its own controls' source."""
+        return self.population.includes(contrast.control.other)
+
+    @property
+    def uses_drift(self) -> bool:
+        return any(self.can_drift(contrast) for contrast in self.contrasts)
+
+    def has(self, source: Source, arm: int) -> bool:
+        return (source, arm) not in self.absent
+
+    def arms(self, source: Source) -> list[int]:
+        """The arms that a source has by design."""
+        return [arm for arm in (CONTROL, TREATED) if self.has(source, arm)]
+
+    def has_both_arms(self, source: Source) -> bool:
+        return len(self.arms(source)) == 2
+
+    def supplier(self, source: Source, arm: int) -> Source:
+        """Where an arm's mean comes from: that source, unless the arm is borrowed."""
+        if self.has(source, arm):
+            return source
+        if self.borrows_controls:
+            return source.other
+        raise _no_rows(source, arm)
+
+    def without(self, source: Source, arm: int) -> "Plan":
+        """The plan for rows among which a source lacks this arm."""
+        return replace(self, absent=self.absent | {(source, arm)})
+
+    def require_cohort_rows(self, method: str) -> None:
+        """Refuse a method that needs more of the cohort than its summaries."""
+        if not self.kind.summaries:
+            return
+        if self.contrasts:
+            remedy = "Use combine(), fit_known_drift(), sensitivity() and diagnostics()."
+        else:
+            remedy = "diagnostics() has the weights, and the mean of the trial's one arm."
+        raise DataError(f"{method}() needs the cohort's rows, not its summaries. {remedy}")
+
+    def require_second_contrast(self, method: str) -> None:
+        """Refuse a method that sets two contrasts side by side, if the design rules one out."""
+        self.require_cohort_rows(method)
+        if self.absent and self.second is None:
+            source = Source.COHORT if self.has_both_arms(Source.TRIAL) else Source.TRIAL
+            raise DataError(
+                f"{method}() needs both of the {source}'s arms. Use combine(), which does not."
+            )
+
+    def require_whole_cohort(self, method: str) -> None:
+        """Refuse one of the paper's estimators for any other population."""
+        if self.population.is_whole_cohort:
+            return
+        methods = "combine() or fit_known_drift()"
+        if self.second is not None:
+            methods = "combine(), bounds() or fit_known_drift()"
+        raise ValueError(
+            f"{method}() is the paper's estimator, which is defined for the whole cohort. For "
+            f"population={self.population.name!r}, call {methods}."
+        )
+
+
+def _no_rows(source: Source, arm: int) -> DataError:
+    return DataError(
+        f"The {source} has no {ARMS[arm]} rows, so it gives no effect. "
+        "diagnostics() has the weights, and the mean of the arm that it has."
+    )
