@@ -9,7 +9,7 @@ from .._utils.cache import Cached
 from .._utils.typing import Array, IntArray
 from ..data.design import Design
 from ..nuisance.augmentation import OutcomeFunction, identity
-from ..nuisance.fitted import Nuisances, add_observation_influence, observation_weights
+from ..nuisance.fitted import Nuisances
 from ..nuisance.leverage import Rows
 from ..nuisance.regression import Regression
 from ..source import Source
@@ -33,15 +33,15 @@ def add_residual_influence(
     of any models of dropout, censoring and the event's hazard.
     """
     terms, name = weights * residuals, fit.task.name
-    if nuisances.augmentations(name):
+    if nuisances.observation.augmentations(name):
         terms += nuisances.leverage(fit).hazard_influence(weights, function)
-    if not nuisances.weights_outcomes or name.arm is None or name.shared:
+    if not nuisances.observation.weights_outcomes or name.arm is None or name.shared:
         total[fit.task.positions] += terms
         return
     influence = np.zeros(len(total))
     influence[fit.task.positions] = terms
     for source in Source if name.source is None else (name.source,):
-        add_observation_influence(nuisances, influence, source, name.arm)
+        nuisances.observation.add_influence(influence, source, name.arm)
     total += influence
 
 
@@ -123,12 +123,12 @@ def residual_weights(target: Target, source: Source) -> Array:
     nuisances = target.nuisances
     rows = nuisances.sample.source(source)
     propensity = (
-        nuisances.trial_propensity(rows)
+        nuisances.weighting.trial_propensity(rows)
         if source is Source.TRIAL
-        else nuisances.cohort_propensity[rows]
+        else nuisances.weighting.cohort_propensity[rows]
     )
     weights = signed_inverse(nuisances.sample.treatment[rows], propensity)
-    weights *= observation_weights(nuisances, source)
+    weights *= nuisances.observation.observation_weights(source)
     weights *= target.transport_weights(source)
     return weights
 
@@ -143,7 +143,9 @@ def arm_score(target: Target, source: Source, arm: int) -> AIPWScore:
         return np.abs(residual_weights(target, source)[rows - start]) * target.weights[rows]
 
     # Weights for censoring change with the time.
-    weights = target.over_time(make, "weights", source, arm) if nuisances.augments else make()
+    weights = (
+        target.over_time(make, "weights", source, arm) if nuisances.observation.augments else make()
+    )
     parts, slope = ((1.0, fit),), target.within(1.0)
     return AIPWScore(target, parts, prediction, rows, weights, fit.residuals, slope)
 
@@ -155,7 +157,7 @@ def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
     like a residual (Zeng et al., arXiv 2302.00092).
     """
     target, sample = score.target, score.target.nuisances.sample
-    fit, carried = target.nuisances.shared_outcome(Source.TRIAL, arm), np.zeros(len(sample))
+    fit, carried = target.nuisances.outcomes.shared_arm(Source.TRIAL, arm), np.zeros(len(sample))
     weights = target.weights[sample.trial] * target.transport_weights(Source.TRIAL)
     outer = replace(
         score,
@@ -173,10 +175,12 @@ def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
 def baseline(target: Target) -> float:
     """The trial's effect in the target with no drift, τ̂(0), without its influence."""
     nuisances, weights = target.nuisances, target.weights
-    correction = residual_weights(target, Source.TRIAL) * nuisances.residuals(Source.TRIAL)
+    correction = residual_weights(target, Source.TRIAL) * nuisances.outcomes.residuals(Source.TRIAL)
     if nuisances.spec.has_own_terms(Source.TRIAL):
-        correction += target.transport_weights(Source.TRIAL) * nuisances.own_contrast(Source.TRIAL)
-    predicted = weights[target.rows] @ nuisances.contrast(Source.TRIAL, target.rows)
+        correction += target.transport_weights(Source.TRIAL) * nuisances.outcomes.own_contrast(
+            Source.TRIAL
+        )
+    predicted = weights[target.rows] @ nuisances.outcomes.contrast(Source.TRIAL, target.rows)
     return float(weights[nuisances.sample.trial] @ correction + predicted)
 
 

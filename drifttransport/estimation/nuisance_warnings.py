@@ -148,7 +148,11 @@ def clipped_counts(
     for name in names:
         if name.role == "outcome" or name not in nuisances.fitted:
             continue
-        rows = nuisances.weighted_source if name == SAMPLING else nuisances.rows(name)
+        rows = (
+            nuisances.sample.in_source(nuisances.weighting.weighted_source)
+            if name == SAMPLING
+            else nuisances.family(name).rows(name)
+        )
         if name.role == "response":
             rows = rows & sample.known
         elif everywhere:
@@ -164,7 +168,10 @@ def clipping(nuisances: Nuisances, names: Sequence[NuisanceKey], everywhere: boo
     for name, count in clipped_counts(nuisances, names, everywhere).items():
         if not count:
             continue
-        probability, rows = nuisances.probability(name), nuisances.weighted_source
+        probability, rows = (
+            nuisances.probability(name),
+            nuisances.sample.in_source(nuisances.weighting.weighted_source),
+        )
         parts.append("{} {:,} to [{:.2g}, {:.6g}]".format(name, count, *probability.limits))
         if name == SAMPLING:
             after, before = (
@@ -264,7 +271,7 @@ def unequal_allocation(design: Design, nuisances: Nuisances) -> list[Note]:
     shares = totals(treatment, codes) / sizes
     if np.average(np.abs(shares - 0.5) > 0.45, weights=sizes) > 0.5:
         return []  # whole clusters were randomised
-    chance = nuisances.trial_propensity(sample.trial)
+    chance = nuisances.weighting.trial_propensity(sample.trial)
     gaps = totals(treatment - chance - np.mean(treatment - chance), codes)
     binomial = chance * (1 - chance)
     variances = totals(binomial, codes)

@@ -8,7 +8,7 @@ from .._utils.typing import Array
 from ..data.design import Design
 from ..exceptions import CalibrationWarning, Note, OverlapWarning
 from ..nuisance.augmentation import Augmentation
-from ..nuisance.fitted import Nuisances, censoring_model, observation_weights
+from ..nuisance.fitted import Nuisances
 from ..nuisance.regression import NuisanceKey
 from ..source import Source
 from .estimate import critical_value, unit_totals
@@ -22,14 +22,19 @@ _SHARE = 0.1  # of the target
 
 def observation_weight_notes(design: Design, nuisances: Nuisances, source: Source) -> list[Note]:
     sample = nuisances.sample
-    rows, largest = sample.source(source), float(np.max(observation_weights(nuisances, source)))
+    rows, largest = (
+        sample.source(source),
+        float(np.max(nuisances.observation.observation_weights(source))),
+    )
     if sample.known[rows].all() or not sample.reweighted:
         return []
     missing = int(sample.missing[rows].sum())
     counts = {"missing": missing, "censored": int((~sample.known[rows]).sum()) - missing}
     lost = " and ".join(f"{count:,} {kind}" for kind, count in counts.items() if count)
     arms = [
-        a for arm in (0, 1) for a in nuisances.augmentations(NuisanceKey("outcome", source, arm))
+        a
+        for arm in (0, 1)
+        for a in nuisances.observation.augmentations(NuisanceKey("outcome", source, arm))
     ]
     censoring = max((float(np.exp(a.hazards.marginal[-1])) for a in arms), default=0)
     kind = "censoring" if counts["censored"] and (censoring > largest or not arms) else "dropout"
@@ -56,7 +61,9 @@ def _unbalanced(design: Design, nuisances: Nuisances, source: Source) -> Iterato
     roles = "covariates", nuisances.spec.role(NuisanceKey("outcome", source, 0))
     columns = {name: column for role in roles for name, column in _named_columns(design, role)}
     gaps: dict[str, float] = {}
-    for rows, model in filter(None, (censoring_model(nuisances, source, arm) for arm in (0, 1))):
+    for rows, model in filter(
+        None, (nuisances.observation.censoring_model(source, arm) for arm in (0, 1))
+    ):
         weights, influence = model.weights / model.weights.sum(), np.zeros(len(rows))
         weighted = weights * nuisances.sample.known[rows] / np.maximum(model.probability, 1e-100)
         for name, column in columns.items():

@@ -32,9 +32,9 @@ from ..formula.frames import subset_mask
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..nuisance.calibration import calibrate
-from ..nuisance.fitted import NuisanceSpec
 from ..nuisance.folds import resolve_split
 from ..nuisance.learners import CALIBRATION, LearnerChoice
+from ..nuisance.models import NuisanceSpec
 from ..plan import POPULATIONS
 from ..source import Source
 from .planning import plan_study

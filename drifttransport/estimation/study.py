@@ -13,8 +13,9 @@ from ..data.basis import DriftBasis
 from ..data.design import Design
 from ..data.sieve import Sieve
 from ..exceptions import DataError, Note, announce
-from ..nuisance.fitted import Nuisances, NuisanceSpec
+from ..nuisance.fitted import Nuisances
 from ..nuisance.folds import DEFAULT_FOLDS, Folds
+from ..nuisance.models import NuisanceSpec
 from ..nuisance.regression import COHORT_MODELS, SAMPLING, TRIAL_MODELS, NuisanceKey
 from ..plan import Plan
 from ..source import Source
@@ -89,7 +90,7 @@ class Study(Cached):
         chosen = split or self.split
         sample = self.design.sample
         return self.cached(
-            lambda: Nuisances(sample, self.spec, Folds.of(sample, chosen, parts, self.seed)),
+            lambda: Nuisances.of(sample, self.spec, Folds.of(sample, chosen, parts, self.seed)),
             "nuisances",
             chosen,
             parts if chosen == "holdout" else 0,

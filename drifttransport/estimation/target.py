@@ -27,16 +27,17 @@ class Target(Cached):
 
     A subgroup must be a function of the covariates, since both sources' rows are cut down to it.
     The treated are no such function, so they are a population of their own. What a target keeps
-    depends on no outcome, so the times of a curve share it.
+    depends on no outcome, so the times of a curve, which are ``before_horizon``, share it.
     """
 
     nuisances: Nuisances
     members: Mask | None = None
     another: Population | None = None
+    before_horizon: bool = False
 
     def over_time(self, make: Callable[[], T], *key: Hashable) -> T:
         """What needs no outcome: kept for a curve's times, and otherwise not worth its memory."""
-        return self.cached(make, *key) if self.nuisances.horizon < np.inf else make()
+        return self.cached(make, *key) if self.before_horizon else make()
 
     @property
     def plan(self) -> Plan:
@@ -96,7 +97,7 @@ class Target(Cached):
         if population.sources == (source,):
             return self._chance_in_cohort(source) if source is Source.COHORT else 1.0
         chance = self._chance_in_cohort(source)
-        odds = self.nuisances.other_source_odds(source)
+        odds = self.nuisances.weighting.other_source_odds(source)
         if source is Source.COHORT:
             return chance + odds
         return float(population.includes(Source.TRIAL)) + chance * odds
@@ -107,9 +108,9 @@ class Target(Cached):
         if arm is None:
             return float(self.population.includes(Source.COHORT))
         if source is Source.TRIAL:
-            propensity = self.nuisances.shared_propensity(Source.COHORT)
+            propensity = self.nuisances.weighting.shared_propensity(Source.COHORT)
         else:
-            propensity = self.nuisances.cohort_propensity
+            propensity = self.nuisances.weighting.cohort_propensity
         return np.abs(propensity[self.nuisances.sample.source(source)] + arm - 1)
 
     def other_arm(self, arm: int) -> tuple[Array, Array | float]:
@@ -126,11 +127,11 @@ class Target(Cached):
         shares: Array = self.membership * (sample.treatment[self.rows] != arm)
         if self.population.arm is not None:
             return shares, float(self.population.arm != arm)
-        chance: Array = np.abs(nuisances.cohort_propensity - arm)
+        chance: Array = np.abs(nuisances.weighting.cohort_propensity - arm)
         if self.population.includes(Source.TRIAL):
             errors = (sample.treatment[sample.cohort] != arm) - chance[sample.cohort]
             shares[sample.trial] = chance[sample.trial]
-            shares[sample.cohort] += nuisances.other_source_odds(Source.COHORT) * errors
+            shares[sample.cohort] += nuisances.weighting.other_source_odds(Source.COHORT) * errors
         return shares, chance
 
     @property

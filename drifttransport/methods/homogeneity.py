@@ -21,7 +21,7 @@ from ..estimation.pooling import barnard_rubin, between_share, between_variance,
 from ..estimation.study import Study
 from ..estimation.target import Target
 from ..exceptions import DataError, Note
-from ..nuisance.fitted import Nuisances, outcome_weights, pooled_sd
+from ..nuisance.fitted import Nuisances
 from ..nuisance.regression import COHORT_MODELS, TRIAL_MODELS
 from ..report.results import BaseResults, assemble, heading
 from ..report.summary import Summary, Table
@@ -113,23 +113,25 @@ class HomogeneityResults(BaseResults):
 def _signals(nuisances: Nuisances) -> tuple[Array, Array, Array, Array]:
     """d(x), S and its slope in the outcome, which is standardised; and the least P(A, G | x)."""
     sample = nuisances.sample
-    sampling = nuisances.sampling_score
-    in_trial, in_cohort = (nuisances.shared_propensity(source) for source in Source)
+    sampling = nuisances.weighting.sampling_score
+    in_trial, in_cohort = (nuisances.weighting.shared_propensity(source) for source in Source)
     rarest = np.minimum(
         sampling * np.minimum(in_trial, 1 - in_trial),
         (1 - sampling) * np.minimum(in_cohort, 1 - in_cohort),
     )
-    unit = pooled_sd(nuisances, *Source)
+    unit = nuisances.observation.pooled_sd(*Source)
     own = np.r_[
-        nuisances.trial_propensity(sample.trial), nuisances.cohort_propensity[sample.cohort]
+        nuisances.weighting.trial_propensity(sample.trial),
+        nuisances.weighting.cohort_propensity[sample.cohort],
     ]
     scale = unit * np.where(sample.in_trial, -sampling, 1 - sampling)
     slope = signed_inverse(sample.treatment, own) / scale
-    slope *= outcome_weights(nuisances, *Source) / sample.weights
-    noise = slope * np.concatenate([nuisances.residuals(g) for g in Source])
-    noise += np.concatenate([nuisances.own_contrast(g) for g in Source]) / scale
+    slope *= nuisances.observation.outcome_weights(*Source) / sample.weights
+    noise = slope * np.concatenate([nuisances.outcomes.residuals(g) for g in Source])
+    noise += np.concatenate([nuisances.outcomes.own_contrast(g) for g in Source]) / scale
     return (
-        (nuisances.contrast(Source.COHORT) - nuisances.contrast(Source.TRIAL)) / unit,
+        (nuisances.outcomes.contrast(Source.COHORT) - nuisances.outcomes.contrast(Source.TRIAL))
+        / unit,
         noise,
         slope,
         rarest,
@@ -144,7 +146,7 @@ def _with_hazards(nuisances: Nuisances, rows: IntArray, changes: Array, weights:
     total, slopes = np.zeros((2, len(nuisances.sample), changes.shape[1]))
     total[rows], slopes[rows] = changes, weights
     for name in TRIAL_MODELS + COHORT_MODELS:
-        for found in nuisances.augmentations(name):
+        for found in nuisances.observation.augmentations(name):
             total[found.rows] += found.influence(slopes[found.rows])
     return totals(total, nuisances.sample.clusters)
 
@@ -189,7 +191,7 @@ def _test(study: Study, method: str, trim: float) -> tuple[float, ...]:
     design, nuisances = study.design, study.out_of_sample
     basis = whiten(design.columns["drift"], design.features["drift"].terms.intercept)
     gap, noise, slope, rarest = _signals(nuisances)
-    if np.abs(noise).max() <= 1e-8 * np.abs(slope).max() * pooled_sd(nuisances, *Source):
+    if np.abs(noise).max() <= 1e-8 * np.abs(slope).max() * nuisances.observation.pooled_sd(*Source):
         raise DataError(
             f"The treatment and covariates give {design.outcome.name!r} exactly, so there is "
             "no noise to test against. Remove any covariate that was made from the outcome."

@@ -110,7 +110,7 @@ class KnownRefit:
     nuisances: Nuisances
 
     def surfaces(self, rows: IntArray, features: Array, basis: Array) -> tuple[Array, float]:
-        return self.nuisances.take(rows).trial_effect(features), 0.0
+        return self.nuisances.take(rows).outcomes.trial_effect(features), 0.0
 
 
 def _fit(study: Study, drift: Drift, drifts: bool, effect: EffectScale) -> EffectFit:

@@ -26,24 +26,31 @@ class NuisanceKey(NamedTuple):
     arm: int | None = None
     shared: bool = False
 
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return tuple(Source) if self.source is None else (self.source,)
+
     def __str__(self) -> str:
         if self.role == "sampling":
             return "sampling score"
-        source = "tied" if self.source is None else str(self.source)
-        name = " ".join([source, *([] if self.arm is None else [ARMS[self.arm]]), self.role])
-        return name + " (shared covariates)" * self.shared
+        words = ["tied" if self.source is None else str(self.source)]
+        if self.arm is not None:
+            words.append(ARMS[self.arm])
+        words.append(self.role)
+        if self.shared:
+            words.append("(shared covariates)")
+        return " ".join(words)
 
 
 def _of_source(source: Source) -> tuple[NuisanceKey, ...]:
-    by_arm = (NuisanceKey(role, source, arm) for role in ("response", "outcome") for arm in (0, 1))
-    return NuisanceKey("propensity", source), *by_arm
+    responses = [NuisanceKey("response", source, arm) for arm in (0, 1)]
+    outcomes = [NuisanceKey("outcome", source, arm) for arm in (0, 1)]
+    return NuisanceKey("propensity", source), *responses, *outcomes
 
 
 SAMPLING = NuisanceKey("sampling")
-TRIAL_PROPENSITY, COHORT_PROPENSITY = (
-    NuisanceKey("propensity", Source.TRIAL),
-    NuisanceKey("propensity", Source.COHORT),
-)
+TRIAL_PROPENSITY = NuisanceKey("propensity", Source.TRIAL)
+COHORT_PROPENSITY = NuisanceKey("propensity", Source.COHORT)
 TRIAL_MODELS = (SAMPLING, *_of_source(Source.TRIAL))
 COHORT_MODELS = _of_source(Source.COHORT)
 

@@ -58,8 +58,8 @@ def data_guided(
             "data_guided() needs every row's outcome; it simulates no dropout or censoring."
         )
     in_trial = sample.in_trial
-    cohort_propensity = nuisances.cohort_propensity
-    propensity = np.where(in_trial, nuisances.trial_propensity(), cohort_propensity)
+    cohort_propensity = nuisances.weighting.cohort_propensity
+    propensity = np.where(in_trial, nuisances.weighting.trial_propensity(), cohort_propensity)
     treated = rng.random(len(sample)) < propensity
     ranks = extreme_ranks(treated, gamma, rng)
     if not down:
@@ -67,7 +67,7 @@ def data_guided(
     ranks = np.where(in_trial, rng.random(ranks.shape), ranks)
 
     outcomes = []
-    cate = nuisances.contrast(Source.COHORT)
+    cate = nuisances.outcomes.contrast(Source.COHORT)
     sign = 1 if down else -1
     for arm in (0, 1):
         cohort_mean = nuisances.outcome(Source.COHORT, arm).values
@@ -110,7 +110,7 @@ def data_guided(
             f"Simulated treatments and outcomes on real covariates, with Gamma = {gamma:g}."
         ),
         benchmark=float(np.average(cate[sample.cohort], weights=sample.weights[sample.cohort])),
-        drift=pd.Series(cate - nuisances.contrast(Source.TRIAL), data.index),
+        drift=pd.Series(cate - nuisances.outcomes.contrast(Source.TRIAL), data.index),
         gamma=gamma,
         effects=pd.Series(outcomes[1] - outcomes[0], data.index),
     )

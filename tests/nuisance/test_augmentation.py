@@ -16,7 +16,6 @@ from support import build, text
 
 import drifttransport as dt
 from drifttransport.nuisance.augmentation import Augmentation
-from drifttransport.nuisance.fitted import pooled_sd
 from drifttransport.nuisance.hazards import Hazards
 from drifttransport.nuisance.regression import NuisanceKey
 from drifttransport.source import Source
@@ -146,7 +145,7 @@ def test_what_is_not_linear_in_the_outcome_matches_the_uncensored_answer(surviva
         return [
             bounds.upper - bounds.lower,
             limited.upper - limited.lower,
-            pooled_sd(model._study.nuisances(), Source.TRIAL),
+            model._study.nuisances().observation.pooled_sd(Source.TRIAL),
             model.sensitivity().benchmarks.loc["x", "r2"] + 1,
             *(fit.worst_case_risk for fit in fits),
         ]
@@ -182,7 +181,7 @@ def test_the_minimax_drift_minimises_the_augmented_loss(survival, terms, kind):
             return np.maximum(*((value + gap[i] - basis[i] @ drift) ** 2 for value in own))
 
         names = (NuisanceKey("outcome", Source.COHORT, arm) for arm in (0, 1))
-        return sum(nuisances.augmented(name, loss) for name in names)[cohort].mean()
+        return sum(nuisances.observation.augmented(name, loss) for name in names)[cohort].mean()
 
     best = minimize(risk, np.zeros(basis.shape[1]), method="Nelder-Mead", tol=1e-8)
     assert fit.worst_case_risk == pytest.approx(risk(fit.drift_params.to_numpy()), rel=1e-10)

@@ -21,6 +21,7 @@ import drifttransport as dt
 from drifttransport.estimation.aipw import add_residual_influence, baseline
 from drifttransport.estimation.target import Target
 from drifttransport.nuisance.censoring import Censoring, RiskSets, fit_cox
+from drifttransport.nuisance.fitted import Nuisances
 from drifttransport.source import Source
 from validation import outcomes
 from validation.outcomes import simulate
@@ -258,7 +259,7 @@ def test_the_effects_influence_is_its_derivative_in_a_rows_weight(setting):
         weights = nuisances.sample.weights.copy()
         weights[row] *= factor
         moved = replace(nuisances.sample, weights=weights)
-        return baseline(Target(replace(nuisances, sample=moved, fitted={}, starts={})))
+        return baseline(Target(Nuisances.of(moved, nuisances.spec, nuisances.folds)))
 
     slopes = np.array([(effect(row, 1.01) - effect(row, 0.99)) / 0.02 for row in range(20)])
     influence = study.sources.effect(Source.TRIAL).influence[:20]

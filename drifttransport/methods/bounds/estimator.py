@@ -123,7 +123,7 @@ class BoundOffset:
     @cached_property
     def _outcome(self) -> Array:
         """The arm's outcomes, from which Q is chosen. Imputing them can only widen the bounds."""
-        return self._nuisances.imputed(self._fit.task.name)[self._leverage.rows]
+        return self._nuisances.observation.imputed(self._fit.task.name)[self._leverage.rows]
 
     @cached_property
     def _residual(self) -> Array:
@@ -194,7 +194,7 @@ class BoundOffset:
         """The offset for any other outcome, whose excess is regressed by the outcome's learner."""
         nuisances, leverage = self._nuisances, self._leverage
         function = self._excess(sign, gamma)
-        excess = nuisances.augmented(self._fit.task.name, function)[leverage.rows]
+        excess = nuisances.observation.augmented(self._fit.task.name, function)[leverage.rows]
         expected = smoother(nuisances, self._fit, self._target.rows)(excess)
         residual = excess - expected[leverage.rows - self._target.rows.start]
         predicted = self._target.total(self._others * expected)
@@ -216,7 +216,10 @@ class BoundOffset:
             return (y - fit.values[rows]) ** 2
 
         # Adjusting the residuals adds back what the fit absorbed.
-        squares = nuisances.augmented(fit.task.name, square)[fit.task.positions] - fit.residuals**2
+        squares = (
+            nuisances.observation.augmented(fit.task.name, square)[fit.task.positions]
+            - fit.residuals**2
+        )
         squares += self._leverage.adjusted_residuals**2
         sd = float(np.sqrt(np.maximum(weights @ squares, 0)))
         weights = share.value * weights / (2 * sd or 1)
@@ -266,7 +269,7 @@ def _refit(nuisances: Nuisances, fit: Regression, rows: slice, target: Array) ->
     lift, whole = target.mean() - min(target.min(), 0), np.zeros(len(nuisances.sample))
     whole[fit.task.rows] = target + lift
     task = replace(fit.task, target=whole, stand_in=None)
-    return nuisances.regress(task).values[rows] - lift
+    return nuisances.outcomes.regress(task).values[rows] - lift
 
 
 def smoother(nuisances: Nuisances, fit: Regression, rows: slice) -> Smoother:

@@ -20,13 +20,14 @@ from ...estimation.planning import observed_arms
 from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study
 from ...estimation.target import Target
-from ...nuisance.fitted import Nuisances, prefit
-from ...nuisance.regression import NuisanceKey, Regression
+from ...nuisance.fitted import prefit
+from ...nuisance.regression import NuisanceKey
 from ...source import Source
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import CombinedInference, Inference
 from ..combined.estimator import combine
 from ..combined.limits import Request
+from .earlier import EarlierNuisances
 from .results import CurvePoint, CurveResults
 
 _TIMES, _TIMES_IF_FLEXIBLE = 50, 10
@@ -73,29 +74,17 @@ def _as_recorded(sample: Sample, time: float) -> float:
     return float(near.max()) if len(near) else time
 
 
-def _advanced(
-    before: Nuisances, sample: Sample, time: float, shared: dict[NuisanceKey, Regression]
-) -> Nuisances:
-    """A later time's nuisances. Its outcome models start a Newton step on from those ``before``."""
-    starts = before.coefficients()
-    now = replace(before, sample=sample, starts=starts, fitted={**shared}, horizon=time)
-    for name, start in starts.items():
-        for found in now.augmentations(name):
-            starts[name] = start + before.leverage(before.fitted[name]).newton_step(found.outcomes)
-    return now
-
-
 def _sources_by_time(study: Study, times: Array) -> Iterator[SourceEstimates]:
     """From the first time to the last, so that each carries on from the one before."""
-    original, target = study.nuisances(), study.target
-    shared = {name: fit for name, fit in original.fitted.items() if name.role != "outcome"}
-    nuisances = Nuisances(original.sample, original.spec, original.folds, original=original)
-    for time in (_as_recorded(original.sample, time) for time in times):
+    earlier = EarlierNuisances(study.nuisances())
+    target = study.target
+    for asked in times:
+        time = _as_recorded(study.design.sample, asked)
         if time >= study.design.outcome.horizon:
             yield study.sources
             continue
-        nuisances = _advanced(nuisances, risk_by(original.sample, time), time, shared)
-        target = replace_keeping_cache(target, nuisances=nuisances)
+        nuisances = earlier.at(time)
+        target = replace_keeping_cache(target, nuisances=nuisances, before_horizon=True)
         yield SourceEstimates(replace(study.design, sample=nuisances.sample), target)
 
 
@@ -117,7 +106,7 @@ def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[Source, i
     trial, answer = sources.effect(Source.TRIAL), last
     if not isinstance(last, CombinedInference):
         answer = replace(last, point=trial.point)
-    elif sources.target.nuisances.horizon < np.inf:
+    elif sources.target.before_horizon:
         gamma, r2, _ = last.limits
         bounds = BoundsEstimator(sources, "residual").at(gamma, DIFFERENCE, r2, trial)
         answer = replace(last, bounds=bounds)
@@ -128,7 +117,7 @@ def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[Source, i
 def _with_lone_arm(study: Study) -> Study:
     """Note if the cohort is all one arm, whose outcomes then give that arm a curve."""
     for arm in (0, 1):
-        rows = study.nuisances().rows(NuisanceKey("outcome", Source.COHORT, arm))
+        rows = study.nuisances().outcomes.rows(NuisanceKey("outcome", Source.COHORT, arm))
         if rows[study.design.sample.cohort].all() and not study.plan.absent:
             return study.without_arm(Source.COHORT, 1 - arm)
     return study

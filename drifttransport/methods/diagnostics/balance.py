@@ -70,7 +70,9 @@ def between_sources(target: Target) -> WeightedGroups:
     )
     offset = len(target.population.sources) == 2  # such rows stand for themselves too
     unclipped = np.where(
-        nuisances.weighted_source, after * (offset + odds) / (offset + clipped), after
+        sample.in_source(nuisances.weighting.weighted_source),
+        after * (offset + odds) / (offset + clipped),
+        after,
     )
     return WeightedGroups(sample.in_trial, cohort, sample.weights, after, unclipped)
 
@@ -140,8 +142,8 @@ def _tables(study: Study) -> tuple[list[Note], list[Any]]:
     design, sample, nuisances = study.design, study.design.sample, study.nuisances()
     names, columns = design.features["covariates"].names[1:], design.columns["covariates"][:, 1:]
     index, sources = design.frame.index[design.positions], between_sources(target := study.target)
-    score, used, own_names = nuisances.sampling_score, [SAMPLING, TRIAL_PROPENSITY], []
-    nuisances.trial_propensity(sample.trial)
+    score, used, own_names = nuisances.weighting.sampling_score, [SAMPLING, TRIAL_PROPENSITY], []
+    nuisances.weighting.trial_propensity(sample.trial)
     known = {"in_trial": sample.in_trial, "treatment": sample.treatment, "weight": sample.weights}
     scores = pd.DataFrame({**known, "sampling_score": score}, index)
     balance = dict(zip(("before", "after"), sources.differences(columns), strict=True))
@@ -160,7 +162,7 @@ def _tables(study: Study) -> tuple[list[Note], list[Any]]:
     }
     if min(sample.cell(Source.COHORT, arm).sum() for arm in (0, 1)) > 1:
         used, arms = [*used, COHORT_PROPENSITY], between_arms(target)
-        scores["cohort_propensity"] = propensity = nuisances.cohort_propensity
+        scores["cohort_propensity"] = propensity = nuisances.weighting.cohort_propensity
         balance |= zip(("arms_before", "arms_after"), arms.differences(columns), strict=True)
         if study.spec.has_own_terms(Source.COHORT):
             scores["cohort_propensity"] = np.where(sample.in_trial, np.nan, propensity)

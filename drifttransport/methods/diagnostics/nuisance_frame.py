@@ -6,7 +6,7 @@ import pandas as pd
 from ..._utils.typing import Array
 from ...estimation.requirements import with_cohort_arms
 from ...estimation.study import Study
-from ...nuisance.fitted import Nuisances, observation_weights
+from ...nuisance.fitted import Nuisances
 from ...nuisance.regression import NuisanceKey
 from ...source import ARMS, Source
 
@@ -15,17 +15,19 @@ def _own_weights(nuisances: Nuisances, source: Source) -> Array:
     """The weight of each row's own outcome, for dropout and censoring, in one source."""
     weights = np.ones(len(nuisances.sample))
     for arm in (0, 1):
-        for found in nuisances.augmentations(NuisanceKey("outcome", source, arm)):
+        for found in nuisances.observation.augmentations(NuisanceKey("outcome", source, arm)):
             weights[found.rows] = found.own_weights
-    return weights[nuisances.sample.source(source)] * observation_weights(nuisances, source)
+    return weights[nuisances.sample.source(source)] * nuisances.observation.observation_weights(
+        source
+    )
 
 
 def nuisance_frame(study: Study) -> pd.DataFrame:
     """The trial's models on every row, and the cohort's on those that it observes."""
     nuisances = study.nuisances()
     frame = pd.DataFrame(index=study.design.positions)
-    frame["sampling_score"] = nuisances.sampling_score
-    frame["trial_propensity"] = nuisances.trial_propensity()
+    frame["sampling_score"] = nuisances.weighting.sampling_score
+    frame["trial_propensity"] = nuisances.weighting.trial_propensity()
     for arm in study.plan.arms(Source.TRIAL):
         frame[f"trial_{ARMS[arm]}"] = nuisances.outcome(Source.TRIAL, arm).values
     if study.design.sample.reweighted:
@@ -36,7 +38,7 @@ def nuisance_frame(study: Study) -> pd.DataFrame:
     if (external := study.plan.borrows_controls) or study.plan.uses_gamma:
         observed = study if external else with_cohort_arms(study, "nuisance_frame")
         nuisances, rows = observed.nuisances(), observed.design.positions
-        frame["cohort_propensity"] = pd.Series(nuisances.cohort_propensity, rows)
+        frame["cohort_propensity"] = pd.Series(nuisances.weighting.cohort_propensity, rows)
         for arm in study.plan.arms(Source.COHORT):
             frame[f"cohort_{ARMS[arm]}"] = pd.Series(
                 nuisances.outcome(Source.COHORT, arm).values, rows

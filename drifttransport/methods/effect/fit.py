@@ -53,7 +53,7 @@ class EffectFit:
 
     def trial_effect(self, features: Array, frame: pd.DataFrame) -> Array:
         """Δ(x) on new rows, given as the outcome model's columns and as they came."""
-        return self.nuisances.trial_effect(features)
+        return self.nuisances.outcomes.trial_effect(features)
 
     def given_drifts(self, frame: pd.DataFrame) -> Array:
         """A column for each drift that Δ(x) itself depends on; only equation 2 has any."""

@@ -13,7 +13,7 @@ from ...data.sample import Sample
 from ...estimation.aipw import baseline
 from ...estimation.target import Target
 from ...exceptions import DataError, SolverError
-from ...nuisance.fitted import Nuisances, outcome_weights
+from ...nuisance.fitted import Nuisances
 from ...nuisance.folds import DEFAULT_FOLDS, assign_folds
 from ...source import Source
 from .pseudo_outcomes import COHORT_OUTCOMES, CensoredLoss, PseudoOutcomes
@@ -55,7 +55,7 @@ class MinimaxSettings:
 
     def censored_loss(self, nuisances: Nuisances) -> CensoredLoss | None:
         """The loss, if any of the cohort's outcomes are augmented."""
-        if not any(map(nuisances.augmentations, COHORT_OUTCOMES)):
+        if not any(map(nuisances.observation.augmentations, COHORT_OUTCOMES)):
             return None
         return CensoredLoss(nuisances, self.pseudo_outcome, self.origin, self.unit)
 
@@ -77,7 +77,7 @@ def worst_weights(
     pseudo = settings.pseudo_outcomes(nuisances)
     larger = (pseudo.interval(gamma)[0] - drift) * pseudo.gamma_coefficient >= 0
     upper = larger == (nuisances.sample.treatment[cohort] == 1)
-    odds = 1 / nuisances.cohort_propensity[cohort] - 1
+    odds = 1 / nuisances.weighting.cohort_propensity[cohort] - 1
     weights = 1 + odds * np.where(upper, gamma, 1 / gamma)
     return np.where(nuisances.sample.known[cohort], weights, np.nan)
 
@@ -96,7 +96,9 @@ class DriftFold:
     def __init__(
         self, nuisances: Nuisances, bases: Mapping[int, Array], settings: MinimaxSettings
     ) -> None:
-        weights = nuisances.folds.drift_weights(outcome_weights(nuisances, Source.COHORT))
+        weights = nuisances.folds.drift_weights(
+            nuisances.observation.outcome_weights(Source.COHORT)
+        )
         self.weights, self.bases = weights[nuisances.sample.cohort], dict(bases)
         self.rows = np.ones(len(self.weights), dtype=bool)
         self.pseudo, self.settings = settings.pseudo_outcomes(nuisances), settings

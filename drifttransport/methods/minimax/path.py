@@ -349,4 +349,4 @@ class PathRefit:
 
     def surfaces(self, rows: IntArray, features: Array, basis: Array) -> tuple[Array, Array]:
         nuisances, _, (drift,) = self._fit(rows)
-        return nuisances.trial_effect(features), self.settings.unit * (basis @ drift)
+        return nuisances.outcomes.trial_effect(features), self.settings.unit * (basis @ drift)

@@ -31,8 +31,11 @@ class PseudoOutcomes:
     ) -> "PseudoOutcomes":
         """For the cohort's ``outcome``, used as (Y - origin) / unit; a NaN adds nothing."""
         sample, cohort = nuisances.sample, nuisances.sample.cohort
-        treatment, propensity = sample.treatment[cohort], nuisances.cohort_propensity[cohort]
-        centre = nuisances.contrast(Source.TRIAL, cohort)
+        treatment, propensity = (
+            sample.treatment[cohort],
+            nuisances.weighting.cohort_propensity[cohort],
+        )
+        centre = nuisances.outcomes.contrast(Source.TRIAL, cohort)
         if kind == "augmented":
             control, treated = (
                 nuisances.outcome(Source.COHORT, arm).values[cohort] for arm in (0, 1)
@@ -86,7 +89,7 @@ class CensoredLoss:
 
     def _mixtures(self) -> Iterator[tuple[IntArray, PseudoOutcomes, Array]]:
         for name in COHORT_OUTCOMES:
-            for rows, values, masses in self._nuisances.mixtures(name):
+            for rows, values, masses in self._nuisances.observation.mixtures(name):
                 yield rows - self._first, self._at(values, rows - self._first), masses
 
     def augmented(self, term: Term, drift: Array) -> Array:

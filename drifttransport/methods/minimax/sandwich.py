@@ -8,11 +8,7 @@ from ..._utils.linalg import blocks, effective_size, gram
 from ..._utils.typing import Array, IntArray
 from ...estimation.estimate import Estimate, unit_totals
 from ...estimation.target import Target
-from ...nuisance.fitted import (
-    Nuisances,
-    add_observation_influences,
-    outcome_weights,
-)
+from ...nuisance.fitted import Nuisances
 from ...nuisance.regression import COHORT_PROPENSITY
 from ...source import Source
 from .estimator import MinimaxSettings, PathStep
@@ -64,7 +60,7 @@ def minimax_equations(
 ) -> Equations:
     """Linearise the drift's estimating equations, Σ w b (z + r sign z) = λ∇q/2, at the fit."""
     sample, cohort, unit = nuisances.sample, nuisances.sample.cohort, settings.unit
-    weights = outcome_weights(nuisances, Source.COHORT)[cohort]
+    weights = nuisances.observation.outcome_weights(Source.COHORT)[cohort]
     weights, drift = weights / weights.sum(), basis @ coefficients
     known, censored = settings.pseudo_outcomes(nuisances), settings.censored_loss(nuisances)
     middle, half = (step.gamma + 1 / step.gamma) / 2, (step.gamma - 1 / step.gamma) / 2
@@ -105,7 +101,7 @@ def minimax_equations(
             total, -derivative, cohort, basis
         )
         if censored is not None:
-            for found in nuisances.augmentations(COHORT_OUTCOMES[arm]):
+            for found in nuisances.observation.augmentations(COHORT_OUTCOMES[arm]):
                 own, function = found.rows - sample.n_trial, censored.function(score_of, drift)
                 total[found.rows] += found.influence(weights[own, None] * basis[own], function)
         if settings.pseudo_outcome == "augmented":
@@ -113,7 +109,7 @@ def minimax_equations(
             nuisances.leverage(nuisances.outcome(Source.COHORT, arm)).add_influence(
                 total, derivative, cohort, basis
             )
-    add_observation_influences(total, nuisances)
+    nuisances.observation.add_influences(total)
     derivative = weights * by_log_coefficient * (1 - 2 * treatment) / (own_arm * (1 - own_arm))
     derivative[propensity.clipped(cohort)] = 0
     nuisances.leverage(propensity.fit).add_influence(total, derivative, cohort, basis)

@@ -20,7 +20,7 @@ from ...estimation.pooling import rubin
 from ...estimation.scales import EffectScale, UndefinedRatio
 from ...estimation.study import Study
 from ...exceptions import DataError
-from ...nuisance.fitted import Nuisances, outcome_weights, pooled_sd
+from ...nuisance.fitted import Nuisances
 from ...nuisance.linear import LinearLearner
 from ...nuisance.regression import NuisanceKey
 from ...plan import POPULATIONS
@@ -52,7 +52,7 @@ def _without(study: Study, terms: Sequence[str]) -> Nuisances:
     full, design = study.nuisances().template(), study.design
     terms = _with_relatives(design, terms)
     features, learners = dict(full.sample.features), dict(full.spec.learners)
-    starts, shared = dict(full.starts or {}), {}
+    starts, shared = dict(full.starts), {}
     for role, matrix in full.sample.features.items():
         columns = design.features[role].term_columns
         positions = np.array([j for term in terms for j in columns.get(term, ())], dtype=int)
@@ -73,7 +73,7 @@ def _without(study: Study, terms: Sequence[str]) -> Nuisances:
         replace(full.sample, features=features),
         replace(full.spec, learners=learners),
     )
-    return Nuisances(sample, spec, full.folds, starts, original=study.nuisances())
+    return Nuisances.of(sample, spec, full.folds, starts, lender=study.nuisances().observation)
 
 
 def _cohort_roles(study: Study) -> list[str]:
@@ -114,12 +114,16 @@ def _strength(study: Study, reduced: Nuisances) -> Array:
     cohort's residual sum of squares, as a share of the full model's.
     """
     full, cohort = study.nuisances(), study.design.sample.cohort
-    odds = [1 / nuisances.cohort_propensity[cohort] - 1 for nuisances in (full, reduced)]
+    odds = [1 / nuisances.weighting.cohort_propensity[cohort] - 1 for nuisances in (full, reduced)]
     ratios, levels = np.maximum(odds[0] / odds[1], odds[1] / odds[0]), np.array([*LEVELS.values()])
-    weights = outcome_weights(full, Source.COHORT)[cohort]
-    with_terms, without = (weights @ n.residuals(Source.COHORT) ** 2 for n in (full, reduced))
+    weights = full.observation.outcome_weights(Source.COHORT)[cohort]
+    with_terms, without = (
+        weights @ n.outcomes.residuals(Source.COHORT) ** 2 for n in (full, reduced)
+    )
     fits = (full.outcome(Source.COHORT, arm) for arm in (0, 1))
-    squares = sum(weights @ full.squared_residuals(f.task.name, f.values)[cohort] for f in fits)
+    squares = sum(
+        weights @ full.observation.squared_residuals(f.task.name, f.values)[cohort] for f in fits
+    )
     r2 = np.clip(without - with_terms, 0, max(squares, 0)) / (squares or 1)
     return np.r_[weighted_quantile(ratios, full.sample.weights[cohort], levels), r2]
 
@@ -175,14 +179,15 @@ def _selected_arms(study: Study) -> tuple[Array, Array]:
     """
     target, nuisances, cohort = study.target, study.nuisances(), study.design.sample.cohort
     treated = (
-        study.design.sample.treatment[cohort] - nuisances.shared_propensity(Source.COHORT)[cohort]
+        study.design.sample.treatment[cohort]
+        - nuisances.weighting.shared_propensity(Source.COHORT)[cohort]
     )
     apart = treated if target.population.arm else -treated
     arms = list(study.sources.arms(Source.TRIAL))
     for arm in (0, 1):
         own, shared = (
             nuisances.outcome(Source.COHORT, arm),
-            nuisances.shared_outcome(Source.COHORT, arm),
+            nuisances.outcomes.shared_arm(Source.COHORT, arm),
         )
         gaps = apart * (own.values - shared.values)[cohort]
         none = np.zeros(len(rows := own.task.positions))
@@ -203,7 +208,7 @@ def outcome_sd(study: Study, effect: EffectScale) -> float:
     arms = study.sources.arms(Source.TRIAL)
     slope = float(np.mean([effect.link(mean.value, arm)[1] for arm, mean in enumerate(arms)]))
     return slope * float(
-        np.mean([pooled_sd(part.nuisances(), Source.TRIAL) for part in study.each])
+        np.mean([part.nuisances().observation.pooled_sd(Source.TRIAL) for part in study.each])
     )
 
 

@@ -6,7 +6,7 @@ from scipy.special import expit, logit
 from ..._utils.linalg import totals
 from ..._utils.typing import Array
 from ...estimation.scales import EffectScale
-from ...nuisance.fitted import Nuisances, outcome_weights
+from ...nuisance.fitted import Nuisances
 from ...source import Source
 
 
@@ -32,8 +32,8 @@ def between_sites(nuisances: Nuisances, effect: EffectScale) -> float | None:
     if sample.clusters is None or (not nuisances.spec.plan.has_both_arms(Source.TRIAL)):
         return None
     weights, residuals = (
-        outcome_weights(nuisances, Source.TRIAL)[trial],
-        nuisances.residuals(Source.TRIAL),
+        nuisances.observation.outcome_weights(Source.TRIAL)[trial],
+        nuisances.outcomes.residuals(Source.TRIAL),
     )
     sites, arms = sample.clusters[trial], sample.treatment[trial].astype(int)
     fitted = np.choose(arms, [nuisances.outcome(Source.TRIAL, arm).values[trial] for arm in (0, 1)])

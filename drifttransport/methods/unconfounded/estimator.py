@@ -14,7 +14,7 @@ from ...estimation.estimate import ArmMeans, unit_totals
 from ...estimation.scales import DIFFERENCE
 from ...estimation.target import Target
 from ...exceptions import DataError
-from ...nuisance.fitted import Nuisances, add_observation_influences, outcome_weights
+from ...nuisance.fitted import Nuisances
 from ...nuisance.regression import NuisanceKey, Regression, RegressionTask
 from ...source import Source
 from ..effect.fit import EffectFit
@@ -73,12 +73,12 @@ class EfficientEstimate:
 
 def _tie(nuisances: Nuisances, arm: int, drift: Array, weights: Array) -> TiedOutcome:
     sample, name = nuisances.sample, NuisanceKey("outcome", None, arm)
-    rows = nuisances.rows(name)
+    rows = nuisances.outcomes.rows(name)
     if sample.levels is None:
-        target = nuisances.outcomes(name) - np.where(sample.in_trial, 0, drift)
+        target = nuisances.observation.outcomes(name) - np.where(sample.in_trial, 0, drift)
         task = RegressionTask(name, sample.features["outcome"], target, weights, rows)
         try:
-            return TiedOutcome(((1.0, nuisances.regress(task)),))
+            return TiedOutcome(((1.0, nuisances.outcomes.regress(task)),))
         except DataError:
             if not target[rows].min() <= 0 <= np.nanmin(sample.outcome[rows]):
                 raise
@@ -96,17 +96,17 @@ def _variance(
     nuisances: Nuisances, source: Source, arm: int, mean: Array, learn: bool
 ) -> Array | float:
     """Var(Y | x) in one arm of one source."""
-    sample, task = nuisances.sample, nuisances.task(NuisanceKey("outcome", source, arm))
+    sample, task = nuisances.sample, nuisances.outcomes.task(NuisanceKey("outcome", source, arm))
     rows = nuisances.folds.training(task.rows)
     if rows.sum() < 2:
         raise DataError("An arm has too few rows to estimate its variance. Use split='none'.")
-    squares = nuisances.squared_residuals(task.name, mean)
+    squares = nuisances.observation.squared_residuals(task.name, mean)
     constant = float(np.average(squares[rows], weights=task.weights[rows]))
     constant = max(constant, 1e-12 * float(np.var(sample.outcome[sample.known])))
     if not learn:
         return constant
     if sample.levels is None:
-        fitted = nuisances.regress(replace(task, target=squares.clip(0))).values
+        fitted = nuisances.outcomes.regress(replace(task, target=squares.clip(0))).values
     else:
         fitted = (mean - sample.levels[0]) * (sample.levels[1] - mean)
     return np.maximum(fitted, _VARIANCE_FLOOR * constant)
@@ -116,18 +116,24 @@ def efficient(
     nuisances: Nuisances, drifts: Sequence[Array], ratio: VarianceRatio
 ) -> EfficientEstimate:
     """Equation 2, for the control and treated arms' drifts on every row."""
-    sample, target, sampling = nuisances.sample, Target(nuisances), nuisances.sampling_score
+    sample, target, sampling = (
+        nuisances.sample,
+        Target(nuisances),
+        nuisances.weighting.sampling_score,
+    )
     rows, weights = target.rows, target.weights[target.rows]
-    propensities = nuisances.trial_propensity(), nuisances.cohort_propensity
-    observed_weights = outcome_weights(nuisances, *Source)
+    propensities = nuisances.weighting.trial_propensity(), nuisances.weighting.cohort_propensity
+    observed_weights = nuisances.observation.outcome_weights(*Source)
     scores, outcomes, ratios, bound, gain = [], [], [], 0.0, 0.0
     for arm, drift in enumerate(drifts):
         learn = ratio == "learner"
         outcomes.append(_tie(nuisances, arm, drift, observed_weights))
         mean = outcomes[arm].values(drift)
         name = NuisanceKey("outcome", None, arm)
-        residual = nuisances.outcomes(name) - np.where(sample.in_trial, mean, mean + drift)
-        own = np.flatnonzero(nuisances.rows(name))
+        residual = nuisances.observation.outcomes(name) - np.where(
+            sample.in_trial, mean, mean + drift
+        )
+        own = np.flatnonzero(nuisances.outcomes.rows(name))
         variance = _variance(nuisances, Source.COHORT, arm, mean + drift, learn)
         if isinstance(ratio, str):
             r = _variance(nuisances, Source.TRIAL, arm, mean, learn) / variance
@@ -211,7 +217,7 @@ def estimated_drift_influence(
         for source, sign in ((Source.COHORT, 1), (Source.TRIAL, -1)):
             leverage = nuisances.leverage(nuisances.outcome(source, arm))
             leverage.add_influence(total, sign * sample.weights, everywhere, basis)
-        add_observation_influences(total, nuisances)
+        nuisances.observation.add_influences(total)
         total += (
             basis
             * (sample.weights * (arm_gap(nuisances, arm) - basis @ coefficients[arm]))[:, None]

@@ -1,0 +1,110 @@
+"""The sampling score and the propensities. None of them depends on the outcome."""
+
+from functools import partial
+
+import numpy as np
+
+from .._utils.typing import Array, Mask
+from ..source import Source
+from .folds import Folds
+from .models import Models
+from .probability import Probability, auto_limits
+from .regression import (
+    COHORT_PROPENSITY,
+    SAMPLING,
+    TRIAL_PROPENSITY,
+    NuisanceKey,
+    Regression,
+    RegressionTask,
+    regress,
+)
+
+
+class WeightingModels(Models):
+    """The chances of each source and of treatment, for every row of the sample."""
+
+    @property
+    def weighted_source(self) -> Source:
+        """The source whose chance the sampling model gives."""
+        return self.spec.plan.population.weighted_source
+
+    def rows(self, name: NuisanceKey) -> Mask:
+        if name.source is None:
+            return np.ones(len(self.sample), dtype=bool)
+        return self.sample.in_source(name.source) & ~np.isnan(self.sample.treatment)
+
+    def needs(self, name: NuisanceKey) -> bool:
+        if name.source is None:
+            return True
+        if name == TRIAL_PROPENSITY and self.sample.known_propensity is not None:
+            return False
+        return self.spec.plan.has_both_arms(name.source)
+
+    def task(self, name: NuisanceKey) -> RegressionTask:
+        sample = self.sample
+        target = sample.in_source(self.weighted_source) if name == SAMPLING else sample.treatment
+        rows = self.rows(name)
+        return RegressionTask(name, self.features(name), target, sample.weights, rows, (0, 1))
+
+    def regress(self, task: RegressionTask) -> Regression:
+        if task.name == SAMPLING and self.spec.calibrates:
+            # Calibration balances exactly only on the rows that it is fitted to.
+            return regress(task, self.spec.learner(SAMPLING), Folds())
+        return super().regress(task)
+
+    def probability(self, name: NuisanceKey) -> Probability:
+        clip = self.spec.clip
+        if name == SAMPLING and self.spec.calibrates and clip == "auto":
+            clip = 1e-12  # clipping would spoil the exact balance
+        one_sided = name == SAMPLING and self.weighted_source is Source.COHORT
+        fit = self.regression(name)
+        make = partial(Probability, fit, self.folds, self.sample.clusters, clip, one_sided)
+        return self.cached(make, name)
+
+    @property
+    def sampling_score(self) -> Array:
+        """π(x) = P(G = 1 | x)."""
+        values = self.probability(SAMPLING).values
+        return values if self.weighted_source is Source.TRIAL else 1 - values
+
+    def other_source_odds(self, source: Source) -> Array:
+        """On one source's rows, the odds of being in the other, given the covariates."""
+        chance = self.probability(SAMPLING)
+        values = chance.values[self.sample.source(source)]
+        if source is self.weighted_source:
+            return 1 / values - 1
+        _, most = auto_limits(chance.share)
+        return 1 / (1 - np.minimum(values, most)) - 1
+
+    @property
+    def cohort_propensity(self) -> Array:
+        """e₀(x) = P(A = 1 | x, G = 0)."""
+        arms = self.spec.plan.arms(Source.COHORT)
+        if len(arms) == 1:
+            return np.full(len(self.sample), float(arms[0]))
+        return self.probability(COHORT_PROPENSITY).values
+
+    def trial_propensity(self, rows: slice = slice(None)) -> Array:
+        """e₁(x) = P(A = 1 | x, G = 1): the design's where known, otherwise estimated."""
+        known = self.sample.known_propensity
+        if not self.spec.plan.has_both_arms(Source.TRIAL):
+            known = np.ones(len(self.sample))
+        if known is not None and not np.isnan(known[rows]).any():
+            return known[rows]
+        values = self.probability(TRIAL_PROPENSITY).values
+        if known is not None:
+            values = np.where(np.isnan(known), values, known)
+        return values[rows]
+
+    def own_propensity(self, source: Source) -> Array:
+        """A source's propensity, on its own rows."""
+        rows = self.sample.source(source)
+        if source is Source.TRIAL:
+            return self.trial_propensity(rows)
+        return self.cohort_propensity[rows]
+
+    def shared_propensity(self, source: Source) -> Array:
+        """A source's propensity as a function of the shared terms, so that any row has one."""
+        if self.spec.has_own_terms(source) and self.spec.plan.has_both_arms(source):
+            return self.probability(NuisanceKey("propensity", source, shared=True)).values
+        return self.trial_propensity() if source is Source.TRIAL else self.cohort_propensity
