@@ -4,11 +4,10 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import NamedTuple
 
 from ._utils.text import spelled
 
@@ -89,13 +88,6 @@ class SlowBootstrapWarning(DriftTransportWarning):
     """A bootstrap will take more than a minute."""
 
 
-class Note(NamedTuple):
-    """A remark for a summary; with a category, it is also issued as a warning."""
-
-    text: str
-    category: type[DriftTransportWarning] | None = None
-
-
 _QUIET = ContextVar("quiet", default=False)
 
 
@@ -119,10 +111,3 @@ def warn(text: str, category: type[DriftTransportWarning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(spelled(text), category, stacklevel=level)
-
-
-def announce(notes: Iterable[Note], issued: Container[Note] = ()) -> None:
-    """Issue the notes that are warnings, each once, unless ``issued`` already."""
-    for note in dict.fromkeys(notes):
-        if note.category is not None and note not in issued:
-            warn(note.text, note.category)

@@ -500,9 +500,9 @@ class DriftTransport(Model):
         limits = Limits(check_gamma(gamma), check_max_r2(max_r2), check_max_drift(max_drift))
         scale, execution = EffectScale.named(effect), Execution(n_jobs, progress)
         study = with_cohort_arms(self._study, "bounds")
-        answer, notes = fit_bounds(study, limits, scale, quantile, execution)
-        study.announce(conflict_notes([answer], 0.05) + notes)
-        return BoundsResults(self, study, answer, quantile, notes)
+        answer, findings = fit_bounds(study, limits, scale, quantile, execution)
+        study.announce(conflict_notes([answer], 0.05) + findings)
+        return BoundsResults(self, study, answer, quantile, findings)
 
     @_explains_memory
     def sensitivity(

@@ -7,7 +7,8 @@ import numpy as np
 from .._utils.linalg import take_rows
 from .._utils.text import listing
 from .._utils.typing import Array, IntArray
-from ..exceptions import AliasedColumnWarning, DataError, FormulaError, Note
+from ..exceptions import AliasedColumnWarning, DataError, FormulaError
+from ..findings.base import Finding, Note
 from ..formula.columns import within_memory
 from ..formula.frames import subset_mask
 from ..formula.parsing import Formula
@@ -116,9 +117,17 @@ def build_design(
     labels |= {option: str(name) for option, name in survey.items()}
     labels |= {f"{source}_only": code for source, code in own.items()}
     labels |= {"trials": options.trials} if options.trials else {}
-    notes = (*(arms.notes if arms else ()), *rows.notes, *response.notes, *alias_notes(features))
-    notes += (*codings, *dict.fromkeys(note for part in terms.values() for note in part.notes))
-    notes += tuple(
+    findings = (
+        *(arms.findings if arms else ()),
+        *rows.findings,
+        *response.findings,
+        *alias_notes(features),
+    )
+    findings += (
+        *codings,
+        *dict.fromkeys(note for part in terms.values() for note in part.findings),
+    )
+    findings += tuple(
         suspect_notes(scope, [*responses, *terms.values()], rows.used, positions, n_trial)
     )
     design = Design(
@@ -130,7 +139,7 @@ def build_design(
         outcome=response.outcome,
         names=Names(**labels),
         dropped=rows.dropped,
-        notes=notes,
+        findings=findings,
     )
     if horizon is not None:
         check_horizon(design)
@@ -202,7 +211,7 @@ def _check_trial_varies(names: list[str], trial: Array) -> None:
             )
 
 
-def alias_notes(features: Mapping[str, Features]) -> list[Note]:
+def alias_notes(features: Mapping[str, Features]) -> list[Finding]:
     aliased = list(dict.fromkeys(name for part in features.values() for name in part.aliased))
     text = f"Dropped as constant or collinear with earlier columns: {listing(aliased, 20)}."
     return [Note(text, AliasedColumnWarning)] if aliased else []

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from .._utils.linalg import blocks, independent_columns, take_rows_by_role, triangular_factor
 from .._utils.typing import Array, IntArray, Mask
-from ..exceptions import Note
+from ..findings.base import Finding
 from ..formula.terms import Terms
 from ..source import Source
 from .outcome import Outcome
@@ -154,7 +154,7 @@ class Design:
     outcome: Outcome
     names: Names
     dropped: Mapping[str, int]
-    notes: tuple[Note, ...]
+    findings: tuple[Finding, ...]
     sds: Mapping[str, float] | None = None
 
     def take(self, rows: IntArray) -> "Design":

@@ -12,7 +12,8 @@ import pandas as pd
 from .._utils.checks import check_integer, check_number
 from .._utils.text import listing
 from .._utils.typing import Array, Mask
-from ..exceptions import DataError, Note
+from ..exceptions import DataError
+from ..findings.base import Note
 from ..formula.columns import as_numbers
 from ..formula.frames import as_label, level_codes, mark_sources
 from ..formula.parsing import Formula
@@ -183,9 +184,13 @@ class Matching:
                 sample.strata[:n], np.tile([sample.strata[:, 0].max() + 1, n], (n, 1))
             ]
         fields["weights"] = np.r_[sample.weights[:n], (weights / weights.mean()).clip(1e-30)]
-        notes = [note for note in design.notes if "no values in the cohort" not in note.text]
+        findings = [note for note in design.findings if "no values in the cohort" not in note.text]
         if self.unused:
-            notes.append(Note(f"The formula does not use the summaries of {listing(self.unused)}."))
+            findings.append(
+                Note(f"The formula does not use the summaries of {listing(self.unused)}.")
+            )
         sample = replace(design.sample, n_trial=n, summary_size=self.moments.n, **fields)
         dropped = {**design.dropped, "cohort": 0}
-        return replace(design, sample=sample, dropped=dropped, notes=tuple(notes), sds=self.sds)
+        return replace(
+            design, sample=sample, dropped=dropped, findings=tuple(findings), sds=self.sds
+        )

@@ -10,7 +10,8 @@ import pandas as pd
 
 from .._utils.text import listing, plural
 from .._utils.typing import Array, IntArray, Mask
-from ..exceptions import DataError, DataWarning, Note
+from ..exceptions import DataError, DataWarning
+from ..findings.base import Finding, Note
 from ..formula.columns import as_numbers
 from ..formula.frames import FOREIGN_MISSING, as_label, keep_rows, level_codes, widen
 from ..formula.scope import Scope
@@ -114,14 +115,14 @@ _CODINGS = (
 )
 
 
-def coding_notes(scope: Scope, parts: Mapping[str, Iterable[Terms]], used: Mask) -> list[Note]:
+def coding_notes(scope: Scope, parts: Mapping[str, Iterable[Terms]], used: Mask) -> list[Finding]:
     """Warn of, or refuse, each column in a suspect coding. ``parts`` holds the terms by role."""
-    notes = {}
+    findings = {}
     for name, code in scope.recoded.items():
         text = (
             f"Column {name!r} has {code:.10g}, which is {FOREIGN_MISSING[code]}: read as missing."
         )
-        notes[name] = Note(text, DataWarning)
+        findings[name] = Note(text, DataWarning)
     for role, found in parts.items():
         factors = {factor.name: factor for part in found for factor in part.factors}
         for factor, coding in itertools.product(factors.values(), _CODINGS):
@@ -137,13 +138,13 @@ def coding_notes(scope: Scope, parts: Mapping[str, Iterable[Terms]], used: Mask)
                     text = coding.text.format(name=name, code=factor.name, found=listing(values))
                     if coding.category is DataError:
                         raise DataError(text)
-                    notes[name] = Note(text, coding.category)
-    return list(notes.values())
+                    findings[name] = Note(text, coding.category)
+    return list(findings.values())
 
 
 def suspect_notes(
     scope: Scope, parts: Iterable[Terms], used: Mask, positions: IntArray, n_trial: int
-) -> list[Note]:
+) -> list[Finding]:
     """Warnings about the columns that the outcome and the covariates read."""
     factors = [factor for part in parts for factor in part.factors]
     rng = np.random.default_rng(0)

@@ -8,7 +8,8 @@ import numpy as np
 from .._utils.checks import check_choice, check_number
 from .._utils.text import listing, plural
 from .._utils.typing import Array, IntArray, Mask
-from ..exceptions import DataError, DataWarning, Note
+from ..exceptions import DataError, DataWarning
+from ..findings.base import Finding, Note
 from ..formula.columns import as_numbers
 from ..formula.scope import Scope
 from ..formula.terms import Terms
@@ -29,7 +30,7 @@ class Response:
     outcome: Outcome
     values: Array
     follow_up: Array | None = None
-    notes: tuple[Note, ...] = ()
+    findings: tuple[Finding, ...] = ()
     ending: IntArray | None = None
     suspect: tuple[str, Mask] | None = None
 
@@ -83,7 +84,9 @@ def read_outcome(terms: Terms, scope: Scope, rows: Mask, order: IntArray) -> Res
     return Response(Outcome(kind=kind, term=terms.label, floor=low, ceiling=high), values)
 
 
-def _unpaired(time: Terms, event: Terms, horizon: Horizon, scope: Scope) -> tuple[str, list[Note]]:
+def _unpaired(
+    time: Terms, event: Terms, horizon: Horizon, scope: Scope
+) -> tuple[str, list[Finding]]:
     """Look over the whole frame for times or events that are missing because of the outcome.
 
     Gives what to say if no censored row is left, and any warning otherwise.
@@ -105,7 +108,7 @@ def _unpaired(time: Terms, event: Terms, horizon: Horizon, scope: Scope) -> tupl
         "was last seen."
     )
     related = max(shares) > 2 * min(shares) and fisher_exact(table)[1] < 0.001
-    notes = [Note(text, DataWarning)] if related else []
+    findings: list[Finding] = [Note(text, DataWarning)] if related else []
     if not table[0][0]:
         count = int((blank & ~untimed).sum())
         text = bool(count) * (
@@ -113,7 +116,7 @@ def _unpaired(time: Terms, event: Terms, horizon: Horizon, scope: Scope) -> tupl
             "blank means censored, put that in the column before building the model; if not, "
             "remove those rows."
         )
-    return text, notes
+    return text, findings
 
 
 def read_survival(
@@ -124,14 +127,14 @@ def read_survival(
     events = horizon.read_events(event.label, flags)[order]
     values, follow_up, ending = horizon.cut(times, events)
     outcome = horizon.outcome(time.label, event.label)
-    gaps, notes = _unpaired(time, event, horizon, scope)
+    gaps, findings = _unpaired(time, event, horizon, scope)
     if len(others := flags.iloc[order[events == COMPETING]].value_counts().loc[lambda n: n > 0]):
         counts = ", ".join(
             f"{listing([code])} in {plural(count, 'row')}" for code, count in others.items()
         )
-        notes.append(Note(f"As competing events, at any time, {event.label!r} has {counts}."))
+        findings.append(Note(f"As competing events, at any time, {event.label!r} has {counts}."))
     suspect = (gaps, (events == 0) & ~np.isnan(times)) if gaps else None
-    return Response(outcome, values, follow_up, tuple(notes), ending, suspect)
+    return Response(outcome, values, follow_up, tuple(findings), ending, suspect)
 
 
 def read_response(

@@ -11,7 +11,8 @@ import pandas as pd
 from .._utils.checks import check_number
 from .._utils.text import listing, plural
 from .._utils.typing import Array, IntArray, Mask
-from ..exceptions import DataError, FormulaError, Note
+from ..exceptions import DataError, FormulaError
+from ..findings.base import Finding, Note
 from ..formula.columns import as_indicator, as_numbers, check_labels, equals
 from ..formula.frames import keep_rows
 from ..formula.parsing import Formula
@@ -257,7 +258,7 @@ class TreatmentArms:
     values: Array
     others: Mask
     labels: dict[str, str]
-    notes: tuple[Note, ...]
+    findings: tuple[Finding, ...]
 
 
 def read_treatment(

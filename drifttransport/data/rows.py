@@ -8,7 +8,8 @@ import numpy as np
 
 from .._utils.text import listing, plural
 from .._utils.typing import Array, Mask
-from ..exceptions import DataError, DataWarning, Note
+from ..exceptions import DataError, DataWarning
+from ..findings.base import Finding, Note
 from ..formula.scope import Scope
 
 _WITHOUT = {"weights": "weigh the same", "groups": "are independent", "strata": "are one stratum"}
@@ -21,7 +22,7 @@ class RowSelection:
     used: Mask
     in_trial: Mask
     dropped: dict[str, int]
-    notes: tuple[Note, ...]
+    findings: tuple[Finding, ...]
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def by_source(rows: Mapping[str, Mask]) -> str:
     return ", ".join(f"{label} {int(mask.sum()):,}" for label, mask in rows.items() if mask.any())
 
 
-def heavy_loss(source: str, lost: int, total: int, columns: Sequence[Any] = ()) -> list[Note]:
+def heavy_loss(source: str, lost: int, total: int, columns: Sequence[Any] = ()) -> list[Finding]:
     """A warning if over a tenth of a source's ``total`` rows are ``lost`` for those columns."""
     if 10 * lost <= total:
         return []
@@ -89,7 +90,7 @@ def choose_rows(
                 )
             gaps[name] |= absent & rows
         partial[name] = absent & cohort & (response and not absent[cohort].all())
-    notes = []
+    findings: list[Finding] = []
     for option, name in needs.survey.items():
         absent = ~scope.observed([name]) & (trial | cohort)
         if absent[trial | cohort].all():
@@ -98,7 +99,7 @@ def choose_rows(
             if absent[rows].all():
                 absent &= ~rows
                 text = f"{name!r} has no values in the {label}, so its rows {_WITHOUT[option]}."
-                notes.append(Note(text))
+                findings.append(Note(text))
         gaps[name] = gaps.get(name, False) | absent
     if missing == "raise":
         _refuse_gaps(scope, {name: gap | partial.get(name, False) for name, gap in gaps.items()})
@@ -122,16 +123,16 @@ def choose_rows(
         if lost.any():
             shown = by_source({label: lost & rows for label, rows in groups.items()})
             count = plural(int(lost.sum()), "row")
-            notes.append(Note(f"Dropped {count} with {reason}: {shown}.{more}"))
+            findings.append(Note(f"Dropped {count} with {reason}: {shown}.{more}"))
     dropped = {"unknown source": int(gaps[needs.source].sum())}
     for label, code in (("trial", 1), ("cohort", 0)):
         rows = groups[label]
         if not (used & rows).any():
-            raise DataError(f"No {label} row is left. {' '.join(note.text for note in notes)}")
+            raise DataError(f"No {label} row is left. {' '.join(note.text for note in findings)}")
         dropped[label] = int(((source == code) & ~used).sum())
         lacking = [name for name, gap in gaps.items() if (gap & rows).any()]
-        notes += heavy_loss(label, int((incomplete & rows).sum()), int(rows.sum()), lacking)
-    return RowSelection(used, trial[used], dropped, tuple(notes))
+        findings += heavy_loss(label, int((incomplete & rows).sum()), int(rows.sum()), lacking)
+    return RowSelection(used, trial[used], dropped, tuple(findings))
 
 
 def _refuse_gaps(scope: Scope, gaps: dict[Any, Mask]) -> None:

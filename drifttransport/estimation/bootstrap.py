@@ -17,11 +17,11 @@ from ..exceptions import (
     BootstrapError,
     BootstrapWarning,
     DataError,
-    Note,
     SlowBootstrapWarning,
     SolverError,
     warn,
 )
+from ..findings.base import Finding, Note
 from ..source import Source
 
 Statistic = Callable[[IntArray], Array]
@@ -132,7 +132,7 @@ class Draws:
         return len(self.values) + self.n_failed
 
     @property
-    def notes(self) -> list[Note]:
+    def findings(self) -> list[Finding]:
         if not self.failures:
             return []
         text = f"{self.failure_report} The errors use the other draws, and may be too small."

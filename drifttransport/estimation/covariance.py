@@ -10,7 +10,7 @@ from .._utils.checks import check_choice
 from .._utils.parallel import Execution
 from .._utils.typing import Array, IntArray
 from ..data.basis import Scaling
-from ..exceptions import announce
+from ..findings.base import announce
 from ..nuisance.fitted import Nuisances
 from ..source import Source
 from .bootstrap import Draws, Statistic, bootstrap, check_n_boot
@@ -75,7 +75,7 @@ class Resampling:
     def draws(self) -> Draws:
         sample, holdout = self.nuisances.sample, self.nuisances.folds.holdout_labels
         draws = bootstrap(self.statistic, sample, self.n_boot, self.seed, self.execution, holdout)
-        announce(draws.notes)
+        announce(draws.findings)
         return draws
 
 

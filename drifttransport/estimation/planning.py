@@ -8,7 +8,8 @@ from .._utils.text import plural
 from ..data.design import Design
 from ..data.rows import heavy_loss
 from ..data.sample import Sample
-from ..exceptions import DataError, Note
+from ..exceptions import DataError
+from ..findings.base import Note
 from ..plan import (
     COVARIATES_ONLY,
     EXTERNAL_CONTROLS,
@@ -70,7 +71,7 @@ def _for_one_arm(design: Design, population: Population, arm: int) -> Design:
         f"The trial's estimates miss how the cohort_only= terms set {population.label} apart, "
         "so that counts as drift, in the arms' means too."
     )
-    return replace(design, notes=(*design.notes, note))
+    return replace(design, findings=(*design.findings, note))
 
 
 def drop_unobserved(
@@ -99,6 +100,6 @@ def drop_unobserved(
         text += " fit_known_drift() keeps them." * (population.arm is None)
     if design.outcome.name in lacking:
         text += " missing='weight' keeps those that lack only the outcome."
-    notes = Note(text), *heavy_loss("cohort", lost, len(sample) - sample.n_trial, lacking)
+    findings = Note(text), *heavy_loss("cohort", lost, len(sample) - sample.n_trial, lacking)
     dropped = {**design.dropped, "cohort": design.dropped["cohort"] + lost}
-    return replace(design.take(rows), dropped=dropped, notes=design.notes + notes)
+    return replace(design.take(rows), dropped=dropped, findings=design.findings + findings)

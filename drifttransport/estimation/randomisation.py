@@ -7,7 +7,8 @@ from scipy.special import logit
 
 from .._utils.linalg import totals
 from .._utils.typing import Array, IntArray
-from ..exceptions import CalibrationWarning, Note
+from ..exceptions import CalibrationWarning
+from ..findings.base import Note
 from ..nuisance.linear import logistic
 from .estimate import upper_tail
 from .study import Study
@@ -53,7 +54,8 @@ def with_checked_propensity(study: Study) -> Study:
         f"{stated:.3g}, and {seen:.1%} of them are treated. {action} Check its values and "
         "treated=; for dropout in one arm, pass missing='weight'."
     )
-    notes = (*design.notes, Note(text, CalibrationWarning))
+    findings = (*design.findings, Note(text, CalibrationWarning))
     return replace(
-        study, design=replace(design, sample=replace(sample, known_propensity=used), notes=notes)
+        study,
+        design=replace(design, sample=replace(sample, known_propensity=used), findings=findings),
     )

@@ -27,7 +27,8 @@ from ..data.roles import (
     own_terms,
     read_source,
 )
-from ..exceptions import DataError, Note, announce
+from ..exceptions import DataError
+from ..findings.base import Note, announce
 from ..formula.frames import subset_mask
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
@@ -198,15 +199,18 @@ def set_up(
         studies, counts = _imputed(build, scope, needed, options, seed)
     else:
         raise ValueError("Several frames are imputed already. Leave out missing='impute'.")
-    notes = studies[0].design.notes
+    findings = studies[0].design.findings
     if len(studies) > 1:
         shown = "; ".join(f"{name!r} ({count})" for name, count in counts.items()) or "none"
         text = f"Values imputed: {shown}. Checks of the models describe the first imputation."
         repeat = " Set random_state to repeat them." * (
             missing == "impute" and options.random_state is None
         )
-        notes += (Note(text + repeat),)
-    announce(notes)
+        findings += (Note(text + repeat),)
+    announce(findings)
     return Study.pooling(
-        [replace(s, design=replace(s.design, notes=notes), announced=notes) for s in studies]
+        [
+            replace(s, design=replace(s.design, findings=findings), announced=findings)
+            for s in studies
+        ]
     )

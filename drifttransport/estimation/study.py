@@ -12,7 +12,8 @@ from ..data.arrays import ArrayNames
 from ..data.basis import DriftBasis
 from ..data.design import Design
 from ..data.sieve import Sieve
-from ..exceptions import DataError, Note, announce
+from ..exceptions import DataError
+from ..findings.base import Finding, announce
 from ..nuisance.fitted import Nuisances
 from ..nuisance.folds import DEFAULT_FOLDS, Folds
 from ..nuisance.models import NuisanceSpec
@@ -45,7 +46,7 @@ class Study(Cached):
     seed: int
     seeded: bool
     array_names: ArrayNames | None
-    announced: tuple[Note, ...] = ()
+    announced: tuple[Finding, ...] = ()
     imputations: tuple["Study", ...] = ()
 
     def __post_init__(self) -> None:
@@ -120,9 +121,9 @@ class Study(Cached):
     def take(self, rows: IntArray) -> "Study":
         return self.mapped(lambda part: replace(part, design=part.design.take(rows)))
 
-    def announce(self, notes: Iterable[Note]) -> None:
+    def announce(self, findings: Iterable[Finding]) -> None:
         """Issue a method's warnings, and any about these rows that are new."""
-        announce([*self.design.notes, *notes], self.announced)
+        announce([*self.design.findings, *findings], self.announced)
 
 
 def missing_information(study: Study) -> dict[Source, float]:

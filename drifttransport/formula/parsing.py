@@ -11,7 +11,8 @@ import patsy
 from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
-from ..exceptions import FormulaError, FormulaWarning, Note
+from ..exceptions import FormulaError, FormulaWarning
+from ..findings.base import Finding, Note
 from .columns import MAX_COLUMNS
 from .dialect import CLUSTERS, POWERS
 
@@ -170,7 +171,7 @@ def _check_r_habits(code: str) -> None:
         )
 
 
-def suspect_operators(part: Part, categorical: Collection[str]) -> list[Note]:
+def suspect_operators(part: Part, categorical: Collection[str]) -> list[Finding]:
     divides = isinstance(part, str) and "/" in part
     return ratio_notes(parse_formula(part), categorical) if divides else []
 
@@ -252,7 +253,7 @@ def _factor_names(node: Any) -> set[str]:
     return {factor.name() for term in _terms(node) for factor in term.factors}
 
 
-def ratio_notes(tree: Any, categorical: Collection[str]) -> list[Note]:
+def ratio_notes(tree: Any, categorical: Collection[str]) -> list[Finding]:
     """Warn of ``a / b`` between numbers: nesting is for factors."""
     return [
         Note(

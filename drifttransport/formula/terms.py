@@ -129,7 +129,7 @@ class Terms:
             values[factor.name] = _encode(factor, value, levels)
         self._seen = self._labels(data)
         self.categorical = [name for name, levels in self._levels.items() if levels is not None]
-        self.notes = suspect_operators(self.part, self.categorical)
+        self.findings = suspect_operators(self.part, self.categorical)
         info = self._checked_design_info(values, data)
         self.names: list[str] = list(info.column_names)
         self.slices: dict[str, slice] = dict(info.term_name_slices)

@@ -61,15 +61,17 @@ class Comparison(Summary):
         tables = [
             Table(lines, [Verbatim(self._label), "estimate", "std err", *interval_header(alpha)])
         ]
-        notes = []
+        findings = []
         if paths:
             tables.insert(0, paper_table(frame, digits))
-            notes.append("Baseline and minimax estimates have their standard error in brackets.")
+            findings.append("Baseline and minimax estimates have their standard error in brackets.")
         if (frame["estimator"] == MINIMAX).any():
-            notes.append("Minimax errors show sampling variation, not the distance to the effect.")
+            findings.append(
+                "Minimax errors show sampling variation, not the distance to the effect."
+            )
         if any(result.effect != "difference" for result in results.values()):
-            notes.append("A ratio's standard error and δ are on the log scale.")
-        super().__init__(tables, notes, warnings)
+            findings.append("A ratio's standard error and δ are on the log scale.")
+        super().__init__(tables, findings, warnings)
 
     def summary(self) -> "Comparison":
         """Itself, so that it can stand wherever a result does."""

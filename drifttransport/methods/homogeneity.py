@@ -13,14 +13,15 @@ from .._utils.checks import check_alpha
 from .._utils.linalg import totals
 from .._utils.text import number
 from .._utils.typing import Array, IntArray
+from ..checks.models import nuisance_warnings
 from ..data.design import whiten
 from ..estimation.aipw import signed_inverse
 from ..estimation.estimate import upper_tail
-from ..estimation.nuisance_warnings import nuisance_warnings
 from ..estimation.pooling import barnard_rubin, between_share, between_variance, rubin
 from ..estimation.study import Study
 from ..estimation.target import Target
-from ..exceptions import DataError, Note
+from ..exceptions import DataError
+from ..findings.base import Note
 from ..nuisance.fitted import Nuisances
 from ..nuisance.regression import COHORT_MODELS, TRIAL_MODELS
 from ..report.results import BaseResults, assemble, heading
@@ -95,7 +96,7 @@ class HomogeneityResults(BaseResults):
                 [row], ["Test", "n", "Retained n", "Trimmed", "theta", "SE", "p-value", "Reject"]
             ),
         ]
-        notes = [
+        findings = [
             Note(
                 f"Reject is at the {100 * alpha:g}% level. It can mean drift, confounding or both."
             ),
@@ -106,8 +107,8 @@ class HomogeneityResults(BaseResults):
             ),
         ]
         if not study.seeded:
-            notes.append(Note("The folds are random: set random_state to repeat this p-value."))
-        return assemble(f"The {self._headline()}.", tables, [*notes, *self._notes])
+            findings.append(Note("The folds are random: set random_state to repeat this p-value."))
+        return assemble(f"The {self._headline()}.", tables, [*findings, *self._findings])
 
 
 def _signals(nuisances: Nuisances) -> tuple[Array, Array, Array, Array]:
@@ -251,11 +252,11 @@ def homogeneity(model: Any, study: Study, method: str, trim: float) -> Homogenei
     tests = [_test(part, method, trim) for part in study.each]
     found = _pooled_test(np.array(tests), method) if study.imputations else tests[0]
     statistic, pvalue, df, theta, se, n, kept = map(float, found)
-    notes = nuisance_warnings(
+    findings = nuisance_warnings(
         study, study.out_of_sample, TRIAL_MODELS + COHORT_MODELS, everywhere=True
     )
-    study.announce(notes)
+    study.announce(findings)
     counts = int(n), int(kept), int(n - kept)
     return HomogeneityResults(
-        model, study, notes, method, trim, statistic, pvalue, int(df), theta, se, *counts
+        model, study, findings, method, trim, statistic, pvalue, int(df), theta, se, *counts
     )

@@ -8,13 +8,13 @@ import pandas as pd
 from .._utils.parallel import Execution
 from .._utils.text import interval_header, number
 from .._utils.typing import Array, IntArray
+from ..checks.models import few_df, nuisance_warnings, range_notes
 from ..data.drifts import Drift, FunctionDrift, known_drift
 from ..estimation.covariance import Covariance
 from ..estimation.estimate import PointEstimate
-from ..estimation.nuisance_warnings import few_df, nuisance_warnings, range_notes
 from ..estimation.scales import EffectScale
 from ..estimation.study import Study, trial_nuisances
-from ..exceptions import Note
+from ..findings.base import Finding
 from ..nuisance.fitted import Nuisances, prefit
 from ..report.estimates import (
     ARM_MEANS,
@@ -22,8 +22,8 @@ from ..report.estimates import (
     TRIAL_ONLY,
     Row,
     answer_line,
+    estimate_and_interval,
     estimate_table,
-    finding,
     no_drift,
     point_row,
 )
@@ -52,9 +52,9 @@ class KnownDriftResults(EffectResults):
         fit: EffectFit,
         baseline: PointEstimate,
         arms: list[PointEstimate] | None,
-        notes: list[Note],
+        findings: list[Finding],
     ) -> None:
-        super().__init__(model, fit, notes)
+        super().__init__(model, fit, findings)
         self._baseline, self._arms = baseline, arms
         self.baseline = float(self._effect.back_transform(baseline.value))
         self.baseline_se, self.arms = baseline.se, None
@@ -66,7 +66,7 @@ class KnownDriftResults(EffectResults):
         return [*given, point_row(TRIAL_ONLY, self._baseline, self._effect, alpha)]
 
     def _headline(self) -> str:
-        return finding(self._frame(0.05), 0.05, 4)
+        return estimate_and_interval(self._frame(0.05), 0.05, 4)
 
     def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
         """Summarise with 1 - ``alpha`` intervals and ``digits`` decimals, as in statsmodels."""
@@ -82,7 +82,7 @@ class KnownDriftResults(EffectResults):
         if arms is None:
             given = self.drift_params[self.drift_params != 0].to_frame("coef")
             tables += frame_table("Drift (given)", given, digits)
-            belief, notes = "if the drift is as given", []
+            belief, findings = "if the drift is as given", []
         else:
             rows = [
                 [name.capitalize(), *(number(v, digits) for v in (*arm[:2], *arm.interval(alpha)))]
@@ -100,9 +100,9 @@ class KnownDriftResults(EffectResults):
                 )
             )
             belief = no_drift(study, self._effect)
-            notes = [ARM_MEANS] * (study.plan.population.includes(Source.COHORT))
+            findings = [ARM_MEANS] * (study.plan.population.includes(Source.COHORT))
         line = answer_line(study, self._effect, frame, alpha, digits, belief)
-        return assemble(line, tables, [*notes, *self._notes])
+        return assemble(line, tables, [*findings, *self._findings])
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,15 +141,15 @@ def fit_known_drift(
         )
     prefit(nuisances, trial_nuisances(study.plan), execution)
     arms = sources.arms(Source.TRIAL)
-    notes = nuisance_warnings(study, nuisances, trial_nuisances(study.plan))
+    findings = nuisance_warnings(study, nuisances, trial_nuisances(study.plan))
     baseline = sources.effect(Source.TRIAL, effect).point
     fit = pool_fits(
         study, [_fit(s, d, drifts, effect) for s, d in zip(study.each, each, strict=True)]
     )
     if not drifts:  # a ratio is that of the pooled arms, as in every other method
         fit = replace(fit, value=baseline.value, errors=Covariance.of_measure(baseline))
-    notes += few_df(design, TRIAL_ONLY, baseline)
-    notes += range_notes(design, effect, "The estimate", [fit.value])
-    study.announce(notes)
+    findings += few_df(design, TRIAL_ONLY, baseline)
+    findings += range_notes(design, effect, "The estimate", [fit.value])
+    study.announce(findings)
     means = None if drifts else [arm.point for arm in arms]  # a drift is not shared out by arm
-    return KnownDriftResults(model, fit, baseline, means, notes)
+    return KnownDriftResults(model, fit, baseline, means, findings)

@@ -11,7 +11,7 @@ from ..data.outcome import OutcomeKind
 from ..estimation.estimate import PointEstimate
 from ..estimation.scales import EffectScale
 from ..estimation.study import Study
-from ..exceptions import Note
+from ..findings.base import Note
 from ..source import Source
 from .summary import Table
 
@@ -122,7 +122,7 @@ def estimate_table(
     return Table(estimate_cells(frame, digits), estimate_header(study, effect, alpha))
 
 
-def finding(frame: pd.DataFrame, alpha: float, digits: int) -> str:
+def estimate_and_interval(frame: pd.DataFrame, alpha: float, digits: int) -> str:
     """A tidy frame's first row, which is the one to report, as an estimate and its interval."""
     row = next(frame.itertuples())
     low, high = number(row.ci_lower, digits), number(row.ci_upper, digits)
@@ -143,7 +143,7 @@ def answer_line(
     digits: int,
     condition: str,
 ) -> str:
-    return f"{estimand(study, effect)}: {finding(frame, alpha, digits)}, {condition}."
+    return f"{estimand(study, effect)}: {estimate_and_interval(frame, alpha, digits)}, {condition}."
 
 
 def verdict(lower: float, upper: float) -> str:

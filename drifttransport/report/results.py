@@ -1,4 +1,4 @@
-"""What every result has: its model and notes, and the heading of its summary."""
+"""What every result has: its model and findings, and the heading of its summary."""
 
 import sys
 from abc import ABC, abstractmethod
@@ -16,7 +16,8 @@ from ..estimation.covariance import BOOTSTRAP, NONE, Covariance
 from ..estimation.estimate import survey_counts
 from ..estimation.scales import DIFFERENCE
 from ..estimation.study import Study, missing_information
-from ..exceptions import Note, quietly
+from ..exceptions import quietly
+from ..findings.base import Finding, merged
 from ..nuisance.fitted import Nuisances
 from ..source import Source
 from .estimates import (
@@ -44,10 +45,10 @@ class BaseResults(ABC):
 
     _model: Any
     _study: Study
-    _notes: list[Note]
+    _findings: list[Finding]
 
     def __post_init__(self) -> None:
-        self._notes = [*self._study.design.notes, *self._notes]
+        self._findings = [*self._study.design.findings, *self._findings]
 
     @property
     def model(self) -> Any:
@@ -229,10 +230,9 @@ def frame_table(title: str, frame: pd.DataFrame, digits: int) -> list[Table]:
     )
 
 
-def assemble(answer: str, tables: Sequence[Table], notes: Iterable[Note]) -> Summary:
-    """A summary that opens with ``answer``, and has its warnings before its other notes."""
-    notes = list(notes)
-    plain, warnings = (
-        [n.text for n in notes if bool(n.category) == kind] for kind in (False, True)
-    )
-    return Summary(tables, plain, warnings, answer)
+def assemble(answer: str, tables: Sequence[Table], findings: Iterable[Finding]) -> Summary:
+    """A summary that opens with ``answer``, and has its warnings before its notes."""
+    findings = merged(findings)
+    notes = [finding.text for finding in findings if finding.category is None]
+    warnings = [finding.text for finding in findings if finding.category is not None]
+    return Summary(tables, notes, warnings, answer)

@@ -25,7 +25,7 @@ def in_frame_order(design, values):
 
 
 def notes(design):
-    return " ".join(note.text for note in design.notes)
+    return " ".join(note.text for note in design.findings)
 
 
 @pytest.fixture
@@ -153,7 +153,7 @@ def test_two_arms_of_three(data):
     found, counts = model._study.design, data["in_trial"][arm == "other"].value_counts()
     assert (found.dropped["trial"], found.dropped["cohort"]) == (counts[1], counts[0])
     assert f"trial {counts[1]}, cohort {counts[0]}. The population is now" in notes(found)
-    assert all(note.category is None for note in found.notes)
+    assert all(note.category is None for note in found.findings)
     in_trial_only = three[(arm != "other") | (data["in_trial"] == 1)]
     assert "population" not in notes(design(in_trial_only, treated="drug", control="placebo"))
     for options, message in (

@@ -14,7 +14,7 @@ N = 600
 
 
 def alarms(data, formula="y ~ treat | x", **options):
-    notes = build(data, formula, **options)._study.design.notes
+    notes = build(data, formula, **options)._study.design.findings
     return [note.text for note in notes if note.category is dt.DataWarning]
 
 

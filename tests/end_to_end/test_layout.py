@@ -19,9 +19,17 @@ LAYERS = [
         "data",
         "nuisance",
         "estimation",
+        "checks",
         "report",
     ),
-    *("methods.bounds", "methods.effect", "methods.sensitivity", "methods.combined", "methods"),
+    *(
+        "methods.opening",
+        "methods.bounds",
+        "methods.effect",
+        "methods.sensitivity",
+        "methods.combined",
+        "methods",
+    ),
     *("construction", "model", "datasets", "simulation", "__init__", "example"),
 ]
 

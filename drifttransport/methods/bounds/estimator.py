@@ -17,15 +17,15 @@ from ..._utils.checks import check_choice
 from ..._utils.linalg import in_order, quantile_position, select_rows
 from ..._utils.parallel import Execution
 from ..._utils.typing import Array, IntArray, Mask
+from ...checks.models import few_df, nuisance_warnings, range_notes
 from ...data.design import whiten
 from ...estimation.aipw import SourceEstimates, add_residual_influence, arm_score
 from ...estimation.estimate import ArmMeans, Estimate
-from ...estimation.nuisance_warnings import few_df, nuisance_warnings, range_notes
 from ...estimation.pooling import pool
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
 from ...estimation.target import Target
-from ...exceptions import Note
+from ...findings.base import Finding
 from ...nuisance.augmentation import OutcomeFunction
 from ...nuisance.fitted import Nuisances, prefit
 from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS, NuisanceKey, Regression, regress
@@ -390,18 +390,18 @@ class BoundsEstimator(Cached):
         return CombinedInference(bounds_at(limits.gamma), effect, limits.max_drift, bounds_at)
 
 
-def precision_notes(study: Study, bounds: Bounds) -> list[Note]:
+def precision_notes(study: Study, bounds: Bounds) -> list[Finding]:
     pairs = (TRIAL_ONLY, bounds.trial), (COHORT_ONLY, bounds.cohort)
     return [note for pair in pairs for note in few_df(study.design, *pair)]
 
 
 def fit_bounds(
     study: Study, limits: Limits, effect: EffectScale, quantile: str, execution: Execution
-) -> tuple[CombinedInference, list[Note]]:
-    """What can be said under the ``limits``, and the notes on the fits behind it."""
+) -> tuple[CombinedInference, list[Finding]]:
+    """What can be said under the ``limits``, and the findings on the fits behind it."""
     prefit(study.nuisances(), TRIAL_MODELS + COHORT_MODELS, execution)
     answer = BoundsEstimator.of(study.sources, quantile).infer(limits, effect)
-    notes = nuisance_warnings(study, study.nuisances(), TRIAL_MODELS + COHORT_MODELS)
-    notes += precision_notes(study, answer.bounds)
-    notes += range_notes(study.design, effect, "A bound", answer.bounds.limits(limits.max_drift))
-    return answer, notes
+    findings = nuisance_warnings(study, study.nuisances(), TRIAL_MODELS + COHORT_MODELS)
+    findings += precision_notes(study, answer.bounds)
+    findings += range_notes(study.design, effect, "A bound", answer.bounds.limits(limits.max_drift))
+    return answer, findings

@@ -19,7 +19,8 @@ from ...estimation.estimate import (
     upper_tail,
 )
 from ...estimation.scales import EffectScale, UndefinedRatio
-from ...exceptions import ConflictWarning, Note, RefutedWarning
+from ...exceptions import ConflictWarning, RefutedWarning
+from ...findings.base import Finding, Note
 from ...report.estimates import (
     ANCHORED,
     COMBINED,
@@ -394,19 +395,20 @@ def refutation(answer: CombinedInference, alpha: float) -> str:
     )
 
 
-def conflict_notes(answers: Sequence[Inference], alpha: float) -> list[Note]:
+def conflict_notes(answers: Sequence[Inference], alpha: float) -> list[Finding]:
     """Warn of each (Γ, δ) that the data refute, or disagree with at the 5% level."""
     refuted = [answer for answer in answers if answer.refuted(alpha)]
     doubtful = [a for a in answers if a not in refuted and a.conflict_pvalue < CONFLICT_LEVEL]
-    notes, remedy = [], "Allow more confounding or more drift."
+    findings: list[Finding] = []
+    remedy = "Allow more confounding or more drift."
     if refuted:
         text = (
             f"The data refute {_assumed(refuted)} at the {100 * alpha:g}% level: no effect agrees "
             f"with both sources, so there is no interval. {remedy}"
         )
-        notes.append(Note(text, RefutedWarning))
+        findings.append(Note(text, RefutedWarning))
     if doubtful:
         pvalues = ", ".join(f"{answer.conflict_pvalue:.2g}" for answer in doubtful)
         text = f"The sources conflict under {_assumed(doubtful)} (p = {pvalues}). {remedy}"
-        notes.append(Note(text, ConflictWarning))
-    return notes
+        findings.append(Note(text, ConflictWarning))
+    return findings

@@ -8,8 +8,9 @@ import pandas as pd
 from ..._utils.checks import check_alpha
 from ..._utils.text import limit, number, probability
 from ...estimation.study import Study
-from ...exceptions import Note, RefutedWarning, announce
-from ...report.estimates import ARM_MEANS, Row, answer_line, estimate_table, finding
+from ...exceptions import RefutedWarning
+from ...findings.base import Finding, Note, announce
+from ...report.estimates import ARM_MEANS, Row, answer_line, estimate_and_interval, estimate_table
 from ...report.results import HeaderItem, Results, assemble, heading
 from ...report.summary import Summary, Table
 from ...source import ARMS, Source
@@ -79,9 +80,14 @@ class BoundsResults(Results):
     """
 
     def __init__(
-        self, model: Any, study: Study, answer: CombinedInference, quantile: str, notes: list[Note]
+        self,
+        model: Any,
+        study: Study,
+        answer: CombinedInference,
+        quantile: str,
+        findings: list[Finding],
     ) -> None:
-        super().__init__(model, study, notes)
+        super().__init__(model, study, findings)
         bounds, back_transform = answer.bounds, answer.effect.back_transform
         self._quantile, self._answer, self._effect = quantile, answer, answer.effect
         self.gamma, self.max_r2, self.max_drift = answer.limits
@@ -118,8 +124,8 @@ class BoundsResults(Results):
         tuple of float
             Two NaN, with a `RefutedWarning`, if the data refute (Γ, δ) at this level.
         """
-        notes = conflict_notes([self._answer], check_alpha(alpha))
-        announce(note for note in notes if note.category is RefutedWarning)
+        findings = conflict_notes([self._answer], check_alpha(alpha))
+        announce(note for note in findings if note.category is RefutedWarning)
         return self._answer.interval(alpha)
 
     def _rows(self, alpha: float) -> list[Row]:
@@ -128,7 +134,7 @@ class BoundsResults(Results):
     def _headline(self) -> str:
         if self.refuted:
             return refutation(self._answer, 0.05)
-        return f"{finding(self._frame(0.05), 0.05, 4)}, {condition(self._study, self._answer)}"
+        return f"{estimate_and_interval(self._frame(0.05), 0.05, 4)}, {condition(self._study, self._answer)}"
 
     def _arm_table(self, digits: int) -> Table:
         rows = []
@@ -161,11 +167,11 @@ class BoundsResults(Results):
             ends = f"{number(self.lower, digits)} and {number(self.upper, digits)}"
             crossed = ", which cross" * (self.lower > self.upper)
             line += f" The lower and upper bounds from both sources are {ends}{crossed}."
-        notes = [
+        findings = [
             *conflict_notes([answer], alpha),
             *[HOW_TO_COMBINE] * (self.max_drift is None),
             *[ANCHORED_NOTE] * (study.plan.population.includes(Source.COHORT)),
             ARM_MEANS,
-            *self._notes,
+            *self._findings,
         ]
-        return assemble(line, tables, notes)
+        return assemble(line, tables, findings)

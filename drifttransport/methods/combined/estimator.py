@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..._utils.parallel import Execution
-from ...estimation.nuisance_warnings import few_df, nuisance_warnings, range_notes
+from ...checks.models import few_df, nuisance_warnings, range_notes
 from ...estimation.requirements import with_cohort_arms
 from ...estimation.scales import EffectScale, UndefinedRatio
 from ...estimation.study import Study, trial_nuisances
-from ...exceptions import Note
+from ...findings.base import Finding, Note
 from ...nuisance.fitted import prefit
 from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
 from ...report.estimates import COHORT_ONLY, TRIAL_ONLY
@@ -40,7 +40,7 @@ def _borrowed_controls(study: Study, answer: CombinedInference) -> float:
     return np.nan if answer.refuted(0.05) else float(np.clip(extra, 0, most))
 
 
-def _why_the_trial_alone(study: Study) -> Note:
+def _why_the_trial_alone(study: Study) -> Finding:
     sample, names = study.design.sample, study.design.names
     reason, remedy = "has no outcomes in one arm or both", ""
     if sample.summary_size:
@@ -80,9 +80,11 @@ def combine(
     prefit(study.nuisances(), names, execution)
     trial = study.sources.effect(Source.TRIAL, effect).point
     cohort = study.sources.effect(Source.COHORT, effect).point if both else None
-    notes = nuisance_warnings(study, study.nuisances(), names)  # may refuse, so before benchmarks
-    notes += few_df(study.design, TRIAL_ONLY, trial)
-    notes += [] if cohort is None else few_df(study.design, COHORT_ONLY, cohort)
+    findings = nuisance_warnings(
+        study, study.nuisances(), names
+    )  # may refuse, so before benchmarks
+    findings += few_df(study.design, TRIAL_ONLY, trial)
+    findings += [] if cohort is None else few_df(study.design, COHORT_ONLY, cohort)
     if not (both or shares[0]):  # the trial speaks for itself
         request = replace(request, max_drift=np.inf)
     chosen = choose_limits(study, request, both and not external, effect, quantile, execution)
@@ -98,19 +100,19 @@ def combine(
     try:
         twice = infer(chosen.limits.times(2)) if both or shares[0] else None
     except UndefinedRatio:
-        notes.append(Note("At twice the strength, an arm's bound leaves no ratio."))
+        findings.append(Note("At twice the strength, an arm's bound leaves no ratio."))
     if external and isinstance(answer, CombinedInference):
         borrowed = _borrowed_controls(study, answer)
     if not (available or external):
-        notes.append(_why_the_trial_alone(study))
+        findings.append(_why_the_trial_alone(study))
     if (external or not available) and (request.gamma, request.max_r2, request.terms) != (
         None,
         None,
         [STRONGEST],
     ):
-        notes.append(Note("The limits on confounding play no part here."))
-    notes += range_notes(study.design, effect, "The estimate", [answer.estimate])
-    study.announce(conflict_notes([answer], 0.05) + notes)
+        findings.append(Note("The limits on confounding play no part here."))
+    findings += range_notes(study.design, effect, "The estimate", [answer.estimate])
+    study.announce(conflict_notes([answer], 0.05) + findings)
     return CombinedResults(
-        model, study, notes, effect, chosen, answer, twice, trial, cohort, borrowed
+        model, study, findings, effect, chosen, answer, twice, trial, cohort, borrowed
     )

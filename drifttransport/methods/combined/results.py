@@ -18,7 +18,7 @@ from ...report.estimates import (
     Row,
     answer_line,
     estimand,
-    finding,
+    estimate_and_interval,
     source_rows,
 )
 from ...report.results import Results, assemble, heading
@@ -133,7 +133,9 @@ class CombinedResults(Results):
 
     def _headline(self) -> str:
         assumed = assumption(self._study, self._chosen, self._effect)
-        return self._refutation() or f"{finding(self._frame(0.05), 0.05, 4)}, {assumed}"
+        return (
+            self._refutation() or f"{estimate_and_interval(self._frame(0.05), 0.05, 4)}, {assumed}"
+        )
 
     def _table(self, frame: pd.DataFrame, alpha: float, digits: int) -> Table:
         """The estimates, each beside its limits. A source alone assumes no bias of its own."""
@@ -182,8 +184,12 @@ class CombinedResults(Results):
             heading("Trial and Cohort Combined", study, study.nuisances(), settings),
             self._table(frame, alpha, digits),
         ]
-        notes = [*conflict_notes([self._answer], 0.05), *origin_notes(self._chosen), *self._notes]
-        return assemble(self._refutation() or line, tables, notes)
+        findings = [
+            *conflict_notes([self._answer], 0.05),
+            *origin_notes(self._chosen),
+            *self._findings,
+        ]
+        return assemble(self._refutation() or line, tables, findings)
 
     def describe(self, alpha: float = 0.05, *, digits: int | None = None) -> str:
         """Write the methods and results as a paragraph for a manuscript.

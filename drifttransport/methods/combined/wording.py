@@ -9,7 +9,7 @@ from ..._utils.text import confidence, limit, number
 from ...data.sample import COMPETING
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
-from ...exceptions import Note
+from ...findings.base import Finding, Note
 from ...report.estimates import (
     COHORT_ONLY,
     COMBINED,
@@ -72,7 +72,7 @@ def assumption(study: Study, chosen: ChosenLimits, effect: EffectScale) -> str:
     return f"if {' and '.join(clauses)}"
 
 
-def origin_notes(chosen: ChosenLimits) -> list[Note]:
+def origin_notes(chosen: ChosenLimits) -> list[Finding]:
     """Where the limits that the user did not give came from."""
     texts, times = [], f", times {chosen.multiple:g}" * (chosen.multiple != 1)
     if chosen.benchmark == CONVENTIONAL and chosen.strongest:

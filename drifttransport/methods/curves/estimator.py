@@ -140,7 +140,7 @@ def curves(
             prefit(sources.target.nuisances, names, replace(execution, progress=False))
             points.append(_point(sources, answer, keys))
             bar.update()
-    notes = last._notes[len(study.design.notes) :]
-    results = CurveResults(model, study, notes, grid, points, last._chosen)
+    findings = last._findings[len(study.design.findings) :]
+    results = CurveResults(model, study, findings, grid, points, last._chosen)
     study.announce(results._conflicts())
     return results

@@ -9,17 +9,18 @@ import pandas as pd
 from ..._utils.checks import check_alpha, check_choice, check_flag
 from ..._utils.text import Verbatim, interval_header, listing, number
 from ..._utils.typing import Array, IntArray, Mask
+from ...checks.models import FEW_ROWS
 from ...data.sample import EVENT
 from ...estimation.estimate import PointEstimate, critical_value, upper_tail
-from ...estimation.nuisance_warnings import FEW_ROWS
 from ...estimation.scales import DIFFERENCE
-from ...exceptions import Note, RefutedWarning
+from ...exceptions import RefutedWarning
+from ...findings.base import Finding, Note
 from ...report.estimates import (
     ARM_MEANS,
     COMBINED,
     Row,
     estimand,
-    finding,
+    estimate_and_interval,
     source_rows,
     tidy,
 )
@@ -162,7 +163,7 @@ class CurveResults(BaseResults):
             value, (low, high) = point.answer.estimate, point.answer.working_interval(alpha)
         return Row(COMBINED, self.gamma, self.max_drift, value, np.nan, low, high, self.max_r2)
 
-    def _conflicts(self) -> list[Note]:
+    def _conflicts(self) -> list[Finding]:
         times = self.times[[point.refuted for point in self._points]]
         if not len(times):
             return []
@@ -225,7 +226,7 @@ class CurveResults(BaseResults):
         return frame
 
     def _line(self, alpha: float, digits: int) -> str:
-        found = finding(self._frame(alpha, [-1]), alpha, digits)
+        found = estimate_and_interval(self._frame(alpha, [-1]), alpha, digits)
         when = f"{self._study.design.outcome.term} = {self.times[-1]:g}"
         return f"by {when}: {found}, {assumption(self._study, self._chosen, DIFFERENCE)}"
 
@@ -263,14 +264,14 @@ class CurveResults(BaseResults):
                 [f"Risk in {study.target.label}", time, *header, "at risk"],
             ),
         ]
-        notes = [*self._conflicts(), *origin_notes(self._chosen)]
-        notes += [ARM_MEANS] * (study.plan.population.includes(Source.COHORT))
-        notes.append(Note("Intervals are pointwise, and the limits are the same at every time."))
+        findings = [*self._conflicts(), *origin_notes(self._chosen)]
+        findings += [ARM_MEANS] * (study.plan.population.includes(Source.COHORT))
+        findings.append(Note("Intervals are pointwise, and the limits are the same at every time."))
         if len(early := self.times[~self._enough_events(*Source)]):
             text = f"Up to time {early[-1]:g} an arm has under {FEW_ROWS} events"
-            notes.append(Note(f"{text}, so the intervals there are rough."))
+            findings.append(Note(f"{text}, so the intervals there are rough."))
         line = f"{estimand(study, DIFFERENCE)} {self._line(alpha, digits)}."
-        return assemble(line, tables, [*notes, *self._notes])
+        return assemble(line, tables, [*findings, *self._findings])
 
     def plot(
         self,

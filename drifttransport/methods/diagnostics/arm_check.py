@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.text import plural
+from ...checks.observation import observation_weight_notes
 from ...estimation.estimate import Estimate, upper_tail
-from ...estimation.observation_warnings import observation_weight_notes
 from ...estimation.planning import observed_arms
 from ...estimation.requirements import observed
 from ...estimation.scales import rounding_error
 from ...estimation.study import Study
-from ...exceptions import DataError, Note
+from ...exceptions import DataError
+from ...findings.base import Finding, Note
 from ...source import ARMS, Source
 
 COLUMNS = ["trial", "trial_se", "cohort", "cohort_se", "difference", "std_error", "pvalue"]
@@ -32,25 +33,25 @@ def _means(study: Study, arms: list[int]) -> dict[int, tuple[Estimate, Estimate]
     return {arm: (means(Source.TRIAL, arm), means(Source.COHORT, arm)) for arm in arms}
 
 
-def _caveats(study: Study, kept: Study) -> list[Note]:
+def _caveats(study: Study, kept: Study) -> list[Finding]:
     """Whom the means are for, and how their outcomes were weighted."""
-    notes = [
+    findings = [
         note
         for source in Source
         for note in observation_weight_notes(kept.design, kept.nuisances(), source)
     ]
     if lost := len(study.design.sample) - len(kept.design.sample):
         count = plural(lost, "cohort row")
-        notes.append(
+        findings.append(
             Note(f"The arms' means leave out {count} with no treatment or outcome to use.")
         )
-    return notes
+    return findings
 
 
-def arm_check(study: Study) -> tuple[pd.DataFrame, list[Note]]:
+def arm_check(study: Study) -> tuple[pd.DataFrame, list[Finding]]:
     """A row for each arm in which the cohort has outcomes; for summaries, the trial's means."""
     rows: dict[str, tuple[float, ...]] = {}
-    means, notes = {}, []
+    means, findings = {}, []
     try:
         if arms := [
             arm
@@ -58,9 +59,9 @@ def arm_check(study: Study) -> tuple[pd.DataFrame, list[Note]]:
             if arm in study.plan.arms(Source.TRIAL)
         ]:
             kept = _with_arms(study, arms)
-            means, notes = _means(kept, arms), _caveats(study, kept)
+            means, findings = _means(kept, arms), _caveats(study, kept)
     except DataError as error:  # the other diagnostics are how a user finds out why
-        notes = [Note(f"The arms' means could not be compared. {error}")]
+        findings = [Note(f"The arms' means could not be compared. {error}")]
     least = rounding_error(study.design.sample)
     for arm, (trial, cohort) in means.items():
         gap = cohort.plus(trial, -1).point
@@ -75,5 +76,5 @@ def arm_check(study: Study) -> tuple[pd.DataFrame, list[Note]]:
             "0.05), through drift, hidden confounding or poor overlap. The effect may still "
             "carry over."
         )
-        notes.append(Note(text))
-    return frame, notes
+        findings.append(Note(text))
+    return frame, findings

@@ -11,13 +11,14 @@ import pandas as pd
 from ..._utils.linalg import effective_size, weighted_quantile
 from ..._utils.text import listing, plural
 from ..._utils.typing import Array, Mask
+from ...checks.models import clipped_counts, nuisance_warnings
+from ...checks.overlap import OUTSIDE_RANGE, POOR_SUPPORT, moments
 from ...data.design import Design, outside_span
 from ...data.sample import Sample
-from ...estimation.nuisance_warnings import clipped_counts, nuisance_warnings
-from ...estimation.overlap import OUTSIDE_RANGE, POOR_SUPPORT, moments
 from ...estimation.study import Study
 from ...estimation.target import Target
-from ...exceptions import Note, OverlapWarning
+from ...exceptions import OverlapWarning
+from ...findings.base import Finding, Note
 from ...formula.factors import Factor
 from ...formula.frames import level_codes
 from ...formula.scope import Scope
@@ -113,7 +114,7 @@ def _sizes(comparison: WeightedGroups, first: str, second: str) -> dict[str, tup
     }
 
 
-def _support_note(outside: Mask, beyond: pd.Series, sample: Sample, warned: bool) -> Note:
+def _support_note(outside: Mask, beyond: pd.Series, sample: Sample, warned: bool) -> Finding:
     share = np.average(outside, weights=sample.weights[sample.cohort])
     text = f"Outside the trial's support: {plural(int(outside.sum()), 'cohort row')}"
     text += f" ({share:.1%}{' of its weight' * bool(np.ptp(sample.weights[sample.cohort]))})"
@@ -125,7 +126,7 @@ def _support_note(outside: Mask, beyond: pd.Series, sample: Sample, warned: bool
     return Note(text)
 
 
-def _balance_notes(balance: pd.DataFrame) -> list[Note]:
+def _balance_notes(balance: pd.DataFrame) -> list[Finding]:
     worst = balance.filter(like="after").abs().max(axis=1)
     if not (worst > POOR_BALANCE).any():
         return []
@@ -137,8 +138,8 @@ def _balance_notes(balance: pd.DataFrame) -> list[Note]:
     return [Note(text, OverlapWarning)]
 
 
-def _tables(study: Study) -> tuple[list[Note], list[Any]]:
-    """The notes and tables of one imputation, in the order of the result's attributes."""
+def _tables(study: Study) -> tuple[list[Finding], list[Any]]:
+    """The findings and tables of one imputation, in the order of the result's attributes."""
     design, sample, nuisances = study.design, study.design.sample, study.nuisances()
     names, columns = design.features["covariates"].names[1:], design.columns["covariates"][:, 1:]
     index, sources = design.frame.index[design.positions], between_sources(target := study.target)
@@ -185,12 +186,14 @@ def _tables(study: Study) -> tuple[list[Note], list[Any]]:
     beyond = beyond_trial(columns, sample.n_trial)
     outside = beyond.any(axis=1) | (score[sample.cohort] < (1 - 1e-9) * score[sample.trial].min())
     differences = pd.DataFrame(balance, names + own_names)
-    notes = nuisance_warnings(study, nuisances, used, strict=False)
+    findings = nuisance_warnings(study, nuisances, used, strict=False)
     harmless = not target.population.includes(Source.COHORT)
-    warned = harmless or any(OUTSIDE_RANGE in note.text for note in notes)
+    warned = harmless or any(OUTSIDE_RANGE in note.text for note in findings)
     if not sample.summary_size:
-        notes.append(_support_note(outside, pd.Series(beyond.sum(axis=0), names), sample, warned))
-    return notes, [
+        findings.append(
+            _support_note(outside, pd.Series(beyond.sum(axis=0), names), sample, warned)
+        )
+    return findings, [
         scores,
         pd.DataFrame(quantiles, list(groups), list(_LEVELS)),
         differences,
@@ -218,12 +221,12 @@ def mean_table(tables: Sequence[Any]) -> Any:
 
 
 def diagnose(model: Any, study: Study) -> DiagnosticsResults:
-    notes, each = zip(*map(_tables, study.each), strict=True)
+    findings, each = zip(*map(_tables, study.each), strict=True)
     tables, (means, arm_notes) = (
         [mean_table(same) for same in zip(*each, strict=True)],
         arm_check(study),
     )
-    found = notes[0] + _balance_notes(tables[2]) + arm_notes
+    found = findings[0] + _balance_notes(tables[2]) + arm_notes
     study.announce(found)
     return DiagnosticsResults(model, study, found, *[*tables, means])
 

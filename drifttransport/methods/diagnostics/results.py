@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..._utils.checks import check_choice
-from ...exceptions import DataError, Note
+from ...exceptions import DataError
+from ...findings.base import Note
 from ...report.results import BaseResults, assemble, frame_table, heading
 from ...report.summary import Summary
 from ...source import Source
@@ -91,7 +92,7 @@ class DiagnosticsResults(BaseResults):
         note = Note(
             "Standardised differences are trial minus cohort; for 'arms', treated minus control."
         )
-        return assemble(f"{self._headline().capitalize()}.", tables, [note, *self._notes])
+        return assemble(f"{self._headline().capitalize()}.", tables, [note, *self._findings])
 
     def plot(self, which: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot overlap and balance.

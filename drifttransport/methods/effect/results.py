@@ -10,7 +10,8 @@ from ..._utils.checks import check_alpha
 from ..._utils.parallel import Execution
 from ..._utils.text import Verbatim, interval_header, number, probability
 from ...estimation.covariance import NO_ERRORS, NONE
-from ...exceptions import BootstrapWarning, Note, warn
+from ...exceptions import BootstrapWarning, warn
+from ...findings.base import Finding, Note
 from ...report.results import Results
 from ...report.summary import Table
 from .fit import EffectFit, t_test, wald_test
@@ -45,9 +46,9 @@ class EffectResults(Results):
         ``"ATE"``, then any estimated drift coefficients.
     """
 
-    def __init__(self, model: Any, fit: EffectFit, notes: Iterable[Note]) -> None:
+    def __init__(self, model: Any, fit: EffectFit, findings: Iterable[Finding]) -> None:
         draws = fit.errors.used_draws
-        super().__init__(model, fit.study, [*notes, *(draws.notes if draws else [])])
+        super().__init__(model, fit.study, [*findings, *(draws.findings if draws else [])])
         self._fit, self._effect = fit, fit.effect
         self.params = fit.effect.back_transform(fit.params).copy()
         self.ate, self.ate_se = float(self.params.iloc[0]), float(fit.standard_errors[0])
@@ -159,7 +160,7 @@ class EffectResults(Results):
 
     def _drift_table(
         self, alpha: float, method: str, digits: int, tests: bool
-    ) -> tuple[list[Table], list[Note]]:
+    ) -> tuple[list[Table], list[Finding]]:
         frame = EffectResults.summary_frame(self, alpha, method=method).iloc[1:]
         if len(frame) > _MOST_PRINTED:
             return [], [Note(f"The drift's {len(frame)} coefficients are in summary_frame().")]

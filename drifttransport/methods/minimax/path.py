@@ -13,6 +13,7 @@ from ..._utils.linalg import take_rows
 from ..._utils.parallel import Execution
 from ..._utils.text import confidence, number
 from ..._utils.typing import Array, IntArray
+from ...checks.models import nuisance_warnings, range_notes
 from ...data.drifts import LinearDrift
 from ...estimation.aipw import baseline
 from ...estimation.covariance import (
@@ -23,10 +24,10 @@ from ...estimation.covariance import (
     DrawnParams,
     Resampling,
 )
-from ...estimation.nuisance_warnings import nuisance_warnings, range_notes
 from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study
-from ...exceptions import Note, OutsideBoundsWarning
+from ...exceptions import OutsideBoundsWarning
+from ...findings.base import Finding, Note, Within
 from ...nuisance.fitted import Nuisances, prefit
 from ...nuisance.regression import COHORT_MODELS, COHORT_PROPENSITY, TRIAL_MODELS
 from ...report.estimates import MINIMAX, Row
@@ -96,7 +97,7 @@ class PathPoint:
     execution: Execution
 
     @cached_property
-    def bounds(self) -> tuple[CombinedInference, list[Note]]:
+    def bounds(self) -> tuple[CombinedInference, list[Finding]]:
         limits = Limits(self.step.gamma, max_drift=self.max_drift)
         return fit_bounds(self.fit.study, limits, DIFFERENCE, "residual", self.execution)
 
@@ -119,9 +120,9 @@ class Path:
     settings: MinimaxSettings
     points: list[PathPoint]
     baseline: float
-    notes: list[Note]
+    findings: list[Finding]
     #: The warnings that the fit gave, which reading it does not repeat.
-    issued: tuple[Note, ...] = ()
+    issued: tuple[Finding, ...] = ()
 
     @property
     def baseline_se(self) -> float:
@@ -142,7 +143,7 @@ class Path:
         weights = worst_weights(point.fit.nuisances, settings, point.step.gamma, drift)
         return pd.Series(weights, design.frame.index[design.positions[design.sample.cohort]])
 
-    def _outside_notes(self, alpha: float) -> list[Note]:
+    def _outside_notes(self, alpha: float) -> list[Finding]:
         """A warning if an estimate is one that its own Γ rules out, with the causes that apply."""
         points = [point for point in self.points if point.is_outside(alpha)]
         if not points:
@@ -168,18 +169,18 @@ class Path:
         ]
         return [Note(" ".join(sentences), OutsideBoundsWarning)]
 
-    def check_notes(self, alpha: float) -> list[Note]:
+    def check_notes(self, alpha: float) -> list[Finding]:
         """The warnings that come from setting the estimates beside their bounds."""
         answers = [point.answer for point in self.points]
         return conflict_notes(answers, alpha) + self._outside_notes(alpha)
 
-    def bounds_notes(self) -> list[Note]:
+    def bounds_notes(self) -> list[Finding]:
         """Notes on the nuisances behind the bounds, which under a holdout are not the fit's own."""
-        notes = [note for point in self.points for note in point.bounds[1]]
+        findings = [note for point in self.points for note in point.bounds[1]]
         if self.study.split != "holdout":
-            return notes
-        prefix = "In the two-way holdout behind the bounds: "
-        return [note._replace(text=prefix + note.text) for note in notes if note not in self.notes]
+            return findings
+        place = "the two-way holdout behind the bounds"
+        return [Within(place, note) for note in findings if note not in self.findings]
 
 
 def _settings(study: Study, options: MinimaxOptions) -> MinimaxSettings:
@@ -306,14 +307,14 @@ def fit_path(
     kind = error_options.kind(study)
     each = [_points(part, gammas, max_drift, options, error_options, kind) for part in study.each]
     points = [_pooled_point(study, same) for same in zip(*each, strict=True)]
-    notes = nuisance_warnings(study, study.nuisances(parts=3), TRIAL_MODELS + COHORT_MODELS)
-    notes += range_notes(study.design, DIFFERENCE, "The estimate", [p.fit.value for p in points])
+    findings = nuisance_warnings(study, study.nuisances(parts=3), TRIAL_MODELS + COHORT_MODELS)
+    findings += range_notes(study.design, DIFFERENCE, "The estimate", [p.fit.value for p in points])
     anchor = float(np.mean([baseline(part.target) for part in study.each]))
-    path = Path(study, options, _settings(study, options), points, anchor, notes)
+    path = Path(study, options, _settings(study, options), points, anchor, findings)
     if kind != NONE or max_drift is not None:  # otherwise the bounds wait for the summary
-        notes = notes + path.bounds_notes() + path.check_notes(0.05)
-    study.announce(notes)
-    return replace(path, issued=tuple(notes))
+        findings = findings + path.bounds_notes() + path.check_notes(0.05)
+    study.announce(findings)
+    return replace(path, issued=tuple(findings))
 
 
 @dataclass(frozen=True, eq=False)

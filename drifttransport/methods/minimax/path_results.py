@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._utils.checks import check_alpha
 from ..._utils.text import Verbatim, interval_header, number, probability
-from ...exceptions import Note, announce
+from ...findings.base import Note, announce
 from ...report.estimates import (
     ANCHORED,
     COHORT_ONLY,
@@ -73,7 +73,7 @@ class PathResults(Results):
 
     def __init__(self, model: Any, path: Path) -> None:
         draws = path.points[0].fit.errors.used_draws
-        super().__init__(model, path.study, path.notes + (draws.notes if draws else []))
+        super().__init__(model, path.study, path.findings + (draws.findings if draws else []))
         self._path = path
         self._fits = {p.step.gamma: MinimaxResults(model, path.only(p)) for p in path.points}
         self.gammas = list(self._fits)
@@ -219,14 +219,14 @@ class PathResults(Results):
             f"{estimand(study, self._effect)}, by the paper's minimax estimate: "
             f"{self._ends(digits)}. {NOT_AN_INTERVAL}"
         )
-        notes = [
+        findings = [
             *path.check_notes(alpha),
             Note("The minimax estimates have their standard errors in brackets."),
             Note("Each interval of the bounds holds if hidden confounding is at most its Γ."),
             ANCHORED_NOTE,
             *solution_notes(path),
         ]
-        return assemble(line, tables, notes + self._notes + path.bounds_notes())
+        return assemble(line, tables, findings + self._findings + path.bounds_notes())
 
     def plot(
         self, *, alpha: float = 0.05, benchmarks: bool = True, ax: "Axes | None" = None

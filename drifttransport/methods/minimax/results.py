@@ -8,7 +8,7 @@ import pandas as pd
 from ..._utils.checks import check_alpha
 from ..._utils.text import listing, number
 from ...estimation.covariance import BOOTSTRAP, NO_ERRORS, NONE
-from ...exceptions import Note, announce
+from ...findings.base import Finding, Note, announce
 from ...report.estimates import Row, estimand, estimate_table, tidy
 from ...report.results import HeaderItem, assemble, error_fact, heading
 from ...report.summary import Summary
@@ -47,7 +47,7 @@ class MinimaxResults(EffectResults):
 
     def __init__(self, model: Any, path: Path) -> None:
         (point,) = path.points
-        super().__init__(model, point.fit, path.notes)
+        super().__init__(model, point.fit, path.findings)
         self._path, self._point, splines = path, point, point.drift.basis.splines
         self.gamma, self.penalty = point.step.gamma, point.step.penalty
         self.sieve_pieces = None if splines is None else splines.pieces
@@ -75,8 +75,8 @@ class MinimaxResults(EffectResults):
     def bounds(self) -> BoundsResults:
         """The sharp bounds at this Γ and any ``max_drift``, computed when first read."""
         announce(self._path.check_notes(0.05), self._path.issued)
-        answer, notes = self._point.bounds
-        return BoundsResults(self._model, self._study, answer, "residual", notes)
+        answer, findings = self._point.bounds
+        return BoundsResults(self._model, self._study, answer, "residual", findings)
 
     @property
     def outside_bounds(self) -> bool:
@@ -130,19 +130,19 @@ class MinimaxResults(EffectResults):
             estimate_table(study, self._effect, pd.concat([frame[-1:], frame[:-1]]), alpha, digits),
             *drift_tables,
         ]
-        notes = [*checks, ANCHORED_NOTE, *solution_notes(path), *drift_notes]
+        findings = [*checks, ANCHORED_NOTE, *solution_notes(path), *drift_notes]
         if method == "percentile":
-            notes.append(Note("The minimax and drift limits are bootstrap percentiles."))
-            notes += self._fit.errors.drawn.draws.notes if self._fit.errors.drawn else []
+            findings.append(Note("The minimax and drift limits are bootstrap percentiles."))
+            findings += self._fit.errors.drawn.draws.findings if self._fit.errors.drawn else []
         error = "" if np.isnan(self.ate_se) else f" (std err {number(self.ate_se, digits)})"
         line = (
             f"{estimand(study, self._effect)}, by the paper's minimax estimate at Γ = "
             f"{self.gamma:g}: {number(self.ate, digits)}{error}. {NOT_AN_INTERVAL}"
         )
-        return assemble(line, tables, notes + self._notes + path.bounds_notes())
+        return assemble(line, tables, findings + self._findings + path.bounds_notes())
 
 
-def solution_notes(path: Path) -> list[Note]:
+def solution_notes(path: Path) -> list[Finding]:
     """What shaped the solutions, and what their errors mean."""
     points, basis, kind = path.points, path.points[0].drift.basis, path.points[0].fit.errors.kind
     boxed = ", ".join(f"{point.step.gamma:g}" for point in points if point.box_active)

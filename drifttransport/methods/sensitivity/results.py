@@ -12,7 +12,8 @@ from ..._utils.text import Verbatim, confidence, limit, number
 from ..._utils.typing import Array
 from ...estimation.estimate import PointEstimate
 from ...estimation.scales import EffectScale
-from ...exceptions import DataError, Note
+from ...exceptions import DataError
+from ...findings.base import Note
 from ...report.estimates import UNKNOWN, Row, estimate_table, source_rows
 from ...report.results import Results, assemble, frame_table, heading
 from ...report.summary import Summary, Table
@@ -137,20 +138,20 @@ class SensitivityResults(Results):
             *frame_table("Benchmarks for Γ, and R²", benchmarks, digits),
             Table(drifts, [f"Benchmarks for δ{scale}", "kind", "δ", "in SDs", "shift", "std err"]),
         ]
-        notes = [
+        findings = [
             Note("A benchmark is what something measured does; something hidden may do more."),
             Note("A term's δ is the shift in the trial's answer without it, less the noise."),
         ]
         if both and study.plan.population.includes(Source.TRIAL):
-            notes.append(Note("The cohort's bounds, and so the tipping Γ, assume no drift."))
+            findings.append(Note("The cohort's bounds, and so the tipping Γ, assume no drift."))
         if both:
             tables.append(self._frontier_table(digits))
-            notes += [
+            findings += [
                 Note("The compatible Γ is the least that explains the sources' gap with no drift."),
                 Note("In the last table, 'refuted' means that no effect fits both sources."),
             ]
         return assemble(
-            f"At the {level} level, {self._headline(digits)}.", tables, notes + self._notes
+            f"At the {level} level, {self._headline(digits)}.", tables, findings + self._findings
         )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":

@@ -11,12 +11,12 @@ import pandas as pd
 
 from ..._utils.parallel import Execution
 from ..._utils.typing import Array
+from ...checks.models import few_df, nuisance_warnings
 from ...estimation.estimate import PointEstimate
-from ...estimation.nuisance_warnings import few_df, nuisance_warnings
 from ...estimation.requirements import with_cohort_arms
 from ...estimation.scales import EffectScale, UndefinedRatio
 from ...estimation.study import Study, trial_nuisances
-from ...exceptions import Note
+from ...findings.base import Note
 from ...nuisance.fitted import prefit
 from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
 from ...report.estimates import COHORT_ONLY, TRIAL_ONLY, verdict
@@ -149,8 +149,8 @@ def sensitivity(
     prefit(study.nuisances(), names, execution)
     trial = study.sources.effect(Source.TRIAL, effect).point
     cohort = study.sources.effect(Source.COHORT, effect).point if both else None
-    notes = nuisance_warnings(study, study.nuisances(), names)
-    notes += few_df(study.design, TRIAL_ONLY, trial)
+    findings = nuisance_warnings(study, study.nuisances(), names)
+    findings += few_df(study.design, TRIAL_ONLY, trial)
     gap = 0 if cohort is None else abs(cohort.value - trial.value)
     drifts = np.linspace(0, max_drift or 1.25 * max(abs(trial.value), gap, 2 * trial.se), _POINTS)
     if cohort is None:
@@ -170,20 +170,20 @@ def sensitivity(
         limits = np.vstack([bounds.combined(drifts, alpha) for bounds in curve])
         found = thresholds(curve, alpha, None if slow else bounds_at)
         benchmarks = gamma_benchmarks(study, execution)
-        notes += few_df(study.design, COHORT_ONLY, cohort)
+        findings += few_df(study.design, COHORT_ONLY, cohort)
         if gammas[-1] < max_gamma * (1 - 1e-9):
             max_gamma = gammas[-1]
-            notes.append(Note(f"Just past Γ = {max_gamma:.3g}, an arm's bound leaves no ratio."))
+            findings.append(Note(f"Just past Γ = {max_gamma:.3g}, an arm's bound leaves no ratio."))
     tipping_drifts = [
         d and (d / share if share else np.inf)
         for d in (abs(trial.value), tipping_drift(trial, alpha))
     ]
     drift_table = drift_benchmarks(study, effect, execution)
-    study.announce(notes)
+    study.announce(findings)
     return SensitivityResults(
         model,
         study,
-        notes,
+        findings,
         effect,
         trial,
         cohort,

@@ -11,16 +11,17 @@ from ..._utils.checks import check_gamma, check_max_drift, check_max_r2
 from ..._utils.parallel import Execution
 from ..._utils.text import listing
 from ..._utils.typing import IntArray, Mask
+from ...checks.models import few_df, few_rows, nuisance_warnings
 from ...data.survival import check_horizon
 from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import Estimate
-from ...estimation.nuisance_warnings import few_df, few_rows, nuisance_warnings
 from ...estimation.pooling import PooledEstimate, pool
 from ...estimation.randomisation import with_checked_propensity
 from ...estimation.requirements import check_arms
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study, trial_nuisances
-from ...exceptions import DataError, Note, SmallSampleWarning
+from ...exceptions import DataError, SmallSampleWarning
+from ...findings.base import Finding, Note
 from ...nuisance.fitted import prefit
 from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
 from ...report.estimates import COHORT_ONLY, TRIAL_ONLY
@@ -76,7 +77,7 @@ def _group(
     )
 
 
-def _tested(estimates: list[Estimate], kind: str) -> tuple[Agreement, list[Note]]:
+def _tested(estimates: list[Estimate], kind: str) -> tuple[Agreement, list[Finding]]:
     test = agreement(estimates)
     if not np.isnan(test.pvalue):
         return test, []
@@ -107,12 +108,12 @@ def subgroups(
     prefit(nuisances, names, execution)
     for source in tuple(Source)[: 1 + both]:  # a shared model's failure is no subgroup's fault
         whole.arms(source)
-    groups, estimates, notes = [], [], []
+    groups, estimates, findings = [], [], []
     for code, label in enumerate(labels):
         members = codes == code
         if not study.target.mean(members[study.target.rows]).value:
             text = f"There are no rows of {study.target.label}, so it is left out."
-            notes += within("subgroup", label, [Note(text)])
+            findings += within("subgroup", label, [Note(text)])
             continue
         part, sources = (
             study.take(np.flatnonzero(members)),
@@ -133,11 +134,11 @@ def subgroups(
         own = few_df(design, TRIAL_ONLY, groups[-1].trial)
         if answer := groups[-1].answer:
             own += few_df(design, COHORT_ONLY, answer.bounds.cohort)
-        notes += within("subgroup", label, own + few_rows(part.design, len(used) > 1))
+        findings += within("subgroup", label, own + few_rows(part.design, len(used) > 1))
     test, untested = _tested(estimates, "subgroup")
-    notes = nuisance_warnings(study, nuisances, names) + notes + untested
-    study.announce(group_conflicts("subgroup", groups, 0.05) + notes)
-    return GroupResults(model, study, notes, assumed.effect, "subgroup", name, groups, *test)
+    findings = nuisance_warnings(study, nuisances, names) + findings + untested
+    study.announce(group_conflicts("subgroup", groups, 0.05) + findings)
+    return GroupResults(model, study, findings, assumed.effect, "subgroup", name, groups, *test)
 
 
 def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:
@@ -167,7 +168,7 @@ def by_trial(
     if POOLED in labels:
         raise DataError(f"{name!r} has a trial named {POOLED!r}, as the pooled row is. Rename it.")
     sources.check(assumed.effect)
-    groups, estimates, notes = [], [], []
+    groups, estimates, findings = [], [], []
     if assumed.gamma is not None:
         prefit(study.nuisances(), COHORT_MODELS, execution)
     for code, label in enumerate(labels):
@@ -180,27 +181,27 @@ def by_trial(
             prefit(part.nuisances(), TRIAL_MODELS, execution)
             estimate = part.sources.effect(Source.TRIAL, assumed.effect)
             own = [
-                *part.design.notes[len(study.design.notes) :],
+                *part.design.findings[len(study.design.findings) :],
                 *nuisance_warnings(part, part.nuisances(), TRIAL_MODELS),
             ]
         estimates.append(_on_all_rows(estimate, rows, study))
         groups.append(_group(label, estimates[-1], sources, members, assumed))
-        notes += within("trial", label, own + few_df(study.design, TRIAL_ONLY, estimate.point))
+        findings += within("trial", label, own + few_df(study.design, TRIAL_ONLY, estimate.point))
     shares = pooling_weights(estimates)
     if unused := [label for label, share in zip(labels, shares, strict=True) if share < 1e-9]:
         text = (
             f"The pooled row gives no weight to {listing(unused)}. That happens to a trial with no "
             "events, or one whose error is mostly shared with another's through the cohort."
         )
-        notes.append(Note(text))
+        findings.append(Note(text))
     groups.append(_group(POOLED, pooled(estimates), sources, np.ones(len(sample), bool), assumed))
     if answer := groups[-1].answer:
-        notes += nuisance_warnings(study, study.nuisances(), COHORT_MODELS)
-        notes += few_df(study.design, COHORT_ONLY, answer.bounds.cohort)
+        findings += nuisance_warnings(study, study.nuisances(), COHORT_MODELS)
+        findings += few_df(study.design, COHORT_ONLY, answer.bounds.cohort)
     test, untested = _tested(estimates, "trial")
-    notes, spreads = notes + untested, (spread(estimates), spread(estimates, 0.05))
+    findings, spreads = findings + untested, (spread(estimates), spread(estimates, 0.05))
     benchmarks = drift_frame(study, assumed.effect, [(name, TRIALS, spreads[0])])
-    study.announce(group_conflicts("trial", groups, 0.05) + notes)
+    study.announce(group_conflicts("trial", groups, 0.05) + findings)
     return GroupResults(
-        model, study, notes, assumed.effect, "trial", name, groups, *test, *spreads, benchmarks
+        model, study, findings, assumed.effect, "trial", name, groups, *test, *spreads, benchmarks
     )

@@ -10,14 +10,14 @@ import pandas as pd
 from ..._utils.text import Verbatim, listing, number, probability
 from ...estimation.estimate import PointEstimate
 from ...estimation.scales import EffectScale
-from ...exceptions import Note
+from ...findings.base import Finding, Note, Within
 from ...report.estimates import (
     LOWER,
     Row,
     answer_line,
+    estimate_and_interval,
     estimate_cells,
     estimate_header,
-    finding,
     no_drift,
     source_rows,
 )
@@ -50,12 +50,12 @@ class Group:
     cohort_rows: int
 
 
-def within(kind: str, label: Any, notes: list[Note]) -> list[Note]:
+def within(kind: str, label: Any, findings: list[Finding]) -> list[Finding]:
     """Notes that name the ``"subgroup"`` or ``"trial"`` that they concern."""
-    return [note._replace(text=f"In {kind} {listing([label])}: {note.text}") for note in notes]
+    return [Within(f"{kind} {listing([label])}", note) for note in findings]
 
 
-def group_conflicts(kind: str, groups: list[Group], alpha: float) -> list[Note]:
+def group_conflicts(kind: str, groups: list[Group], alpha: float) -> list[Finding]:
     answers = [(group.label, group.answer) for group in groups if group.answer]
     return [n for label, a in answers for n in within(kind, label, conflict_notes([a], alpha))]
 
@@ -128,7 +128,7 @@ class GroupResults(Results):
     def _headline(self) -> str:
         if self._kind != "trial":
             return self._test
-        return f"{finding(self._pooled(0.05), 0.05, 4)}, {self._given}; {self._test}"
+        return f"{estimate_and_interval(self._pooled(0.05), 0.05, 4)}, {self._given}; {self._test}"
 
     @property
     def _test(self) -> str:
@@ -162,11 +162,11 @@ class GroupResults(Results):
             (f"Wald statistic ({self.df} df)", number(self.statistic, 3)),
             ("p-value", probability(self.pvalue)),
         ]
-        notes = [Note("n counts the trial's rows, then the cohort's.")]
+        findings = [Note("n counts the trial's rows, then the cohort's.")]
         if self._groups[-1].answer is None:
-            notes.append(Note(f"Each estimate is the trial's, {no_drift(study, self._effect)}."))
+            findings.append(Note(f"Each estimate is the trial's, {no_drift(study, self._effect)}."))
         elif study.plan.population.includes(Source.COHORT):
-            notes.append(ANCHORED_NOTE)
+            findings.append(ANCHORED_NOTE)
         if self.spread is not None and self.spread_upper is not None:
             settings += [
                 (
@@ -175,7 +175,7 @@ class GroupResults(Results):
                 ),
                 ("  upper 95% limit", number(self.spread_upper, digits)),
             ]
-            notes.append(_POOLING)
+            findings.append(_POOLING)
         tables = [
             heading(f"Effects by {self._kind.capitalize()}", study, study.nuisances(), settings),
             Table(lines, estimate_header(study, self._effect, alpha)),
@@ -188,7 +188,9 @@ class GroupResults(Results):
             )
             line = f"{first} {line}"
         return assemble(
-            line, tables, [*group_conflicts(self._kind, self._groups, alpha), *notes, *self._notes]
+            line,
+            tables,
+            [*group_conflicts(self._kind, self._groups, alpha), *findings, *self._findings],
         )
 
     def plot(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":

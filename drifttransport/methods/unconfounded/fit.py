@@ -9,6 +9,7 @@ import pandas as pd
 from ..._utils.checks import check_choice, check_number
 from ..._utils.parallel import Execution
 from ..._utils.typing import Array
+from ...checks.models import few_df, nuisance_warnings, range_notes
 from ...data.drifts import Drift, FunctionDrift, LinearDrift, known_drift, mean_drift
 from ...estimation.covariance import (
     SANDWICH,
@@ -17,7 +18,6 @@ from ...estimation.covariance import (
     DrawnParams,
     Resampling,
 )
-from ...estimation.nuisance_warnings import few_df, nuisance_warnings, range_notes
 from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study
 from ...formula.scope import Picklable
@@ -128,8 +128,10 @@ def fit_unconfounded(
         fit = replace(
             fit, arm_drifts=[mean_drift([f.arm_drifts[arm] for f in fits]) for arm in (0, 1)]
         )
-    notes = nuisance_warnings(study, fit.nuisances, TRIAL_MODELS + COHORT_MODELS, everywhere=True)
-    notes += few_df(study.design, COHORT_ONLY, cohort)
-    notes += range_notes(study.design, DIFFERENCE, "The estimate", [fit.value])
-    study.announce(notes)
-    return UnconfoundedResults(model, fit, cohort, notes)
+    findings = nuisance_warnings(
+        study, fit.nuisances, TRIAL_MODELS + COHORT_MODELS, everywhere=True
+    )
+    findings += few_df(study.design, COHORT_ONLY, cohort)
+    findings += range_notes(study.design, DIFFERENCE, "The estimate", [fit.value])
+    study.announce(findings)
+    return UnconfoundedResults(model, fit, cohort, findings)

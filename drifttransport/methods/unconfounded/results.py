@@ -11,14 +11,14 @@ from ...data.drifts import LinearDrift
 from ...estimation.covariance import NO_ERRORS, NONE
 from ...estimation.estimate import PointEstimate
 from ...estimation.scales import DIFFERENCE
-from ...exceptions import Note
+from ...findings.base import Finding, Note
 from ...report.estimates import (
     COHORT_ONLY,
     UNCONFOUNDED,
     Row,
     answer_line,
+    estimate_and_interval,
     estimate_table,
-    finding,
     point_row,
     tidy,
 )
@@ -51,8 +51,10 @@ class UnconfoundedResults(EffectResults):
         Each arm's drift coefficients; ``drift_params`` is their difference.
     """
 
-    def __init__(self, model: Any, fit: TiedFit, cohort: PointEstimate, notes: list[Note]) -> None:
-        super().__init__(model, fit, notes)
+    def __init__(
+        self, model: Any, fit: TiedFit, cohort: PointEstimate, findings: list[Finding]
+    ) -> None:
+        super().__init__(model, fit, findings)
         each, self._cohort = [part.efficient for part in fit.each], cohort
         self.cohort_ate, self.cohort_se = cohort.value, cohort.se
         self.efficiency_gain = float(1 - fit.errors.covariance[0, 0] / cohort.se**2)
@@ -68,7 +70,7 @@ class UnconfoundedResults(EffectResults):
         return [own, point_row(COHORT_ONLY, self._cohort, DIFFERENCE, alpha)]
 
     def _headline(self) -> str:
-        return finding(self._frame(0.05), 0.05, 4)
+        return estimate_and_interval(self._frame(0.05), 0.05, 4)
 
     def summary(self, alpha: float = 0.05, *, method: str = "normal", digits: int = 4) -> Summary:
         """Summarise with ``digits`` decimals; the other arguments as in `conf_int`."""
@@ -83,7 +85,7 @@ class UnconfoundedResults(EffectResults):
             ["Gain with known drifts (Proposition 1)", _percent(self.efficiency_gain_bound)],
             *([f"Variance ratio, {arm}", number(r, 3)] for arm, r in self.variance_ratios.items()),
         ]
-        drift_tables, notes = self._drift_table(alpha, method, digits, tests=True)
+        drift_tables, findings = self._drift_table(alpha, method, digits, tests=True)
         tables = [
             heading("Transport with an Unconfounded Cohort", study, fit.nuisances, settings),
             estimate_table(study, self._effect, frame, alpha, digits),
@@ -91,16 +93,20 @@ class UnconfoundedResults(EffectResults):
             *drift_tables,
         ]
         if estimated:
-            notes.append(Note("Estimating the drifts uses up most or all of Proposition 1's gain."))
+            findings.append(
+                Note("Estimating the drifts uses up most or all of Proposition 1's gain.")
+            )
         if estimated and study.bases[0].sup_norm is not None:
-            notes.append(Note("The sieve's bound applies to minimax fits only, not to this one."))
+            findings.append(
+                Note("The sieve's bound applies to minimax fits only, not to this one.")
+            )
         if self.cov_type == NONE:
-            notes.append(Note(NO_ERRORS))
+            findings.append(Note(NO_ERRORS))
         belief = "if there is no hidden confounding" + " and the arms' drifts are as given" * (
             not estimated
         )
         return assemble(
             answer_line(study, self._effect, frame, alpha, digits, belief),
             tables,
-            notes + self._notes,
+            findings + self._findings,
         )

@@ -6,13 +6,14 @@ import numpy as np
 
 from .._utils.typing import Array
 from ..data.design import Design
-from ..exceptions import CalibrationWarning, Note, OverlapWarning
+from ..estimation.estimate import critical_value, unit_totals
+from ..estimation.target import Target
+from ..exceptions import CalibrationWarning, OverlapWarning
+from ..findings.base import Finding, Note
 from ..nuisance.augmentation import Augmentation
 from ..nuisance.fitted import Nuisances
 from ..nuisance.regression import NuisanceKey
 from ..source import Source
-from .estimate import critical_value, unit_totals
-from .target import Target
 
 EXTREME_WEIGHT = 10
 _CHANCE = 0.002  # of a false alarm in one arm
@@ -20,7 +21,7 @@ _IMBALANCE = 0.02  # in SDs: any less is harmless, however sure
 _SHARE = 0.1  # of the target
 
 
-def observation_weight_notes(design: Design, nuisances: Nuisances, source: Source) -> list[Note]:
+def observation_weight_notes(design: Design, nuisances: Nuisances, source: Source) -> list[Finding]:
     sample = nuisances.sample
     rows, largest = (
         sample.source(source),
@@ -56,7 +57,7 @@ def observation_weight_notes(design: Design, nuisances: Nuisances, source: Sourc
     ]
 
 
-def _unbalanced(design: Design, nuisances: Nuisances, source: Source) -> Iterator[Note]:
+def _unbalanced(design: Design, nuisances: Nuisances, source: Source) -> Iterator[Finding]:
     """Censoring weights should give the known outcomes the covariates of their whole arm."""
     roles = "covariates", nuisances.spec.role(NuisanceKey("outcome", source, 0))
     columns = {name: column for role in roles for name, column in _named_columns(design, role)}
@@ -98,7 +99,7 @@ def _named_columns(design: Design, role: str) -> Iterator[tuple[str, Array]]:
 
 def _unfollowed(
     design: Design, nuisances: Nuisances, source: Source, arms: list[Augmentation]
-) -> Iterator[Note]:
+) -> Iterator[Finding]:
     """Name the covariate values at which an arm has many censored rows, and none that lasts."""
     target, role = Target(nuisances), nuisances.spec.role(NuisanceKey("outcome", source))
     parts: dict[tuple[str, str], tuple[float, str]] = {}

@@ -8,14 +8,15 @@ from .._utils.linalg import effective_size, select_rows, take_rows
 from .._utils.text import listing, plural
 from .._utils.typing import Array, Mask
 from ..data.design import Design
-from ..exceptions import Note, OverlapWarning
+from ..estimation.target import Target
+from ..exceptions import OverlapWarning
+from ..findings.base import Finding, Note
 from ..formula.columns import as_numbers
 from ..formula.scope import Scope
 from ..nuisance.fitted import Nuisances
 from ..nuisance.probability import Probability, auto_limits
 from ..nuisance.regression import COHORT_PROPENSITY, SAMPLING
 from ..source import Source
-from .target import Target
 
 POOR_EFFECTIVE_SHARE = 0.1
 POOR_CLIPPED_SHARE = 0.05
@@ -70,7 +71,7 @@ def _culprits(design: Design, thin: Mask, group: Mask, role: str) -> str:
     return listing(names[j] for j in np.argsort(-gaps) if gaps[j] >= 0.6 * gaps.max())
 
 
-def _overlap(design: Design, side: _Side, offset: float, enough: float = np.inf) -> list[Note]:
+def _overlap(design: Design, side: _Side, offset: float, enough: float = np.inf) -> list[Finding]:
     """Warn if a group has too few rows like those that it is weighted to stand for.
 
     ``offset`` is 1 if its rows stand for themselves too, as a cohort's arm does, and otherwise 0.
@@ -80,14 +81,15 @@ def _overlap(design: Design, side: _Side, offset: float, enough: float = np.inf)
     own, weights, others, shares = side.split(design.sample.weights)
     floor, auto = side.floor(probability.limits), side.floor(auto_limits(probability.share))
     share = 1 - probability.share if side.flipped else probability.share
-    notes, beyond, cut = [], shares @ (others < auto), shares @ (others < floor)
+    findings: list[Finding] = []
+    beyond, cut = shares @ (others < auto), shares @ (others < floor)
     if cut - beyond > POOR_CLIPPED_SHARE:
         text = f"A small share: {side.label} is only {share:.2%} of the rows, so " * (auto < 0.01)
         text += (
             f"clip={probability.clip:g} cuts the {probability.fit.task.name} for {cut:.0%} of "
             f"{side.others_label}, and the weights no longer stand for them. Use clip='auto'."
         )
-        notes.append(Note(text, OverlapWarning))
+        findings.append(Note(text, OverlapWarning))
     size = effective_size(
         weights * (1 / own.clip(min(floor, auto) + 1e-12, 1 - 1e-12) - 1 + offset)
     )
@@ -100,7 +102,7 @@ def _overlap(design: Design, side: _Side, offset: float, enough: float = np.inf)
     own_terms = probability.fit.task.name == COHORT_PROPENSITY and design.names.cohort_only
     role = "cohort propensity" if own_terms else "covariates"
     if edge is None or design.columns[role].shape[1] < 2:
-        return notes
+        return findings
     uncovered = side.others.copy()
     uncovered[side.others] = others < edge
     culprits = _culprits(design, uncovered, side.rows, role)
@@ -111,7 +113,7 @@ def _overlap(design: Design, side: _Side, offset: float, enough: float = np.inf)
         f"{size:,.0f} when weighted. There the answer is the outcome models' extrapolation, and "
         "its interval cannot be trusted unless they are right. See diagnostics()."
     )
-    return [*notes, Note(text, OverlapWarning)]
+    return [*findings, Note(text, OverlapWarning)]
 
 
 def _upper_limit(trial: Array, cohort: Array, expected: Array) -> float:
@@ -175,14 +177,14 @@ def _support(design: Design, score: Array) -> str:
     )
 
 
-def cohort_overlap(design: Design, nuisances: Nuisances) -> list[Note]:
+def cohort_overlap(design: Design, nuisances: Nuisances) -> list[Finding]:
     """Whether the cohort can stand for the trial's rows."""
     trial, flipped = design.sample.in_trial, nuisances.spec.plan.population.includes(Source.COHORT)
     side = _Side("the cohort", "the trial", ~trial, trial, nuisances.probability(SAMPLING), flipped)
     return _overlap(design, side, 0, enough=design.sample.n_trial / 2)
 
 
-def source_overlap(design: Design, target: Target) -> list[Note]:
+def source_overlap(design: Design, target: Target) -> list[Finding]:
     """Whether the trial can stand for the target's rows in the cohort."""
     sample, score = design.sample, target.nuisances.probability(SAMPLING)
     others = (
@@ -191,14 +193,14 @@ def source_overlap(design: Design, target: Target) -> list[Note]:
         else sample.cell(Source.COHORT, target.population.arm)
     )
     label = "the cohort" if target.population.arm is None else target.label
-    notes = _overlap(design, _Side("the trial", label, sample.in_trial, others, score), 0)
-    poor = bool(notes) and notes[-1].text.startswith("Poor overlap")
+    findings = _overlap(design, _Side("the trial", label, sample.in_trial, others, score), 0)
+    poor = bool(findings) and findings[-1].text.startswith("Poor overlap")
     # Where overlap is poor already, the model's low scores are no excuse for a range.
     if text := _support(design, np.full(len(sample), score.share) if poor else score.values):
-        text = f"{notes.pop().text} {text}" if poor else f"Poor overlap: {text}"
-        notes.append(Note(text, OverlapWarning))
+        text = f"{findings.pop().text} {text}" if poor else f"Poor overlap: {text}"
+        findings.append(Note(text, OverlapWarning))
     if auto_limits(score.share)[1] <= max(score.limits[1], 0.99):
-        return notes
+        return findings
     weights = sample.weights[sample.trial] * (1 / score.values[sample.trial] - 1)
     raised = weights.sum(where=score.unclipped[sample.trial] > score.limits[1]) / weights.sum()
     if raised > POOR_CLIPPED_SHARE:
@@ -206,11 +208,11 @@ def source_overlap(design: Design, target: Target) -> list[Note]:
             f"A small share: the cohort is only {1 - score.share:.2%} of the rows, so clip="
             f"{score.clip:g} inflates {raised:.0%} of the trial's weight. Use clip='auto'."
         )
-        notes.append(Note(text, OverlapWarning))
-    return notes
+        findings.append(Note(text, OverlapWarning))
+    return findings
 
 
-def arm_overlap(design: Design, target: Target) -> list[Note]:
+def arm_overlap(design: Design, target: Target) -> list[Finding]:
     """Whether each of the cohort's arms can stand for the other's rows, if those are targeted."""
     propensity = target.nuisances.probability(COHORT_PROPENSITY)
     control, treated = (design.sample.cell(Source.COHORT, arm) for arm in (0, 1))

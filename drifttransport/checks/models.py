@@ -12,24 +12,24 @@ from .._utils.typing import Array, IntArray
 from ..data.design import Design
 from ..data.roles import trials_term
 from ..data.sample import Sample
+from ..estimation.estimate import PointEstimate
+from ..estimation.scales import EffectScale
+from ..estimation.study import Study
+from ..estimation.target import Target
 from ..exceptions import (
     AliasedColumnWarning,
     CalibrationWarning,
     DataError,
-    Note,
     OutOfRangeWarning,
     SeparationWarning,
     SmallSampleWarning,
 )
+from ..findings.base import Finding, Note
 from ..nuisance.fitted import Nuisances
 from ..nuisance.regression import COHORT_PROPENSITY, SAMPLING, NuisanceKey, Regression
 from ..source import ARMS, Source
-from .estimate import PointEstimate
-from .observation_warnings import observation_weight_notes
+from .observation import observation_weight_notes
 from .overlap import arm_overlap, cohort_overlap, source_overlap
-from .scales import EffectScale
-from .study import Study
-from .target import Target
 
 FEW_ROWS, ROWS_PER_COLUMN, EVENTS_PER_COLUMN = 10, 2, 5
 FEW_CLUSTERS, FEW_CLUSTERS_IN_ARM = 10, 5
@@ -48,7 +48,7 @@ def nuisance_warnings(
     *,
     everywhere: bool = False,
     strict: bool = True,
-) -> list[Note]:
+) -> list[Finding]:
     """Notes on those of the named nuisances that are fitted.
 
     A probability is used on its own source's rows, or ``everywhere``. If ``strict``, complete
@@ -59,29 +59,29 @@ def nuisance_warnings(
     ):  # it is part of the trial's weights
         names = [*names, COHORT_PROPENSITY]
     fitted = tuple(name for name in dict.fromkeys(names) if name in nuisances.fitted)
-    make = partial(_notes, study, nuisances, fitted, everywhere, strict)
+    make = partial(_findings, study, nuisances, fitted, everywhere, strict)
     return list(nuisances.cached(make, "nuisance_warnings", fitted, everywhere, strict))
 
 
-def _notes(
+def _findings(
     study: Study, nuisances: Nuisances, names: Sequence[NuisanceKey], everywhere: bool, strict: bool
-) -> list[Note]:
+) -> list[Finding]:
     design, target = study.design, Target(nuisances)
     # With external controls the cohort has outcomes, but no propensity.
     cohort = any(name.source is Source.COHORT for name in names)
-    notes = [
+    findings = [
         n
         for name in names
         for n in linear_model(design, nuisances.fitted[name], study.spec.role(name), strict)
     ]
-    notes += calibration(nuisances, names) + clipping(nuisances, names, everywhere)
+    findings += calibration(nuisances, names) + clipping(nuisances, names, everywhere)
     if SAMPLING in names:
-        notes += (
+        findings += (
             []
             if (not target.population.includes(Source.COHORT))
             else source_overlap(design, target)
         )
-        notes += (
+        findings += (
             cohort_overlap(design, nuisances)
             if target.population.includes(Source.TRIAL) and (cohort or not strict)
             else []
@@ -89,20 +89,20 @@ def _notes(
     if design.sample.clusters is not None and any(
         n == SAMPLING or n.source is Source.TRIAL for n in names
     ):
-        notes += unequal_allocation(design, nuisances)
+        findings += unequal_allocation(design, nuisances)
     if COHORT_PROPENSITY in names:
-        notes += arm_overlap(design, target)
+        findings += arm_overlap(design, target)
     for source in {name.source: None for name in names if name.role == "outcome"}:
         if source is not None and design.sample.reweighted:
-            notes += observation_weight_notes(design, nuisances, source)
+            findings += observation_weight_notes(design, nuisances, source)
     roles = (
         study.spec.role(NuisanceKey("outcome", source)) for source in (Source.COHORT, Source.TRIAL)
     )
     columns = [design.sample.features[role].shape[1] for role in roles]
-    return notes + few_rows(design, cohort, columns) + few_clusters(design, cohort)
+    return findings + few_rows(design, cohort, columns) + few_clusters(design, cohort)
 
 
-def linear_model(design: Design, fit: Regression, role: str, strict: bool) -> Iterator[Note]:
+def linear_model(design: Design, fit: Regression, role: str, strict: bool) -> Iterator[Finding]:
     name, models = fit.task.name, fit.linear_models
     features = design.features[role]
     # One of several stacked trials, taken alone, has no use for the factor that tells them apart.
@@ -163,7 +163,7 @@ def clipped_counts(
     return counts
 
 
-def clipping(nuisances: Nuisances, names: Sequence[NuisanceKey], everywhere: bool) -> list[Note]:
+def clipping(nuisances: Nuisances, names: Sequence[NuisanceKey], everywhere: bool) -> list[Finding]:
     parts = []
     for name, count in clipped_counts(nuisances, names, everywhere).items():
         if not count:
@@ -185,8 +185,8 @@ def clipping(nuisances: Nuisances, names: Sequence[NuisanceKey], everywhere: boo
     return [Note(f"Rows clipped: {'; '.join(parts)}.")] if parts else []
 
 
-def calibration(nuisances: Nuisances, names: Sequence[NuisanceKey]) -> list[Note]:
-    notes = []
+def calibration(nuisances: Nuisances, names: Sequence[NuisanceKey]) -> list[Finding]:
+    findings = []
     for name in names:
         if name.role == "outcome" or (found := nuisances.probability(name)).failed_total is None:
             continue
@@ -196,17 +196,18 @@ def calibration(nuisances: Nuisances, names: Sequence[NuisanceKey]) -> list[Note
         else:
             text += ", so its logistic model is wrong, and the answer leans on the outcome models. "
             text += "Add squares, splines or interactions to its terms."
-        notes.append(Note(text, CalibrationWarning))
-    return notes
+        findings.append(Note(text, CalibrationWarning))
+    return findings
 
 
-def _untrusted(text: str, remedy: str) -> Note:
+def _untrusted(text: str, remedy: str) -> Finding:
     return Note(f"{text}, so its interval cannot be trusted. {remedy}", SmallSampleWarning)
 
 
-def few_rows(design: Design, cohort_arms: bool, columns: Sequence[int] = (1, 1)) -> list[Note]:
+def few_rows(design: Design, cohort_arms: bool, columns: Sequence[int] = (1, 1)) -> list[Finding]:
     """Warn of an arm with too few rows, or events, for its ``columns``: (cohort, trial)."""
-    sample, notes = design.sample, []
+    sample = design.sample
+    findings: list[Finding] = []
     for source in tuple(Source)[: 1 + cohort_arms]:
         for arm, name in enumerate(ARMS):
             rows, kind = sample.cell(source, arm) & sample.known, f"{name} row"
@@ -223,31 +224,31 @@ def few_rows(design: Design, cohort_arms: bool, columns: Sequence[int] = (1, 1))
             if count < enough and sample.cell(source, arm).any():
                 text = f"The {source} has only {plural(count, kind)} {where}"
                 text += f", under {enough}"
-                notes.append(_untrusted(text, f"Use more data, or {_FEWER}."))
-    return notes
+                findings.append(_untrusted(text, f"Use more data, or {_FEWER}."))
+    return findings
 
 
-def few_clusters(design: Design, cohort_arms: bool) -> list[Note]:
+def few_clusters(design: Design, cohort_arms: bool) -> list[Finding]:
     sample, remedy = design.sample, "It needs more clusters."
-    notes: list[Note] = []
+    findings: list[Finding] = []
     if sample.clusters is None:
-        return notes
+        return findings
     codes = {source: np.unique(sample.clusters[sample.source(source)]) for source in Source}
     for source, found in codes.items():
         if len(found) < FEW_CLUSTERS:
             count = plural(len(found), "cluster")
             text = f"The {source} has only {count} in {design.names.groups!r}"
             text += f", under {FEW_CLUSTERS}"
-            notes.append(_untrusted(text, remedy))
+            findings.append(_untrusted(text, remedy))
         elif source is Source.TRIAL or cohort_arms:
             for arm, name in enumerate(ARMS):
                 if 0 < (clusters := sample.clusters_in(source, arm)) < FEW_CLUSTERS_IN_ARM:
                     text = f"The {source}'s {name} rows lie in only {clusters} clusters"
-                    notes.append(_untrusted(text, remedy))
+                    findings.append(_untrusted(text, remedy))
     if shared := len(np.intersect1d(codes[Source.TRIAL], codes[Source.COHORT])):
         text = f"{plural(shared, 'cluster label')} in both sources: each is taken as one cluster."
-        notes.append(Note(text))
-    return notes
+        findings.append(Note(text))
+    return findings
 
 
 def _follows_outcomes(sample: Sample, codes: IntArray, gaps: Array) -> bool:
@@ -259,7 +260,7 @@ def _follows_outcomes(sample: Sample, codes: IntArray, gaps: Array) -> bool:
     return len(terms) < FEW_CLUSTERS or abs(terms.sum()) > 3 * np.sqrt(len(terms) * terms.var())
 
 
-def unequal_allocation(design: Design, nuisances: Nuisances) -> list[Note]:
+def unequal_allocation(design: Design, nuisances: Nuisances) -> list[Finding]:
     """Warn if the trial's clusters differ in their treated shares by more than its propensity says.
 
     Pearson's statistic is referred to the scaled χ² that has its mean and variance.
@@ -292,7 +293,7 @@ def unequal_allocation(design: Design, nuisances: Nuisances) -> list[Note]:
     return [Note(text, CalibrationWarning)]
 
 
-def few_df(design: Design, estimator: str, measure: PointEstimate) -> list[Note]:
+def few_df(design: Design, estimator: str, measure: PointEstimate) -> list[Finding]:
     if measure.df >= FEW_DF:
         return []
     units = "rows" if design.sample.clusters is None else "clusters"
@@ -305,7 +306,7 @@ def few_df(design: Design, estimator: str, measure: PointEstimate) -> list[Note]
 
 def range_notes(
     design: Design, effect: EffectScale, what: str, values: Sequence[float]
-) -> list[Note]:
+) -> list[Finding]:
     outside = [value for value in values if abs(value) > 1]
     if effect.is_ratio or not (outside and design.outcome.is_risk):
         return []
