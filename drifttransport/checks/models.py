@@ -186,7 +186,7 @@ def clipping(nuisances: Nuisances, names: Sequence[NuisanceKey], everywhere: boo
 
 
 def calibration(nuisances: Nuisances, names: Sequence[NuisanceKey]) -> list[Finding]:
-    findings = []
+    findings: list[Finding] = []
     for name in names:
         if name.role == "outcome" or (found := nuisances.probability(name)).failed_total is None:
             continue

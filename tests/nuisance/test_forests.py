@@ -40,7 +40,7 @@ def test_the_named_forest_is_exactly_scikit_learns(data, role):
         y = 1.0 * (y > 0)
         forest = RandomForestClassifier(**settings).fit(x[:, 1:], y, sample_weight=w / w.mean())
         expected = forest.predict_proba(x[:, 1:])[:, 1]
-    assert_array_equal(ours.fit(x, y, w, role != "outcome", None).predict(x), expected)
+    assert_array_equal(ours.fit(x, y, w, binary=role != "outcome", start=None).predict(x), expected)
 
 
 @pytest.mark.parametrize("name", ["random", "extra", "lightgbm"])
@@ -49,7 +49,7 @@ def test_a_smoother_gives_weighted_leaf_means(data, name, monkeypatch):
     monkeypatch.setattr(forest_module, "_ROWS", 250)
     (x, y, w), new, target = rows(600), rows(7, 1)[0], rows(600, 2)[1]
     spec = {"random": RandomForestRegressor(5), "extra": ExtraTreesRegressor(5, max_depth=3)}
-    fit = learner(data, spec.get(name, "lightgbm-forest")).fit(x, y, w, False, None)
+    fit = learner(data, spec.get(name, "lightgbm-forest")).fit(x, y, w, binary=False, start=None)
     if name == "lightgbm":
         trained, found = (fit.booster.predict(m[:, 1:], pred_leaf=True) for m in (x, new))
     else:
@@ -65,7 +65,7 @@ def test_a_smoother_gives_weighted_leaf_means(data, name, monkeypatch):
 def test_only_bare_forests_have_a_smoother(data):
     x, y, w = rows(100)
     piped = learner(data, make_pipeline(RandomForestRegressor(2)))
-    assert not hasattr(piped.fit(x, y, w, False, None), "smoother")
+    assert not hasattr(piped.fit(x, y, w, binary=False, start=None), "smoother")
 
 
 def test_lightgbm_forest_is_about_as_accurate_as_scikit_learns(data):
@@ -73,7 +73,11 @@ def test_lightgbm_forest_is_about_as_accurate_as_scikit_learns(data):
     truth = new[:, 1] + (new[:, 2] > 0)
     ours, theirs = (
         np.mean(
-            (learner(data, name).fit(x, y, np.ones(400), False, None).predict(new) - truth) ** 2
+            (
+                learner(data, name).fit(x, y, np.ones(400), binary=False, start=None).predict(new)
+                - truth
+            )
+            ** 2
         )
         for name in ("lightgbm-forest", "forest")
     )
@@ -84,7 +88,9 @@ def test_lightgbm_forest_gives_a_rare_class_its_share(data):
     x = rows(8000)[0]
     truth = expit(x[:, 1] - 4.3)
     y = 1.0 * (np.random.default_rng(1).random(8000) < truth)
-    found = learner(data, "lightgbm-forest", "sampling").fit(x, y, np.ones(8000), True, None)
+    found = learner(data, "lightgbm-forest", "sampling").fit(
+        x, y, np.ones(8000), binary=True, start=None
+    )
     found, high = found.predict(x), x[:, 1] > 1
     assert found.mean() == pytest.approx(y.mean(), rel=0.02)
     assert found[high].mean() == pytest.approx(truth[high].mean(), rel=0.25)
@@ -95,7 +101,7 @@ def test_lightgbm_forest_offers_every_column_equally_often(data, width):
     rng, roots = np.random.default_rng(0), []
     x, forest = rng.normal(size=(100, width + 1)), learner(data, "lightgbm-forest", "sampling")
     for j in range(width):  # a column that decides the target is the root whenever it is offered
-        fit = forest.fit(x, 1.0 * (x[:, j + 1] > 0), np.ones(100), True, None)
+        fit = forest.fit(x, 1.0 * (x[:, j + 1] > 0), np.ones(100), binary=True, start=None)
         trees = fit.booster.dump_model()["tree_info"]
         roots.append(np.mean([tree["tree_structure"]["split_feature"] == j for tree in trees]))
     assert np.ptp(roots) < 0.15 and max(roots) < 0.9
@@ -105,14 +111,14 @@ def test_lightgbm_forest_honours_weights(data):
     x, y, _ = rows(1000)
     y = 1.0 * (y > np.median(y))
     x[:, 1:] = rows(1000, 1)[0][:, 1:]
-    fit = learner(data, "lightgbm-forest").fit(x, y, 1 + 2 * y, True, None)
+    fit = learner(data, "lightgbm-forest").fit(x, y, 1 + 2 * y, binary=True, start=None)
     assert np.average(fit.predict(x), weights=1 + 2 * y) == pytest.approx(0.75, abs=0.02)
 
 
 @pytest.mark.parametrize(("n", "varies"), [(2, 1), (20, 1), (45, 1), (200, 0)])
 def test_lightgbm_forest_keeps_the_level_when_trees_cannot_split(data, n, varies):
     x, y, w = rows(n)
-    fit = learner(data, "lightgbm-forest").fit(x * varies, 1e9 + y, w, False, None)
+    fit = learner(data, "lightgbm-forest").fit(x * varies, 1e9 + y, w, binary=False, start=None)
     found = np.average(fit.predict(x) - 1e9, weights=w)
     assert found == pytest.approx(np.average(y, weights=w), abs=0.1 if varies else 1e-6)
 
@@ -120,7 +126,8 @@ def test_lightgbm_forest_keeps_the_level_when_trees_cannot_split(data, n, varies
 def test_lightgbm_forest_is_seeded_and_pickles(data):
     x, y, w = rows(200)
     first, again, other = (
-        learner(data, "lightgbm-forest", seed=seed).fit(x, y, w, False, None) for seed in (1, 1, 2)
+        learner(data, "lightgbm-forest", seed=seed).fit(x, y, w, binary=False, start=None)
+        for seed in (1, 1, 2)
     )
     assert_array_equal(first.predict(x), pickle.loads(pickle.dumps(again)).predict(x))
     assert not np.allclose(first.predict(x), other.predict(x))

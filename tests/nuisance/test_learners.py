@@ -51,7 +51,9 @@ def fitted(data, spec, formula="y ~ treat | age + flag + site", role="outcome", 
     study = build(data, formula, learner=dt.Learners(**{role: spec}), **options)._study
     sample, features = study.design.sample, study.design.sample.features[role]
     target = sample.outcome if role == "outcome" else sample.treatment
-    fit = study.spec.learners[role].fit(features, target, sample.weights, role != "outcome", None)
+    fit = study.spec.learners[role].fit(
+        features, target, sample.weights, binary=role != "outcome", start=None
+    )
     return fit.predict(features)[study.design.positions.argsort()]
 
 
@@ -219,7 +221,7 @@ def test_weights_that_appear_at_fit_time_are_not_dropped(data):
     study = build(data, learner=dt.Learners(outcome=KNeighborsRegressor()))._study
     x, y = study.design.sample.features["outcome"], study.design.sample.outcome
     with pytest.raises(ValueError, match="takes no sample_weight"):
-        study.spec.learners["outcome"].fit(x, y, x[:, 3], False, None)
+        study.spec.learners["outcome"].fit(x, y, x[:, 3], binary=False, start=None)
 
 
 @pytest.mark.parametrize(
