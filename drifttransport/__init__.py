@@ -31,7 +31,7 @@ from .methods.curves.results import CurveResults
 from .methods.diagnostics.results import DiagnosticsResults
 from .methods.effect.prediction import PredictionResults
 from .methods.effect.results import EffectResults
-from .methods.homogeneity import HomogeneityResults
+from .methods.homogeneity.results import HomogeneityResults
 from .methods.known_drift import KnownDriftResults
 from .methods.minimax.path_results import PathResults
 from .methods.minimax.results import MinimaxResults

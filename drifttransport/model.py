@@ -34,7 +34,8 @@ from .methods.curves.results import CurveResults
 from .methods.diagnostics.balance import diagnose, mean_table
 from .methods.diagnostics.nuisance_frame import nuisance_frame
 from .methods.diagnostics.results import DiagnosticsResults
-from .methods.homogeneity import HomogeneityResults, homogeneity
+from .methods.homogeneity.estimator import homogeneity
+from .methods.homogeneity.results import HomogeneityResults
 from .methods.known_drift import KnownDriftResults, fit_known_drift
 from .methods.minimax.path import MinimaxOptions, fit_path
 from .methods.minimax.path_results import PathResults

@@ -1,0 +1,96 @@
+"""The result of a test that the sources' conditional effects agree."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ..._utils.checks import check_alpha
+from ..._utils.text import number
+from ...findings.base import Note
+from ...report.results import BaseResults, assemble, heading
+from ...report.summary import Summary, Table
+
+
+@dataclass(eq=False, repr=False)
+class HomogeneityResults(BaseResults):
+    """A test that the cohort's observed conditional effect equals the trial's.
+
+    Attributes
+    ----------
+    method : str
+        ``"wald"`` or ``"score"``.
+    statistic, pvalue : float
+        The Wald statistic on ``df`` restrictions, or the score test's z.
+    df : int
+        The number of restrictions.
+    theta, theta_se : float
+        E[d² + d] on the standardised outcome, where d is the gap between the two effects.
+    n, n_retained, n_trimmed : int
+        Rows before trimming, kept and trimmed.
+    """
+
+    method: str
+    trim: float
+    statistic: float
+    pvalue: float
+    df: int
+    theta: float
+    theta_se: float
+    n: int
+    n_retained: int
+    n_trimmed: int
+
+    def _headline(self) -> str:
+        return f"test that the sources' effects agree has p = {self.pvalue:.3g}"
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row, with the columns of the paper's Table 1; ``reject`` is at level ``alpha``."""
+        row = {
+            "n": self.n,
+            "retained": self.n_retained,
+            "trimmed": self.n_trimmed / self.n,
+            "theta": self.theta,
+            "se": self.theta_se,
+            "statistic": self.statistic,
+            "pvalue": self.pvalue,
+            "reject": self.pvalue < check_alpha(alpha),
+        }
+        return pd.DataFrame([row], [self.method])
+
+    def summary(self, alpha: float = 0.05, *, digits: int = 3) -> Summary:
+        """Summarise the test at level ``alpha`` with ``digits`` decimals, as in statsmodels."""
+        study = self._study
+        if self.method == "wald":
+            name = f"Wald statistic ({self.df} df)"
+            remark = (
+                "The p-value tests the drift terms' coefficients; theta is shown for comparison."
+            )
+        else:
+            name = "z"
+            remark = "The score test rejects a true null too often in small samples; prefer 'wald'."
+        settings = [(name, number(self.statistic, digits)), ("Trim below", f"{self.trim:g}")]
+        row = [
+            self.method.capitalize(),
+            f"{self.n:,}",
+            f"{self.n_retained:,}",
+            f"{self.n_trimmed / self.n:.2%}",
+            number(self.theta, digits),
+            number(self.theta_se, digits),
+            f"{self.pvalue:.3g}",
+            "Yes" if self.pvalue < check_alpha(alpha) else "No",
+        ]
+        tables = [
+            heading("Test of Equal Conditional Effects", study, study.out_of_sample, settings),
+            Table(
+                [row], ["Test", "n", "Retained n", "Trimmed", "theta", "SE", "p-value", "Reject"]
+            ),
+        ]
+        findings = [
+            Note(
+                f"Reject is at the {100 * alpha:g}% level. It can mean drift, confounding or both."
+            ),
+            Note(remark),
+        ]
+        if not study.seeded:
+            findings.append(Note("The folds are random: set random_state to repeat this p-value."))
+        return assemble(f"The {self._headline()}.", tables, [*findings, *self._findings])
