@@ -95,7 +95,7 @@ def _study(
     array_names: ArrayNames | None,
     frame: pd.DataFrame,
 ) -> Study:
-    split = resolve_split(options.split, choice.label == "linear")
+    split = resolve_split(options.split, linear=choice.label == "linear")
     clip = options.clip
     population = POPULATIONS[check_choice("population", options.population, POPULATIONS)]
     if options.cohort_only is not None and population.includes(Source.TRIAL):
@@ -114,7 +114,7 @@ def _study(
             formula, Scope(frame, namespace), options, choice.terms, choice.linear
         )
         check_cohort_is_people(design.frame.index[design.positions[design.sample.cohort]])
-    learners = choice.build(design, options.weights is not None, seed)
+    learners = choice.build(design, weighted=options.weights is not None, seed=seed)
     bases = drift_bases(design, options.sieve)
     plan, design = plan_study(design, population)
     study = Study(

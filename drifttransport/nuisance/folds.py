@@ -10,11 +10,12 @@ from .._utils.checks import check_integer
 from .._utils.typing import Array, IntArray, Mask
 from ..data.sample import Sample
 from ..exceptions import DataError
+from ..source import Source
 
 DEFAULT_FOLDS = 5
 
 
-def resolve_split(split: Any, linear: bool) -> str | int:
+def resolve_split(split: Any, *, linear: bool) -> str | int:
     if not isinstance(split, str) or split not in ("auto", "none", "holdout"):
         return check_integer("split, unless 'auto', 'none' or 'holdout',", split, 2)
     if split == "auto":
@@ -36,6 +37,21 @@ def assign_folds(strata: IntArray, clusters: IntArray | None, count: int, seed: 
     return labels
 
 
+def _check_units(sample: Sample, source: Source, folds: int) -> None:
+    rows = sample.source(source)
+    if sample.clusters is None:
+        kind = "rows"
+        units = len(sample.weights[rows])
+    else:
+        kind = "clusters"
+        units = len(np.unique(sample.clusters[rows]))
+    if units < folds:
+        raise DataError(
+            f"The {source} has {units} {kind}, too few for {folds} folds. "
+            "Use fewer folds, or linear learners with split='none'."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Folds:
     """Which rows train the nuisances, fit the drift and estimate the effect.
@@ -54,18 +70,11 @@ class Folds:
         if split == "none":
             return cls()
         count = parts if split == "holdout" else int(split)
-        for name, rows in (("trial", sample.trial), ("cohort", sample.cohort)):
-            units = sample.weights[rows] if sample.clusters is None else set(sample.clusters[rows])
-            if len(units) < count:
-                kind = "rows" if sample.clusters is None else "clusters"
-                raise DataError(
-                    f"The {name} has {len(units)} {kind}, too few for {count} folds. "
-                    "Use fewer folds, or linear learners with split='none'."
-                )
+        for source in Source:
+            _check_units(sample, source, count)
         strata = 3 * sample.in_trial + np.nan_to_num(sample.treatment, nan=2).astype(int)
-        return cls(
-            assign_folds(strata, sample.clusters, count, [seed, 1]), count, split == "holdout"
-        )
+        labels = assign_folds(strata, sample.clusters, count, [seed, 1])
+        return cls(labels, count, holdout=split == "holdout")
 
     @property
     def description(self) -> str:

@@ -11,7 +11,8 @@ from .linear import LinearLearner
 from .protocols import Learner
 
 ROLES = ("outcome", "propensity", "sampling", "response")
-FORESTS, CALIBRATION = ("forest", "lightgbm-forest"), "calibration"
+FORESTS = ("forest", "lightgbm-forest")
+CALIBRATION = "calibration"
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class LearnerChoice:
     specs: dict[str, Any]
 
     @classmethod
-    def of(cls, learner: Any, dropout: bool = False) -> "LearnerChoice":
+    def of(cls, learner: Any, *, dropout: bool = False) -> "LearnerChoice":
         """Check the option. The response's learner is kept only with ``dropout``."""
         roles = [role for role in ROLES if dropout or role != "response"]
         if isinstance(learner, str) and learner in ("linear", *FORESTS):
@@ -68,51 +69,41 @@ class LearnerChoice:
                 "learner must be 'linear', 'forest', 'lightgbm-forest' or dt.Learners(outcome=, "
                 f"propensity=, sampling=); got {learner!r}."
             )
-        specs = {role: getattr(learner, role) for role in roles}
-        for role, spec in specs.items():
-            if role != "sampling" and isinstance(spec, str) and spec == CALIBRATION:
-                raise ValueError(f"'calibration' is a sampling learner; it cannot fit the {role}.")
-            estimator = hasattr(spec, "get_params") and not isinstance(spec, type)
-            if not (spec is None or isinstance(spec, str) or estimator):
-                raise ValueError(
-                    f"The {role} learner must be 'linear', 'forest', 'lightgbm-forest', patsy "
-                    f"terms or an instance of a scikit-learn estimator; got {spec!r}."
-                )
-        return cls({role: "linear" if spec is None else spec for role, spec in specs.items()})
+        return cls({role: _checked(role, getattr(learner, role)) for role in roles})
 
     def with_own_terms(self, sources: Iterable[str]) -> "LearnerChoice":
         """Add roles such as ``"cohort outcome"``, for sources that have terms of their own."""
         roles = [role for role in self.specs if role != "sampling"]
-        return LearnerChoice(
-            self.specs | {f"{s} {r}": self.specs[r] for s in sources for r in roles}
-        )
+        specs = dict(self.specs)
+        for source in sources:
+            for role in roles:
+                specs[f"{source} {role}"] = self.specs[role]
+        return LearnerChoice(specs)
 
     @property
     def linear(self) -> dict[str, bool]:
-        return {r: isinstance(spec, str) and spec not in FORESTS for r, spec in self.specs.items()}
+        return {role: _is_linear(spec) for role, spec in self.specs.items()}
 
     @property
     def terms(self) -> dict[str, str | None]:
         """Each role's own patsy terms, if it has any."""
-        linear = self.linear
-        return {
-            r: s if linear[r] and s not in ("linear", CALIBRATION) else None
-            for r, s in self.specs.items()
-        }
+        return {role: _own_terms(spec) for role, spec in self.specs.items()}
 
     @property
     def label(self) -> str:
         if all(self.linear.values()):
             return "linear"
-        named = (name for name in FORESTS if all(spec == name for spec in self.specs.values()))
-        return next(named, "custom")
+        for name in FORESTS:
+            if all(spec == name for spec in self.specs.values()):
+                return name
+        return "custom"
 
-    def build(self, design: Design, weighted: bool, seed: int) -> dict[str, Learner]:
+    def build(self, design: Design, *, weighted: bool, seed: int) -> dict[str, Learner]:
         learners: dict[str, Learner] = {}
         for role, spec in self.specs.items():
             features = design.features[role]
             if not self.linear[role]:
-                learners[role] = _flexible(role, spec, design, weighted, seed)
+                learners[role] = _flexible(role, spec, design, weighted=weighted, seed=seed)
             elif spec == CALIBRATION:
                 learners[role] = CalibrationLearner(
                     features.whitening.rotation, tuple(features.names)
@@ -122,12 +113,36 @@ class LearnerChoice:
         return learners
 
 
-def _flexible(role: str, spec: Any, design: Design, weighted: bool, seed: int) -> Learner:
+def _checked(role: str, spec: Any) -> Any:
+    if spec is None:
+        return "linear"
+    if isinstance(spec, str):
+        if spec == CALIBRATION and role != "sampling":
+            raise ValueError(f"'calibration' is a sampling learner; it cannot fit the {role}.")
+    elif isinstance(spec, type) or not hasattr(spec, "get_params"):
+        raise ValueError(
+            f"The {role} learner must be 'linear', 'forest', 'lightgbm-forest', patsy "
+            f"terms or an instance of a scikit-learn estimator; got {spec!r}."
+        )
+    return spec
+
+
+def _is_linear(spec: Any) -> bool:
+    return isinstance(spec, str) and spec not in FORESTS
+
+
+def _own_terms(spec: Any) -> str | None:
+    if _is_linear(spec) and spec not in ("linear", CALIBRATION):
+        return str(spec)
+    return None
+
+
+def _flexible(role: str, spec: Any, design: Design, *, weighted: bool, seed: int) -> Learner:
     if len(design.features[role].names) < 2:
         kind = repr(spec) if isinstance(spec, str) else type(spec).__name__
         raise ValueError(f"The {role} learner {kind} needs a covariate; or use 'linear'.")
     if spec == "lightgbm-forest":
-        return LightGBMForest(not role.endswith("outcome"), seed)
+        return LightGBMForest(classifier=not role.endswith("outcome"), seed=seed)
     from .scikit.learner import ScikitLearner
 
-    return ScikitLearner(role, spec, design, weighted, seed)
+    return ScikitLearner(role, spec, design, weighted=weighted, seed=seed)

@@ -86,18 +86,20 @@ class RegressionTask:
         """Features, target and weights, with a binary target as 0 and 1."""
         target = self.target if self.stand_in is None else self.stand_in
         if rows is self.rows and "design" in vars(self):  # as at each time of a curve
-            (x, w), y = self.design, target[self.positions]
+            x, w = self.design
+            y = target[self.positions]
         else:
             x, y, w = select_rows(rows, self.features, target, self.weights)
         if self.levels is not None and self.levels != (0, 1):
-            y = 1.0 * (y == self.levels[1])
+            y = y == self.levels[1]
         return [x, y.astype(float, copy=False), w]
 
-    def in_units(self, values: Array, bounded: bool = False) -> Array:
+    def in_units(self, values: Array, *, bounded: bool = False) -> Array:
         """Predictions in the target's units; ``bounded`` ones are known to lie in [0, 1]."""
         if self.levels is None or (bounded and self.levels == (0, 1)):
             return values
-        return self.levels[0] + (self.levels[1] - self.levels[0]) * values.clip(0, 1)
+        low, high = self.levels
+        return low + (high - low) * values.clip(0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,12 +163,12 @@ def regress(
         if held is None:
             values = model.predict(task.features)
         else:
-            values = values if models else np.empty(len(task.rows))
+            if not models:
+                values = np.empty(len(task.rows))
             values[held] = model.predict(select_rows(held, task.features)[0])
         models.append(model)
-    return Regression(
-        task, tuple(models), task.in_units(values, isinstance(learner, LinearLearner))
-    )
+    values = task.in_units(values, bounded=isinstance(learner, LinearLearner))
+    return Regression(task, tuple(models), values)
 
 
 def _too_few(task: RegressionTask, rows: int) -> DataError:

@@ -334,5 +334,5 @@ def test_a_bug_or_a_bad_setting_is_not_a_data_error(data):
 
 @pytest.mark.parametrize(("dropout", "label"), [(False, "linear"), (True, "custom")])
 def test_the_responses_learner_counts_only_with_dropout(dropout, label):
-    choice = LearnerChoice.of(dt.Learners(response=GaussianNB()), dropout)
+    choice = LearnerChoice.of(dt.Learners(response=GaussianNB()), dropout=dropout)
     assert (choice.label, "response" in choice.specs) == (label, dropout)

@@ -28,7 +28,7 @@ _TOOLS = ("numpy", "scipy", "pandas")
 class ScikitLearner:
     """A seeded clone of an estimator, or of the paper's forest, cloned again for each fit."""
 
-    def __init__(self, role: str, spec: Any, design: Design, weighted: bool, seed: int) -> None:
+    def __init__(self, role: str, spec: Any, design: Design, *, weighted: bool, seed: int) -> None:
         self.role = role
         self.binary_outcome = design.sample.levels is not None
         if isinstance(spec, str):
