@@ -176,7 +176,7 @@ def without_foreign_missing(column: pd.Series) -> tuple[pd.Series, Any]:
     """A normalised column with any of `FOREIGN_MISSING` as missing, and the number found."""
     if column.dtype.kind not in "fi" or not column.notna().any():
         return column, None
-    for code in (column.min().item(), column.max().item()):
+    for code in (np.asarray(column.min()).item(), np.asarray(column.max()).item()):
         if code not in FOREIGN_MISSING:
             continue
         rest = column[column != code].astype(float)
