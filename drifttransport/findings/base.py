@@ -26,6 +26,11 @@ class Finding(ABC):
         return None
 
     @property
+    def anonymous(self) -> "Finding":
+        """The same finding without the label of any row or cluster, for text that is published."""
+        return self
+
+    @property
     def merge_key(self) -> Hashable:
         """Findings with the same key are said once, by `merge`."""
         return self
@@ -65,6 +70,10 @@ class Within(Finding):
     @property
     def category(self) -> Category:
         return self.finding.category
+
+    @property
+    def anonymous(self) -> "Within":
+        return Within(self.place, self.finding.anonymous)
 
     @property
     def merge_key(self) -> Hashable:
