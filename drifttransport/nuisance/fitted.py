@@ -37,7 +37,7 @@ class Nuisances(Cached):
         starts: Mapping[NuisanceKey, Array] | None = None,
         lender: ObservationModels | None = None,
     ) -> "Nuisances":
-        """Unfitted nuisances; see `Models` for ``starts`` and `ObservationModels` for ``lender``."""
+        """Unfitted nuisances. `Models` explains ``starts``, and `ObservationModels` ``lender``."""
         starts = starts or {}
         weighting = WeightingModels(sample=sample, spec=spec, folds=folds, starts=starts)
         observation = ObservationModels(

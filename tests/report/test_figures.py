@@ -87,10 +87,12 @@ FIGURES = {
     "path": lambda ax: draw_gamma_path(tidy(), [3], MARKS, LABEL, 0.05, ax),
     "wide": lambda ax: draw_gamma_path(tidy([1, 2, 4, 8], False), [], MARKS, LABEL, 0.05, ax),
     "single": lambda ax: draw_gamma_path(tidy([2]), [], {}, LABEL, 0.05, ax),
-    "map": lambda ax: draw_sign_map(frontier(), MARKS, DRIFT_MARKS, "score", False, ax),
-    "ratios": lambda ax: draw_sign_map(as_ratios(frontier(-1)), {}, {}, "log ratio", True, ax),
+    "map": lambda ax: draw_sign_map(frontier(), MARKS, DRIFT_MARKS, "score", ax=ax),
+    "ratios": lambda ax: draw_sign_map(
+        as_ratios(frontier(-1)), {}, {}, "log ratio", ratio=True, ax=ax
+    ),
     "limits": lambda ax: draw_drift_limits(
-        as_ratios(frontier().tail(31)), DRIFT_MARKS, "Risk ratio", 0.05, True, ax
+        as_ratios(frontier().tail(31)), DRIFT_MARKS, "Risk ratio", 0.05, ratio=True, ax=ax
     ),
     "curve": lambda ax: draw_drift(profile(np.linspace(0, 1, 9)), "score", 0.05, ax=ax),
     "levels": lambda ax: draw_drift(profile(["inner city"] * 7), "score", 0.05, ax=ax),
@@ -166,7 +168,7 @@ def test_a_wide_grid_gets_a_log_axis_and_benchmarks_their_bare_names():
 @pytest.mark.parametrize(("sign", "ratio"), [(1, False), (-1, False), (1, True)])
 def test_the_sign_map_colours_each_point_by_its_status(sign, ratio):
     frame = as_ratios(frontier(sign)) if ratio else frontier(sign)
-    figure = draw_sign_map(frame, {}, {}, "score", ratio)
+    figure = draw_sign_map(frame, {}, {}, "score", ratio=ratio)
     figure.canvas.draw()
     image, ax = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3] / 255, figure.axes[0]
 

@@ -87,7 +87,9 @@ def combine(
     findings += [] if cohort is None else few_df(study.design, COHORT_ONLY, cohort)
     if not (both or shares[0]):  # the trial speaks for itself
         request = replace(request, max_drift=np.inf)
-    chosen = choose_limits(study, request, both and not external, effect, quantile, execution)
+    chosen = choose_limits(
+        study, request, effect, quantile, execution, bounded=both and not external
+    )
 
     def infer(limits: Limits) -> Inference:
         if both:

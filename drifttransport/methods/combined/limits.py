@@ -1,7 +1,7 @@
 """Choose the limits on confounding and drift that the user leaves to the benchmarks."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import Limits
 from ..sensitivity.benchmarks import gamma_benchmarks, joint_benchmark, outcome_sd, term_drifts
 
-STRONGEST, CONVENTIONAL = "strongest", "conventional"
+STRONGEST = "strongest"
+CONVENTIONAL = "conventional"
 # Weak measured covariates say nothing of a hidden one, so the benchmarks never fall below these.
-CONVENTIONAL_PAIR, LEAST_DRIFT_IN_SD = (1.5, 0.1), 0.1
+CONVENTIONAL_PAIR = (1.5, 0.1)
+LEAST_DRIFT_IN_SD = 0.1
 
 
 @dataclass(frozen=True)
@@ -69,39 +71,55 @@ class ChosenLimits:
     own_r2: bool
 
 
+class _Confounder(NamedTuple):
+    """Γ and R², and the benchmark that gave them, if any did."""
+
+    gamma: float
+    r2: float | None
+    benchmark: str | list[str] | None = None
+
+
+def _widest(candidates: list[_Confounder], estimator: BoundsEstimator) -> _Confounder:
+    """The candidate whose bounds are widest. A cheap limit on the width rules most of them out."""
+
+    def width(candidate: _Confounder) -> float:
+        return estimator.width(candidate.gamma, candidate.r2)
+
+    most = [estimator.most_width(gamma, r2 or 0) for gamma, r2, _ in candidates]
+    reached = width(candidates[int(np.argmax(most))]) * (1 - 1e-9)
+    rivals = [candidate for candidate, own in zip(candidates, most, strict=True) if own >= reached]
+    return rivals[0] if len(rivals) == 1 else max(rivals, key=width)
+
+
 def _confounding(
     study: Study, request: Request, quantile: str, execution: Execution
-) -> tuple[float, float | None, str | list[str] | None]:
-    """Γ, R² and their benchmark. The strongest is the pair whose bounds are widest."""
-    r2, terms = request.max_r2, request.terms
+) -> _Confounder:
+    """The user's Γ, or that of the named terms, or else that of the strongest benchmark."""
     if request.gamma is not None:
-        return float(request.gamma), r2, None
-    if terms != [STRONGEST]:
-        gamma, own = joint_benchmark(study, terms)
-        return gamma, own if r2 is None else r2, terms[0] if len(terms) == 1 else terms
-    table, estimator = (
-        gamma_benchmarks(study, execution),
-        BoundsEstimator.of(study.sources, quantile),
-    )
-    pairs = [
-        (*CONVENTIONAL_PAIR, CONVENTIONAL),
-        *zip(table["95%"], table["r2"], table.index, strict=True),
-    ]
-    candidates = [(gamma, own if r2 is None else r2, term) for gamma, own, term in pairs]
-    most = [estimator.most_width(*candidate[:2]) for candidate in candidates]
-    reached = estimator.width(*candidates[int(np.argmax(most))][:2]) * (1 - 1e-9)
-    rivals = [candidate for candidate, own in zip(candidates, most, strict=True) if own >= reached]
-    if len(rivals) == 1:
-        return rivals[0]
-    return max(rivals, key=lambda candidate: estimator.width(*candidate[:2]))
+        return _Confounder(float(request.gamma), request.max_r2)
+    terms = request.terms
+    if terms == [STRONGEST]:
+        table = gamma_benchmarks(study, execution)
+        candidates = [_Confounder(*CONVENTIONAL_PAIR, CONVENTIONAL)]
+        candidates += map(_Confounder, table["95%"], table["r2"], table.index)
+    else:
+        name = terms[0] if len(terms) == 1 else terms
+        candidates = [_Confounder(*joint_benchmark(study, terms), name)]
+    if request.max_r2 is not None:
+        candidates = [candidate._replace(r2=request.max_r2) for candidate in candidates]
+    if len(candidates) == 1:
+        return candidates[0]
+    return _widest(candidates, BoundsEstimator.of(study.sources, quantile))
 
 
 def _drift(
     study: Study, given: float | None, effect: EffectScale, execution: Execution
 ) -> tuple[float | None, str | None]:
     """δ, None if it is lifted, and its benchmark."""
+    if Request.lifts(given):
+        return None, None
     if given is not None:
-        return None if Request.lifts(given) else float(given), None
+        return float(given), None
     least = LEAST_DRIFT_IN_SD * outcome_sd(study, effect)
     terms = term_drifts(study, effect, execution)["max_drift"]
     if len(terms) and terms.iloc[0] > least:
@@ -112,18 +130,23 @@ def _drift(
 def choose_limits(
     study: Study,
     request: Request,
-    bounded: bool,
     effect: EffectScale,
     quantile: str,
     execution: Execution,
+    *,
+    bounded: bool,
 ) -> ChosenLimits:
     """The limits for a request. Unless the cohort's bounds are used (``bounded``), Γ is lifted."""
-    gamma, r2, benchmark = (
-        _confounding(study, request, quantile, execution) if bounded else (np.inf, None, None)
-    )
+    confounder = _Confounder(np.inf, None)
+    if bounded:
+        confounder = _confounding(study, request, quantile, execution)
     drift, drift_benchmark = _drift(study, request.max_drift, effect, execution)
-    limits = Limits(gamma, r2, drift).times(request.multiple)
-    strongest = request.terms == [STRONGEST]
+    limits = Limits(gamma=confounder.gamma, max_r2=confounder.r2, max_drift=drift)
     return ChosenLimits(
-        limits, benchmark, drift_benchmark, request.multiple, strongest, request.max_r2 is not None
+        limits=limits.times(request.multiple),
+        benchmark=confounder.benchmark,
+        drift_benchmark=drift_benchmark,
+        multiple=request.multiple,
+        strongest=request.terms == [STRONGEST],
+        own_r2=request.max_r2 is not None,
     )

@@ -1,9 +1,8 @@
 """Benchmarks for Γ, R² and δ, from what the measured covariates and the trial's sites do."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from ..._utils.linalg import weighted_quantile
 from ..._utils.parallel import Execution
 from ..._utils.text import suggestion
 from ..._utils.typing import Array
-from ...data.design import Design
 from ...data.sample import role_source
 from ...estimation.aipw import AIPWScore, SourceEstimates
 from ...estimation.estimate import covariance
@@ -21,90 +19,25 @@ from ...estimation.scales import EffectScale, UndefinedRatio
 from ...estimation.study import Study
 from ...exceptions import DataError
 from ...nuisance.fitted import Nuisances
-from ...nuisance.linear import LinearLearner
 from ...nuisance.regression import NuisanceKey
 from ...plan import POPULATIONS
-from ...source import Source
+from ...source import CONTROL, TREATED, Source
+from .leave_out import by_term, terms_of, without
 from .sites import between_sites
 
 LEVELS = {"50%": 0.5, "90%": 0.9, "95%": 0.95, "max": 1.0}
-TERM, SITES, TRIALS, SHARE = (
-    "term left out",
-    "SD between clusters",
-    "SD between trials",
-    "share of SD",
-)
 SD_SHARES = (0.05, 0.1, 0.2)
-T = TypeVar("T")
+
+# The kinds of benchmark for δ.
+TERM = "term left out"
+SITES = "SD between clusters"
+TRIALS = "SD between trials"
+SHARE = "share of SD"
 
 
-def _with_relatives(design: Design, terms: Sequence[str]) -> list[str]:
-    """The terms, and any that use all of one's variables, such as its square or interactions.
-
-    Left in, those would stand in for it, by an amount that turns on its origin.
-    """
-    used = {t: v for part in design.features.values() for t, v in part.terms.variables.items()}
-    return [t for t in used if any(t == own or set() < used[own] <= used[t] for own in terms)]
-
-
-def _without(study: Study, terms: Sequence[str]) -> Nuisances:
-    """Unfitted nuisances in which no model sees the terms."""
-    full, design = study.nuisances().template(), study.design
-    terms = _with_relatives(design, terms)
-    features, learners = dict(full.sample.features), dict(full.spec.learners)
-    starts, shared = dict(full.starts), {}
-    for role, matrix in full.sample.features.items():
-        columns = design.features[role].term_columns
-        positions = np.array([j for term in terms for j in columns.get(term, ())], dtype=int)
-        if not len(positions):
-            continue
-        if isinstance(learner := learners[role], LinearLearner):
-            learners[role], span = learner.without(positions)
-            if id(matrix) not in shared:
-                shared[id(matrix)] = (span.T @ matrix.T).T
-            features[role] = shared[id(matrix)]
-            starts |= {
-                name: start @ span for name, start in starts.items() if full.spec.role(name) == role
-            }
-        else:  # a constant in the term's place leaves a pipeline the columns that it expects
-            features[role] = matrix.copy(order="F")
-            features[role][:, positions] = matrix[0, positions]
-    sample, spec = (
-        replace(full.sample, features=features),
-        replace(full.spec, learners=learners),
-    )
-    return Nuisances.of(sample, spec, full.folds, starts, lender=study.nuisances().observation)
-
-
-def _cohort_roles(study: Study) -> list[str]:
-    return [study.spec.role(NuisanceKey(role, Source.COHORT)) for role in ("propensity", "outcome")]
-
-
-def _leave_out(job: tuple[Callable[[Study, Nuisances], T], Study], term: str) -> list[T]:
-    measure, study = job
-    return [measure(part, _without(part, [term])) for part in study.each]
-
-
-def _by_term(
-    study: Study,
-    roles: Iterable[str],
-    measure: Callable[[Study, Nuisances], T],
-    execution: Execution,
-) -> dict[str, list[T]]:
-    """In each imputation, compare the nuisances with those that lack each term of these roles."""
-
-    def make() -> dict[str, list[T]]:
-        terms = list(dict.fromkeys(t for r in roles for t in study.design.features[r].term_columns))
-        found = {}
-        with execution.bar(len(terms), "benchmarks", "term") as bar:
-            for term, value in zip(
-                terms, execution.map(_leave_out, (measure, study), terms), strict=True
-            ):
-                found[term] = value
-                bar.update()
-        return found
-
-    return study.cached(make, "benchmarks", measure.__name__)
+def _cohort_terms(study: Study) -> list[str]:
+    names = [NuisanceKey(role, Source.COHORT) for role in ("propensity", "outcome")]
+    return terms_of(study.design, map(study.spec.role, names))
 
 
 def _strength(study: Study, reduced: Nuisances) -> Array:
@@ -113,19 +46,24 @@ def _strength(study: Study, reduced: Nuisances) -> Array:
     Odds ratios below one are inverted, as Γ bounds both directions. R² is the rise in the
     cohort's residual sum of squares, as a share of the full model's.
     """
-    full, cohort = study.nuisances(), study.design.sample.cohort
-    odds = [1 / nuisances.weighting.cohort_propensity[cohort] - 1 for nuisances in (full, reduced)]
-    ratios, levels = np.maximum(odds[0] / odds[1], odds[1] / odds[0]), np.array([*LEVELS.values()])
+    full = study.nuisances()
+    cohort = full.sample.cohort
+    full_odds = 1 / full.weighting.cohort_propensity[cohort] - 1
+    reduced_odds = 1 / reduced.weighting.cohort_propensity[cohort] - 1
+    ratios = np.maximum(full_odds / reduced_odds, reduced_odds / full_odds)
+    levels = np.array(list(LEVELS.values()))
+    quantiles = weighted_quantile(ratios, full.sample.weights[cohort], levels)
+
     weights = full.observation.outcome_weights(Source.COHORT)[cohort]
-    with_terms, without = (
-        weights @ n.outcomes.residuals(Source.COHORT) ** 2 for n in (full, reduced)
-    )
-    fits = (full.outcome(Source.COHORT, arm) for arm in (0, 1))
-    squares = sum(
-        weights @ full.observation.squared_residuals(f.task.name, f.values)[cohort] for f in fits
-    )
-    r2 = np.clip(without - with_terms, 0, max(squares, 0)) / (squares or 1)
-    return np.r_[weighted_quantile(ratios, full.sample.weights[cohort], levels), r2]
+    rise = weights @ reduced.outcomes.residuals(Source.COHORT) ** 2
+    rise -= weights @ full.outcomes.residuals(Source.COHORT) ** 2
+    squares = 0.0
+    for arm in (CONTROL, TREATED):
+        fit = full.outcome(Source.COHORT, arm)
+        squared = full.observation.squared_residuals(fit.task.name, fit.values)
+        squares += float(weights @ squared[cohort])
+    r2 = np.clip(rise / squares, 0, 1) if squares > 0 else 0.0
+    return np.append(quantiles, r2)
 
 
 def confounding_frame(strengths: Mapping[str, Array]) -> pd.DataFrame:
@@ -135,39 +73,44 @@ def confounding_frame(strengths: Mapping[str, Array]) -> pd.DataFrame:
 
 def gamma_benchmarks(study: Study, execution: Execution) -> pd.DataFrame:
     """Each term's tie to the cohort's treatment, as values of Γ, and to its outcome, as R²."""
-    found = _by_term(study, _cohort_roles(study), _strength, execution)
+    found = by_term(study, _cohort_terms(study), _strength, execution)
     return confounding_frame({term: np.mean(values, axis=0) for term, values in found.items()})
 
 
 def joint_benchmark(study: Study, terms: Sequence[str]) -> tuple[float, float]:
     """Γ and R² for some terms taken together."""
-    known = [t for role in _cohort_roles(study) for t in study.design.features[role].term_columns]
+    known = _cohort_terms(study)
     for term in terms:
         if term not in known:
             raise DataError(
                 f"benchmark={term!r} is no term of the cohort's models. {suggestion(term, known)}"
             )
-    values = np.mean([_strength(part, _without(part, terms)) for part in study.each], axis=0)
+    values = np.mean([_strength(part, without(part, terms)) for part in study.each], axis=0)
     found = confounding_frame({"": values}).iloc[0]
     return float(found["95%"]), float(found["r2"])
 
 
-def _paired_arms(study: Study, reduced: Nuisances) -> tuple[Array, Array]:
-    """The arm means with every term and then without one, and their covariance.
+def _crossing(study: Study) -> tuple[SourceEstimates, Source]:
+    """The estimates that cross between the sources, and which source's to ask them for.
 
-    They are those that cross between the sources: the trial's in the cohort, or external controls'.
+    They are the external controls' in the trial if there are any, or the trial's in the cohort.
     """
-    external, full = study.plan.borrows_controls, study.sources
-    if study.plan.population.includes(Source.TRIAL) and not external:
-        full = study.cached(
-            lambda: SourceEstimates(
-                study.design, replace(study.target, another=POPULATIONS["cohort"])
-            ),
-            "across",
-        )
+    if study.plan.borrows_controls:
+        return study.sources, Source.COHORT
+    if not study.plan.population.includes(Source.TRIAL):
+        return study.sources, Source.TRIAL
+
+    def in_the_cohort() -> SourceEstimates:
+        return SourceEstimates(study.design, replace(study.target, another=POPULATIONS["cohort"]))
+
+    return study.cached(in_the_cohort, "across"), Source.TRIAL
+
+
+def _paired_arms(study: Study, reduced: Nuisances) -> tuple[Array, Array]:
+    """The `_crossing` arm means with every term and then without one, and their covariance."""
+    full, source = _crossing(study)
     others = SourceEstimates(study.design, replace(full.target, nuisances=reduced))
-    crossing = Source.COHORT if external else Source.TRIAL
-    arms = [*full.arms(crossing), *others.arms(crossing)]
+    arms = [*full.arms(source), *others.arms(source)]
     return np.array([arm.value for arm in arms]), covariance(arms)
 
 
@@ -177,39 +120,46 @@ def _selected_arms(study: Study) -> tuple[Array, Array]:
     The trial lacks those terms, so it misses how they set that arm apart from rows that are alike
     in the shared ones. The cohort's outcome models show how much that is.
     """
-    target, nuisances, cohort = study.target, study.nuisances(), study.design.sample.cohort
-    treated = (
-        study.design.sample.treatment[cohort]
-        - nuisances.weighting.shared_propensity(Source.COHORT)[cohort]
-    )
-    apart = treated if target.population.arm else -treated
+    nuisances = study.nuisances()
+    cohort = nuisances.sample.cohort
+    propensity = nuisances.weighting.shared_propensity(Source.COHORT)
+    apart = nuisances.sample.treatment[cohort] - propensity[cohort]
+    if study.plan.population.arm == CONTROL:
+        apart = -apart
     arms = list(study.sources.arms(Source.TRIAL))
-    for arm in (0, 1):
-        own, shared = (
-            nuisances.outcome(Source.COHORT, arm),
-            nuisances.outcomes.shared_arm(Source.COHORT, arm),
+    for arm in (CONTROL, TREATED):
+        own = nuisances.outcome(Source.COHORT, arm)
+        shared = nuisances.outcomes.shared_arm(Source.COHORT, arm)
+        zeros = np.zeros(len(own.task.positions))
+        score = AIPWScore(
+            target=study.target,
+            parts=((1.0, own),),
+            prediction=apart * (own.values - shared.values)[cohort],
+            rows=own.task.positions,
+            weights=zeros,
+            residual=zeros,
+            slope=apart,
         )
-        gaps = apart * (own.values - shared.values)[cohort]
-        none = np.zeros(len(rows := own.task.positions))
-        shift = AIPWScore(target, ((1.0, own),), gaps, rows, none, none, apart).estimate()
-        arms.append(arms[arm].plus(shift))
+        arms.append(arms[arm].plus(score.estimate()))
     return np.array([arm.value for arm in arms]), covariance(arms)
 
 
-def _shift(means: Array, joint: Array, effect: EffectScale) -> tuple[float, float]:
-    """How far the effect moves between `_paired_arms`, and that move's variance."""
-    values, slopes = np.array([effect.link(mean, i % 2) for i, mean in enumerate(means)]).T
+def _shift(paired: Sequence[tuple[Array, Array]], effect: EffectScale) -> tuple[float, float]:
+    """How far the effect moves between each imputation's `_paired_arms`, and that move's error."""
+    each_means, each_covariance = zip(*paired, strict=True)
+    means, joint = rubin(np.array(each_means), np.array(each_covariance))
+    values, slopes = np.transpose([effect.link(mean, i % 2) for i, mean in enumerate(means)])
     signs = np.array([1, -1, -1, 1])
-    return float(signs @ values), max(float((signs * slopes) @ joint @ (signs * slopes)), 0)
+    variance = (signs * slopes) @ joint @ (signs * slopes)
+    return abs(float(signs @ values)), float(np.sqrt(max(variance, 0)))
 
 
 def outcome_sd(study: Study, effect: EffectScale) -> float:
     """The SD of the trial's outcome, carried to the working scale by the link's mean slope."""
     arms = study.sources.arms(Source.TRIAL)
-    slope = float(np.mean([effect.link(mean.value, arm)[1] for arm, mean in enumerate(arms)]))
-    return slope * float(
-        np.mean([part.nuisances().observation.pooled_sd(Source.TRIAL) for part in study.each])
-    )
+    slopes = [effect.link(mean.value, arm)[1] for arm, mean in enumerate(arms)]
+    sds = [part.nuisances().observation.pooled_sd(Source.TRIAL) for part in study.each]
+    return float(np.mean(slopes) * np.mean(sds))
 
 
 def drift_frame(
@@ -222,31 +172,31 @@ def drift_frame(
 
 def term_drifts(study: Study, effect: EffectScale, execution: Execution) -> pd.DataFrame:
     """How far the trial's answer moves without each term, and how much of that is not noise."""
-    shifts, roles = {}, [role for role in study.spec.learners if not role_source(role)]
-    found, own = (
-        _by_term(study, roles, _paired_arms, execution),
-        study.design.names.cohort_only,
-    )
-    if own and study.plan.population.arm is not None and study.plan.uses_gamma:
-        found = found | {own: [_selected_arms(part) for part in study.each]}
+    shared_roles = [role for role in study.spec.learners if not role_source(role)]
+    found = by_term(study, terms_of(study.design, shared_roles), _paired_arms, execution)
+    own_terms = study.design.names.cohort_only
+    if own_terms and study.plan.population.arm is not None and study.plan.uses_gamma:
+        found = found | {own_terms: [_selected_arms(part) for part in study.each]}
+    shifts = {}
     for term, paired in found.items():
         with suppress(UndefinedRatio):  # without this term a mean is not positive
-            shifts[term] = _shift(*rubin(*map(np.array, zip(*paired, strict=True))), effect)
-    shift, variance = np.array([*shifts.values()]).reshape(-1, 2).T
-    sizes = np.sqrt(np.maximum(shift**2 - variance, 0))
-    frame = drift_frame(study, effect, [(t, TERM, s) for t, s in zip(shifts, sizes, strict=True)])
-    frame = frame.assign(shift=np.abs(shift), std_error=np.sqrt(variance))
+            shifts[term] = _shift(paired, effect)
+    shift, error = np.array(list(shifts.values())).reshape(-1, 2).T
+    sizes = np.sqrt(np.maximum(shift**2 - error**2, 0))
+    rows = [(term, TERM, size) for term, size in zip(shifts, sizes, strict=True)]
+    frame = drift_frame(study, effect, rows).assign(shift=shift, std_error=error)
     return frame.sort_values(["max_drift", "shift"], ascending=False)
 
 
 def drift_benchmarks(study: Study, effect: EffectScale, execution: Execution) -> pd.DataFrame:
-    sd, found = (
-        outcome_sd(study, effect),
-        (between_sites(s.nuisances(), effect) for s in study.each),
-    )
+    """Every benchmark for δ: the terms', the spread between clusters, and shares of the SD."""
+    rows = []
+    found = [between_sites(part.nuisances(), effect) for part in study.each]
     spreads = [spread for spread in found if spread is not None]
-    rows = [(str(study.design.names.groups), SITES, float(np.mean(spreads)))] if spreads else []
+    if spreads:
+        rows.append((str(study.design.names.groups), SITES, float(np.mean(spreads))))
+    sd = outcome_sd(study, effect)
     rows += [(f"{share:g} SD", SHARE, share * sd) for share in SD_SHARES]
-    terms, others = term_drifts(study, effect, execution), drift_frame(study, effect, rows)
-    others = others.assign(shift=np.nan, std_error=np.nan)
+    others = drift_frame(study, effect, rows).assign(shift=np.nan, std_error=np.nan)
+    terms = term_drifts(study, effect, execution)
     return pd.concat([terms, others]) if len(terms) else others

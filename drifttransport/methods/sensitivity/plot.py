@@ -67,6 +67,7 @@ def draw_sign_map(
     gamma_marks: Mapping[str, float],
     drift_marks: Mapping[str, float],
     unit: str,
+    *,
     ratio: bool = False,
     ax: Axes | None = None,
 ) -> Figure:
@@ -109,6 +110,7 @@ def draw_drift_limits(
     drift_marks: Mapping[str, float],
     label: str,
     alpha: float,
+    *,
     ratio: bool = False,
     ax: Axes | None = None,
 ) -> Figure:
@@ -164,6 +166,7 @@ def draw_contours(
     marks: pd.DataFrame,
     title: str,
     alpha: float,
+    *,
     ratio: bool = False,
     ax: Axes | None = None,
 ) -> Figure:

@@ -13,7 +13,7 @@ from ..._utils.typing import Array
 from ...estimation.estimate import PointEstimate
 from ...estimation.scales import EffectScale
 from ...exceptions import DataError
-from ...findings.base import Note
+from ...findings.base import Finding, Note
 from ...report.estimates import UNKNOWN, Row, estimate_table, source_rows
 from ...report.results import Results, assemble, frame_table, heading
 from ...report.summary import Summary, Table
@@ -81,95 +81,130 @@ class SensitivityResults(Results):
     def _threshold(self, gamma: float, digits: int) -> str:
         return f"> {self.max_gamma:.3g}" if np.isinf(gamma) else number(gamma, digits)
 
+    def _first_verdict(self, digits: int) -> str:
+        """What the plan's first contrast shows, and up to what drift."""
+        plan = self._study.plan
+        subject = "the trial alone"
+        if plan.first.control is Source.COHORT:
+            subject = "the comparison with external controls"
+        drift = self.tipping_drift_ci
+        if drift == 0 and plan.can_drift(plan.first):
+            return f"{subject} does not show the effect's direction, even with no drift"
+        if drift == 0:
+            return f"{subject} does not show the effect's direction"
+        if np.isfinite(drift):
+            return f"{subject} shows the effect's direction up to δ = {number(drift, digits)}"
+        if plan.uses_drift:
+            return f"{subject} shows the effect's direction, whatever the drift"
+        return f"{subject} shows the effect's direction"
+
     def _headline(self, digits: int = 3) -> str:
-        drift, gamma = self.tipping_drift_ci, self.tipping_gamma_ci
-        text = "the trial alone does not show the effect's direction"
-        text += ", even with no drift" * bool(self._study.target.drift_shares[0])
-        if np.isinf(drift):
-            text = "the trial alone shows the effect's direction, whatever the drift"
-        elif drift:
-            text = f"the trial alone shows the effect's direction up to δ = {number(drift, digits)}"
-        if not self._study.plan.has_both_arms(Source.TRIAL):
-            text = text.replace("the trial alone", "the comparison with external controls")
-        if self._contours is None:
+        text = self._first_verdict(digits)
+        if not self._study.plan.uses_gamma:
             return text
+        gamma = self.tipping_gamma_ci
         if gamma == 1:
             return f"{text}; the cohort alone does not, even with no confounding"
         if np.isinf(gamma):
             return f"{text}; the cohort alone shows it beyond Γ = {self.max_gamma:.3g}"
         return f"{text}; the cohort alone shows it up to Γ = {number(gamma, digits)}"
 
+    @property
+    def _scale(self) -> str:
+        return " (log scale)" if self._effect.is_ratio else ""
+
+    def _threshold_tables(self, digits: int) -> list[Table]:
+        plan = self._study.plan
+        level = confidence(self.alpha)
+        null = "one" if self._effect.is_ratio else "zero"
+        rows = []
+        if plan.uses_gamma:
+            gammas = {
+                "Compatible Γ: the bounds reach the trial's answer": self.compatible_gamma,
+                f"  its lower {level} confidence limit": self.compatible_gamma_lower,
+                f"Tipping Γ: the bounds reach {null}": self.tipping_gamma,
+                f"  their {level} interval reaches {null}": self.tipping_gamma_ci,
+            }
+            rows += [[label, self._threshold(gamma, digits)] for label, gamma in gammas.items()]
+        if plan.can_drift(plan.first):
+            drifts = {
+                f"Tipping δ{self._scale}: the trial's answer reaches {null}": self.tipping_drift,
+                f"  its {level} interval reaches {null}": self.tipping_drift_ci,
+            }
+            rows += [[label, number(drift, digits)] for label, drift in drifts.items()]
+        return [Table(rows)] if rows else []
+
+    def _drift_table(self, digits: int) -> Table:
+        rows = []
+        for name, kind, *values in self.drift_benchmarks.itertuples():
+            rows.append([Verbatim(name), kind, *(number(value, digits) for value in values)])
+        header = [f"Benchmarks for δ{self._scale}", "kind", "δ", "in SDs", "shift", "std err"]
+        return Table(rows, header)
+
     def _frontier_table(self, digits: int) -> Table:
         status = self.frontier.pivot(index="max_drift", columns="gamma", values="status")
-        status = status.iloc[:: (len(status) - 1) // 5, :: (status.shape[1] - 1) // 5].replace(
-            UNKNOWN, "unknown"
-        )
+        row_step = (status.shape[0] - 1) // 5
+        column_step = (status.shape[1] - 1) // 5
+        status = status.iloc[::row_step, ::column_step].replace(UNKNOWN, "unknown")
         rows = [[f"δ = {number(drift, digits)}", *cells] for drift, *cells in status.itertuples()]
         return Table(rows, ["Sign at Γ =", *(f"{gamma:.2f}" for gamma in status.columns)])
 
+    def _notes(self) -> list[Finding]:
+        plan = self._study.plan
+        if not plan.uses_drift:
+            return []
+        texts = [
+            "A benchmark is what something measured does; something hidden may do more.",
+            "A term's δ is the shift in the trial's answer without it, less the noise.",
+        ]
+        if plan.uses_gamma:
+            if plan.second is not None and plan.can_drift(plan.second):
+                texts.append("The cohort's bounds, and so the tipping Γ, assume no drift.")
+            texts += [
+                "The compatible Γ is the least that explains the sources' gap with no drift.",
+                "In the last table, 'refuted' means that no effect fits both sources.",
+            ]
+        return [Note(text) for text in texts]
+
     def summary(self, *, digits: int = 3) -> Summary:
         """Summarise the thresholds, benchmarks and frontier with ``digits`` decimals."""
-        study, level, both = self._study, confidence(self.alpha), self._contours is not None
-        null, scale = ("one", " (log scale)") if self._effect.is_ratio else ("zero", "")
-        gammas = {
-            "Compatible Γ: the bounds reach the trial's answer": self.compatible_gamma,
-            f"  its lower {level} confidence limit": self.compatible_gamma_lower,
-            f"Tipping Γ: the bounds reach {null}": self.tipping_gamma,
-            f"  their {level} interval reaches {null}": self.tipping_gamma_ci,
-        }
-        thresholds = [[label, self._threshold(g, digits)] for label, g in gammas.items() if both]
-        thresholds += [
-            [
-                f"Tipping δ{scale}: the trial's answer reaches {null}",
-                number(self.tipping_drift, digits),
-            ],
-            [f"  its {level} interval reaches {null}", number(self.tipping_drift_ci, digits)],
-        ] * bool(study.target.drift_shares[0])  # no drift touches the trial's own patients
-        drifts = [
-            [Verbatim(name), kind, *(number(value, digits) for value in values)]
-            for name, kind, *values in self.drift_benchmarks.itertuples()
-        ]
-        settings = [] if self.max_r2 is None else [("Outcome share (R²)", limit(self.max_r2))]
+        study = self._study
+        settings = []
+        if self.max_r2 is not None and study.plan.uses_gamma:
+            settings.append(("Outcome share (R²)", limit(self.max_r2)))
         benchmarks = self.benchmarks.rename(columns={"r2": "R²"})
         tables = [
             heading("Sensitivity to Confounding and Drift", study, study.nuisances(), settings),
             estimate_table(study, self._effect, self._frame(self.alpha), self.alpha, digits),
-            *([Table(thresholds)] if thresholds else []),
+            *self._threshold_tables(digits),
             *frame_table("Benchmarks for Γ, and R²", benchmarks, digits),
-            Table(drifts, [f"Benchmarks for δ{scale}", "kind", "δ", "in SDs", "shift", "std err"]),
         ]
-        findings = [
-            Note("A benchmark is what something measured does; something hidden may do more."),
-            Note("A term's δ is the shift in the trial's answer without it, less the noise."),
-        ]
-        if both and study.plan.population.includes(Source.TRIAL):
-            findings.append(Note("The cohort's bounds, and so the tipping Γ, assume no drift."))
-        if both:
+        if study.plan.uses_drift:
+            tables.append(self._drift_table(digits))
+        if study.plan.uses_gamma:
             tables.append(self._frontier_table(digits))
-            findings += [
-                Note("The compatible Γ is the least that explains the sources' gap with no drift."),
-                Note("In the last table, 'refuted' means that no effect fits both sources."),
-            ]
-        return assemble(
-            f"At the {level} level, {self._headline(digits)}.", tables, findings + self._findings
-        )
+        answer = f"At the {confidence(self.alpha)} level, {self._headline(digits)}."
+        return assemble(answer, tables, self._notes() + self._findings)
+
+    def _drift_marks(self) -> dict[str, float]:
+        """The benchmarks for δ that a plot has room for: of the terms, the two strongest."""
+        table = self.drift_benchmarks
+        terms = table[table["kind"] == TERM]
+        unmarked = [*terms.index[2:], *terms.index[terms["max_drift"] == 0], "0.05 SD"]
+        return dict(table.drop(index=unmarked)["max_drift"])
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the frontier, with its benchmarks, on ``ax`` or on new axes; return the figure."""
         from .plot import draw_drift_limits, draw_sign_map
 
-        table, ratio = self.drift_benchmarks, self._effect.is_ratio
-        terms = table[table["kind"] == TERM]
-        drifts = table.drop(
-            index=[*terms.index[2:], *terms.index[terms["max_drift"] == 0], "0.05 SD"]
-        )["max_drift"].to_dict()
-        if self._contours is None:
-            return draw_drift_limits(
-                self.frontier, drifts, self.effect_label, self.alpha, ratio, ax
-            )
+        ratio = self._effect.is_ratio
+        drifts = self._drift_marks()
+        if not self._study.plan.uses_gamma:
+            label = self.effect_label
+            return draw_drift_limits(self.frontier, drifts, label, self.alpha, ratio=ratio, ax=ax)
         gammas = self.benchmarks["95%"].head(3).to_dict()
         unit = f"log {self.effect.replace('_', ' ')}" if ratio else self._study.design.outcome.name
-        return draw_sign_map(self.frontier, gammas, drifts, unit, ratio, ax)
+        return draw_sign_map(self.frontier, gammas, drifts, unit, ratio=ratio, ax=ax)
 
     def plot_contour(self, *, max_drift: float | None = None, ax: "Axes | None" = None) -> "Figure":
         """Plot the confidence limit nearest to no effect, over Γ and R².
@@ -192,12 +227,13 @@ class SensitivityResults(Results):
 
         if self._contours is None:
             raise DataError("Γ and R² concern a cohort with outcomes in both arms. Use plot().")
-        marks, tipping = self.benchmarks, np.nan_to_num(self.tipping_gamma_ci, posinf=1)
+        marks = self.benchmarks
+        tipping = np.nan_to_num(self.tipping_gamma_ci, posinf=1)
         gamma = min(max(2.5, 1.25 * marks["95%"].max(), tipping**2), self.max_gamma)
         shares = min(max(0.3, 1.25 * marks["r2"].max()), 1) * np.linspace(0, 1, 13) ** 2
         grid = self._contours(np.geomspace(1, gamma, 15), shares, check_max_drift(max_drift))
-        source = (
-            "the cohort alone" if max_drift is None else f"both sources, δ = {limit(max_drift)}"
-        )
-        title = f"{self.effect_label}, from {source}"
-        return draw_contours(grid, marks, title, self.alpha, self._effect.is_ratio, ax)
+        if max_drift is None:
+            title = f"{self.effect_label}, from the cohort alone"
+        else:
+            title = f"{self.effect_label}, from both sources, δ = {limit(max_drift)}"
+        return draw_contours(grid, marks, title, self.alpha, ratio=self._effect.is_ratio, ax=ax)

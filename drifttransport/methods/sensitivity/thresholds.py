@@ -4,29 +4,35 @@ import itertools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._utils.parallel import Execution
 from ..._utils.typing import Array
-from ...checks.models import few_df, nuisance_warnings
 from ...estimation.estimate import PointEstimate
-from ...estimation.requirements import with_cohort_arms
 from ...estimation.scales import EffectScale, UndefinedRatio
-from ...estimation.study import Study, trial_nuisances
-from ...findings.base import Note
-from ...nuisance.fitted import prefit
-from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
-from ...report.estimates import COHORT_ONLY, TRIAL_ONLY, verdict
-from ...source import Source
+from ...estimation.study import Study
+from ...findings.benchmarks import SearchCutShort
+from ...report.estimates import verdict
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import Bounds, Limits, drift_interval
+from ..opening import Opening, open_study
 from .benchmarks import confounding_frame, drift_benchmarks, gamma_benchmarks
 from .results import SensitivityResults
 
-_POINTS, _REFITTED_POINTS = 21, 16
+_POINTS = 21
+_REFITTED_POINTS = 16
+
+
+class Thresholds(NamedTuple):
+    """The values of Γ at which conclusions change; NaN where Γ plays no part."""
+
+    compatible: float = np.nan
+    compatible_lower: float = np.nan
+    tipping: float = np.nan
+    tipping_ci: float = np.nan
 
 
 def _first_crossing(
@@ -54,7 +60,7 @@ def _first_crossing(
 
 def thresholds(
     curve: Sequence[Bounds], alpha: float, refine: Callable[[float], Bounds] | None
-) -> list[float]:
+) -> Thresholds:
     """The compatible Γ, its lower confidence limit, the tipping Γ and that of the interval.
 
     ``curve`` holds bounds from Γ = 1 upwards. A threshold that it never reaches is infinite.
@@ -70,7 +76,7 @@ def thresholds(
         lambda b: misses_zero(*b.limits()),
         lambda b: misses_zero(*b.interval(alpha)),
     ]
-    return [_first_crossing(distance, curve, refine) for distance in distances]
+    return Thresholds(*[_first_crossing(distance, curve, refine) for distance in distances])
 
 
 def tipping_drift(trial: PointEstimate, alpha: float) -> float:
@@ -129,6 +135,24 @@ def _contours(
     return pd.DataFrame(rows, columns=["gamma", "max_r2", "ci_lower", "ci_upper"])
 
 
+def _drift_grid(opening: Opening, max_drift: float | None) -> Array:
+    """The frontier's values of δ: by default, to a little past where it matters."""
+    if max_drift is None:
+        trial = opening.trial
+        sizes = [abs(trial.value), 2 * trial.se]
+        if opening.cohort is not None:
+            sizes.append(abs(opening.cohort.value - trial.value))
+        max_drift = 1.25 * max(sizes)
+    return np.linspace(0, max_drift, _POINTS)
+
+
+def _as_drift(move: float, share: float) -> float:
+    """The δ that can move an answer this far, if it bears that ``share`` of δ."""
+    if move == 0:
+        return 0.0
+    return move / share if share else np.inf
+
+
 def sensitivity(
     model: Any,
     study: Study,
@@ -139,61 +163,58 @@ def sensitivity(
     execution: Execution,
 ) -> SensitivityResults:
     """``most`` holds the largest Γ and δ to search, and the limit on R² throughout."""
-    both, (max_gamma, r2, max_drift) = study.plan.second is not None, most
-    external, share = study.plan.borrows_controls, study.target.drift_shares[0]
-    study = with_cohort_arms(study, "sensitivity") if both else study
-    names, estimator = (
-        TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study.plan),
-        BoundsEstimator.of(study.sources, quantile),
-    )
-    prefit(study.nuisances(), names, execution)
-    trial = study.sources.effect(Source.TRIAL, effect).point
-    cohort = study.sources.effect(Source.COHORT, effect).point if both else None
-    findings = nuisance_warnings(study, study.nuisances(), names)
-    findings += few_df(study.design, TRIAL_ONLY, trial)
-    gap = 0 if cohort is None else abs(cohort.value - trial.value)
-    drifts = np.linspace(0, max_drift or 1.25 * max(abs(trial.value), gap, 2 * trial.se), _POINTS)
-    if cohort is None:
-        found, benchmarks, gammas = [np.nan] * 4, confounding_frame({}), [np.nan]
-        limits = np.array([drift_interval(trial, share * d, alpha) for d in drifts.tolist()])
-    elif external:  # Γ plays no part
-        found, benchmarks, gammas = [np.nan] * 4, confounding_frame({}), [np.nan]
-        limits = estimator.at(1.0, effect).combined(drifts, alpha)
-    else:
-        bounds_at, slow = (
-            partial(estimator.at, effect=effect, r2=r2),
-            study.learner_label == "custom",
-        )
-        grid = np.geomspace(1, max_gamma, _REFITTED_POINTS if slow else _POINTS)
+    with_cohort = study.plan.second is not None
+    opening = open_study(study, "sensitivity", effect, execution, with_cohort=with_cohort)
+    study = opening.study
+    findings = opening.findings
+    trial = opening.trial
+    estimator = BoundsEstimator.of(study.sources, quantile)
+    share = study.target.drift_shares[0]
+    drifts = _drift_grid(opening, most.max_drift)
+
+    max_gamma = most.gamma
+    gammas = [np.nan]
+    found = Thresholds()
+    benchmarks = confounding_frame({})
+    contours = None
+    if study.plan.uses_gamma:
+        bounds_at = partial(estimator.at, effect=effect, r2=most.max_r2)
+        refits = study.learner_label == "custom"
+        grid = np.geomspace(1, max_gamma, _REFITTED_POINTS if refits else _POINTS)
         curve = _curve(bounds_at, grid, execution)
         gammas = [bounds.gamma for bounds in curve]
         limits = np.vstack([bounds.combined(drifts, alpha) for bounds in curve])
-        found = thresholds(curve, alpha, None if slow else bounds_at)
+        found = thresholds(curve, alpha, None if refits else bounds_at)
         benchmarks = gamma_benchmarks(study, execution)
-        findings += few_df(study.design, COHORT_ONLY, cohort)
+        contours = partial(_contours, estimator, effect, alpha)
         if gammas[-1] < max_gamma * (1 - 1e-9):
             max_gamma = gammas[-1]
-            findings.append(Note(f"Just past Γ = {max_gamma:.3g}, an arm's bound leaves no ratio."))
-    tipping_drifts = [
-        d and (d / share if share else np.inf)
-        for d in (abs(trial.value), tipping_drift(trial, alpha))
-    ]
+            findings.append(SearchCutShort(max_gamma))
+    elif with_cohort:
+        limits = estimator.at(1.0, effect).combined(drifts, alpha)
+    else:
+        limits = np.array([drift_interval(trial, share * d, alpha) for d in drifts.tolist()])
+
     drift_table = drift_benchmarks(study, effect, execution)
     study.announce(findings)
     return SensitivityResults(
-        model,
-        study,
-        findings,
-        effect,
-        trial,
-        cohort,
-        partial(_contours, estimator, effect, alpha) if both and not external else None,
-        alpha,
-        max_gamma,
-        r2,
-        benchmarks,
-        drift_table,
-        _frontier(gammas, drifts, limits, effect),
-        *tipping_drifts,
-        *found,
+        _model=model,
+        _study=study,
+        _findings=findings,
+        _effect=effect,
+        _trial=trial,
+        _cohort=opening.cohort,
+        _contours=contours,
+        alpha=alpha,
+        max_gamma=max_gamma,
+        max_r2=most.max_r2,
+        benchmarks=benchmarks,
+        drift_benchmarks=drift_table,
+        frontier=_frontier(gammas, drifts, limits, effect),
+        tipping_drift=_as_drift(abs(trial.value), share),
+        tipping_drift_ci=_as_drift(tipping_drift(trial, alpha), share),
+        compatible_gamma=found.compatible,
+        compatible_gamma_lower=found.compatible_lower,
+        tipping_gamma=found.tipping,
+        tipping_gamma_ci=found.tipping_ci,
     )

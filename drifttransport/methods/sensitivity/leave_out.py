@@ -1,0 +1,94 @@
+"""Refit a study's models without some of its terms."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..._utils.parallel import Execution
+from ...data.design import Design
+from ...estimation.study import Study
+from ...nuisance.fitted import Nuisances
+from ...nuisance.linear import LinearLearner
+
+T = TypeVar("T")
+
+#: Compares a study's nuisances with others that lack some terms.
+Measure = Callable[[Study, Nuisances], T]
+
+
+def terms_of(design: Design, roles: Iterable[str]) -> list[str]:
+    """The terms that any of these learners sees."""
+    terms: list[str] = []
+    for role in roles:
+        terms += design.features[role].term_columns
+    return list(dict.fromkeys(terms))
+
+
+def with_relatives(design: Design, terms: Sequence[str]) -> list[str]:
+    """The terms, and any that use all of one's variables, such as its square or interactions.
+
+    Left in, those would stand in for it, by an amount that turns on its origin.
+    """
+    variables = {}
+    for features in design.features.values():
+        variables.update(features.terms.variables)
+    left_out = [variables[term] for term in terms if variables[term]]
+    relatives = []
+    for term, used in variables.items():
+        if term in terms or any(own <= used for own in left_out):
+            relatives.append(term)
+    return relatives
+
+
+def without(study: Study, terms: Sequence[str]) -> Nuisances:
+    """Unfitted nuisances in which no model sees the terms."""
+    full = study.nuisances().template()
+    terms = with_relatives(study.design, terms)
+    features = dict(full.sample.features)
+    learners = dict(full.spec.learners)
+    starts = dict(full.starts)
+    reduced = {}  # roles that share a matrix also share what is left of it
+    for role, matrix in full.sample.features.items():
+        columns = study.design.features[role].term_columns
+        positions = np.array([j for term in terms for j in columns.get(term, ())], dtype=int)
+        if not len(positions):
+            continue
+        learner = learners[role]
+        if isinstance(learner, LinearLearner):
+            learners[role], span = learner.without(positions)
+            if id(matrix) not in reduced:
+                reduced[id(matrix)] = (span.T @ matrix.T).T
+            features[role] = reduced[id(matrix)]
+            for name, start in full.starts.items():
+                if full.spec.role(name) == role:
+                    starts[name] = start @ span
+        else:  # a constant in the term's place leaves a pipeline the columns that it expects
+            features[role] = matrix.copy(order="F")
+            features[role][:, positions] = matrix[0, positions]
+    sample = replace(full.sample, features=features)
+    spec = replace(full.spec, learners=learners)
+    return Nuisances.of(sample, spec, full.folds, starts, lender=study.nuisances().observation)
+
+
+def _leave_out(job: tuple[Measure[T], Study], term: str) -> list[T]:
+    measure, study = job
+    return [measure(part, without(part, [term])) for part in study.each]
+
+
+def by_term(
+    study: Study, terms: Sequence[str], measure: Measure[T], execution: Execution
+) -> dict[str, list[T]]:
+    """In each imputation, compare the nuisances with those that lack each of the terms."""
+
+    def make() -> dict[str, list[T]]:
+        found = {}
+        values = execution.map(_leave_out, (measure, study), terms)
+        with execution.bar(len(terms), "benchmarks", "term") as bar:
+            for term, value in zip(terms, values, strict=True):
+                found[term] = value
+                bar.update()
+        return found
+
+    return study.cached(make, "benchmarks", measure.__name__)
