@@ -187,7 +187,7 @@ def z_test(z: float, df: float) -> Statistic:
 
 def compare(design: Design, nuisances: Nuisances, method: str, trim: float) -> Comparison:
     """Run the ``"wald"`` or ``"score"`` test on rows whose probabilities reach ``trim``."""
-    basis = whiten(design.columns["drift"], design.features["drift"].terms.intercept)
+    basis = whiten(design.columns["drift"], intercept=design.features["drift"].terms.intercept)
     least_probability = _least_probability(nuisances)
     signals = _signals(design, nuisances)
     n = int(np.count_nonzero(signals.weights))
