@@ -1,44 +1,53 @@
 """Overlap between the sources, and between the cohort's arms."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._utils.linalg import effective_size, select_rows, take_rows
-from .._utils.text import listing, plural
 from .._utils.typing import Array, Mask
 from ..data.design import Design
+from ..data.sample import Sample
 from ..estimation.target import Target
-from ..exceptions import OverlapWarning
-from ..findings.base import Finding, Note
-from ..formula.columns import as_numbers
-from ..formula.scope import Scope
+from ..findings.base import Finding
+from ..findings.overlap import ClipCutsWeights, ClipInflatesWeights, ThinCoverage
 from ..nuisance.fitted import Nuisances
 from ..nuisance.probability import Probability, auto_limits
 from ..nuisance.regression import COHORT_PROPENSITY, SAMPLING
-from ..source import Source
+from ..source import ARMS, CONTROL, TREATED, Source
+from .eligibility import outside_trial_range
 
 POOR_EFFECTIVE_SHARE = 0.1
 POOR_CLIPPED_SHARE = 0.05
 # Rows are thinly covered where they are this many times commoner than their counterparts, if they
 # are at least this share of their group and have fewer counterparts than this.
-_THIN_RATIO, _THIN_SHARE, _THIN_ROWS = 7, 0.1, 30
-POOR_SUPPORT = 0.1
-OUTSIDE_RANGE = "of the cohort lies outside the trial's range"
-# A trial's range ends where the sampling model expects this many of its rows beyond. One row in
-# 200 may stray past each end, if the model expects 20 more for each.
-_EXPECTED, _STRAY_ONE_IN, _EXPECTED_PER_STRAY = 8, 200, 20
-_SCREENED, _NEGLIGIBLE = 20_000, 0.002  # the cohort's rows that are read, and a share of them
+_THIN_RATIO = 7
+_THIN_SHARE = 0.1
+_THIN_ROWS = 30
+_MOST_ROWS = 20_000  # that are read to say how two groups differ
 
 
-def moments(columns: Array, weights: Array) -> tuple[Array, Array]:
+class ColumnMoments(NamedTuple):
+    """Each column's weighted mean and variance."""
+
+    mean: Array
+    variance: Array
+
+
+def moments(columns: Array, weights: Array) -> ColumnMoments:
     mean = np.average(columns, axis=0, weights=weights)
-    return mean, np.average((columns - mean) ** 2, axis=0, weights=weights)
+    return ColumnMoments(mean, np.average((columns - mean) ** 2, axis=0, weights=weights))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Side:
-    """One group, weighted by (1 - p)/p to stand for the others; p is its probability."""
+    """One group, weighted by (1 - p)/p to stand for the others.
+
+    p is its probability: that of the model or, if ``flipped``, one minus that. ``offset`` is 1 if
+    its rows stand for themselves too, as a cohort's arm does. An effective size of ``enough`` is
+    no cause for a warning, however many rows it took.
+    """
 
     label: str
     others_label: str
@@ -46,183 +55,165 @@ class _Side:
     others: Mask
     probability: Probability
     flipped: bool = False
+    offset: float = 0
+    enough: float = np.inf
 
-    def split(self, weights: Array) -> tuple[Array, Array, Array, Array]:
-        """Unclipped p and the sampling weights, for the group and then for the others."""
-        values = self.probability.unclipped
-        own, own_weights = select_rows(self.rows, values, weights)
-        others, other_weights = select_rows(self.others, values, weights)
+    @property
+    def share(self) -> float:
+        """The group's share of the model's rows."""
+        return 1 - self.probability.share if self.flipped else self.probability.share
+
+    def chances(self, rows: Mask, weights: Array) -> tuple[Array, Array]:
+        """Unclipped p on some rows, and their sampling weights."""
+        values, weights = select_rows(rows, self.probability.unclipped, weights)
         if self.flipped:
-            own, others = 1 - own, 1 - others
-        return own, own_weights, others, other_weights / other_weights.sum()
+            values = 1 - values
+        return values, weights
 
     def floor(self, limits: tuple[float, float]) -> float:
-        return 1 - limits[1] if self.flipped else limits[0]
+        """The least p that the model's limits allow."""
+        low, high = limits
+        return 1 - high if self.flipped else low
 
 
-def _culprits(design: Design, thin: Mask, group: Mask, role: str) -> str:
+def _thinned_moments(design: Design, role: str, members: Mask) -> ColumnMoments:
+    rows = np.flatnonzero(members)
+    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
+    return moments(take_rows(design.columns[role][:, 1:], rows), design.sample.weights[rows])
+
+
+def _culprits(design: Design, role: str, uncovered: Mask, group: Mask) -> tuple[str, ...]:
     """The columns on which the thinly covered rows differ most from the group."""
-    columns, found = design.columns[role][:, 1:], []
-    for rows in (np.flatnonzero(thin), np.flatnonzero(group)):
-        rows = rows[:: 1 + len(rows) // 20_000]
-        found.append(moments(take_rows(columns, rows), design.sample.weights[rows]))
-    gaps = np.abs(found[0][0] - found[1][0]) / np.sqrt((found[0][1] + found[1][1]) / 2 + 1e-300)
+    first = _thinned_moments(design, role, uncovered)
+    second = _thinned_moments(design, role, group)
+    spread = np.sqrt((first.variance + second.variance) / 2 + 1e-300)
+    gaps = np.abs(first.mean - second.mean) / spread
     names = design.features[role].names[1:]
-    return listing(names[j] for j in np.argsort(-gaps) if gaps[j] >= 0.6 * gaps.max())
+    return tuple(names[j] for j in np.argsort(-gaps) if gaps[j] >= 0.6 * gaps.max())
 
 
-def _overlap(design: Design, side: _Side, offset: float, enough: float = np.inf) -> list[Finding]:
-    """Warn if a group has too few rows like those that it is weighted to stand for.
-
-    ``offset`` is 1 if its rows stand for themselves too, as a cohort's arm does, and otherwise 0.
-    An effective size of ``enough`` is no cause for a warning, however many rows it took.
-    """
+def _overlap(design: Design, side: _Side) -> list[Finding]:
+    """Warn if a group has too few rows like those that it is weighted to stand for."""
     probability = side.probability
-    own, weights, others, shares = side.split(design.sample.weights)
-    floor, auto = side.floor(probability.limits), side.floor(auto_limits(probability.share))
-    share = 1 - probability.share if side.flipped else probability.share
+    own, weights = side.chances(side.rows, design.sample.weights)
+    others, shares = side.chances(side.others, design.sample.weights)
+    shares = shares / shares.sum()
+    floor = side.floor(probability.limits)
+    auto = side.floor(auto_limits(probability.share))
+    beyond = shares @ (others < auto)
+    cut = shares @ (others < floor)
     findings: list[Finding] = []
-    beyond, cut = shares @ (others < auto), shares @ (others < floor)
     if cut - beyond > POOR_CLIPPED_SHARE:
-        text = f"A small share: {side.label} is only {share:.2%} of the rows, so " * (auto < 0.01)
-        text += (
-            f"clip={probability.clip:g} cuts the {probability.fit.task.name} for {cut:.0%} of "
-            f"{side.others_label}, and the weights no longer stand for them. Use clip='auto'."
+        finding = ClipCutsWeights(
+            model=str(probability.fit.task.name),
+            clip=float(probability.clip),
+            group=side.label,
+            others=side.others_label,
+            share=cut,
+            group_share=side.share if auto < 0.01 else None,
         )
-        findings.append(Note(text, OverlapWarning))
-    size = effective_size(
-        weights * (1 / own.clip(min(floor, auto) + 1e-12, 1 - 1e-12) - 1 + offset)
-    )
-    edge = auto if beyond > POOR_CLIPPED_SHARE else None
-    thin = 1 / (1 + _THIN_RATIO * (1 - share) / share)
+        findings.append(finding)
+
+    clipped = own.clip(min(floor, auto) + 1e-12, 1 - 1e-12)
+    size = effective_size(weights * (1 / clipped - 1 + side.offset))
+    # The others count as uncovered where p is below an edge.
+    thin = 1 / (1 + _THIN_RATIO * (1 - side.share) / side.share)
     if shares @ (others < thin) >= _THIN_SHARE and np.count_nonzero(own < thin) < _THIN_ROWS:
         edge = thin
-    if edge is None and size < min(POOR_EFFECTIVE_SHARE * effective_size(weights), enough):
+    elif beyond > POOR_CLIPPED_SHARE:
+        edge = auto
+    elif size < min(POOR_EFFECTIVE_SHARE * effective_size(weights), side.enough):
         edge = np.nextafter(np.quantile(others, _THIN_SHARE), 1)
-    own_terms = probability.fit.task.name == COHORT_PROPENSITY and design.names.cohort_only
-    role = "cohort propensity" if own_terms else "covariates"
-    if edge is None or design.columns[role].shape[1] < 2:
+    else:
+        return findings
+
+    role = "covariates"
+    if probability.fit.task.name == COHORT_PROPENSITY and design.names.cohort_only:
+        role = "cohort propensity"
+    if design.columns[role].shape[1] < 2:
         return findings
     uncovered = side.others.copy()
     uncovered[side.others] = others < edge
-    culprits = _culprits(design, uncovered, side.rows, role)
-    text = (
-        f"Poor overlap: {side.label} can hardly speak for {shares @ (others < edge):.0%} of "
-        f"{side.others_label}, who differ most in {culprits}. It "
-        f"has {plural(int((own < edge).sum()), 'row')} like them, and its {len(own):,} count as "
-        f"{size:,.0f} when weighted. There the answer is the outcome models' extrapolation, and "
-        "its interval cannot be trusted unless they are right. See diagnostics()."
+    thin_coverage = ThinCoverage(
+        group=side.label,
+        others=side.others_label,
+        share=shares @ (others < edge),
+        columns=_culprits(design, role, uncovered, side.rows),
+        counterparts=int((own < edge).sum()),
+        rows=len(own),
+        effective_size=size,
     )
-    return [*findings, Note(text, OverlapWarning)]
-
-
-def _upper_limit(trial: Array, cohort: Array, expected: Array) -> float:
-    """Where the trial's values stop short of the cohort's; infinite if chance explains that.
-
-    ``expected`` is the number of trial rows that each cohort row leads one to expect.
-    """
-    strays = min(len(trial) // _STRAY_ONE_IN, 20)
-    for rows in (trial[:_SCREENED], trial):  # the first rows alone usually settle it
-        tops = np.sort(np.partition(rows, -strays - 1)[-strays - 1 :])
-        if np.mean(cohort > tops[0]) < _NEGLIGIBLE or expected @ (cohort > tops[0]) < _EXPECTED:
-            return np.inf
-    low, high = np.quantile(np.unique(trial), [0.1, 0.9])
-    step = 10 ** np.floor(np.log10((high - low or abs(high) or 1) / 50))
-    for top in np.unique(tops):
-        needed = _EXPECTED + _EXPECTED_PER_STRAY * np.count_nonzero(tops > top)
-        # Rounded outwards, which also keeps a tie from being decided by rounding error.
-        limit = float(f"{np.ceil(top / step - 1e-9) * step:.12g}") + 0
-        if expected @ (cohort > limit + 1e-4 * step) >= needed:
-            return limit
-    return np.inf
-
-
-def _support(design: Design, score: Array) -> str:
-    """Name the covariates whose range in the trial leaves out much of the cohort, if any do.
-
-    A sampling model that is linear in a covariate cannot see a limit of eligibility.
-    """
-    sample, scope = design.sample, Scope(design.frame, {})
-    rows = slice(sample.n_trial, None, 1 + (len(sample) - sample.n_trial) // _SCREENED)
-    weights, trial_weights = sample.weights[sample.cohort], sample.weights[sample.trial]
-    expected = sample.weights[rows] * score[rows] / (1 - score[rows]).clip(1e-12) * rows.step
-    expected *= effective_size(trial_weights) / trial_weights.sum()
-    outside, shares, conditions = np.zeros(len(weights), dtype=bool), {}, []
-    for name in design.features["covariates"].terms.columns:
-        if (column := scope.column(name)).dtype.kind not in "fiu":
-            continue
-        trial, cohort = (
-            as_numbers(name, column.take(design.positions[r])) for r in (sample.trial, rows)
-        )
-        units = 1.0
-        if sample.clusters is not None:  # a cluster's own trait is seen once, not in each row
-            _, first, codes = np.unique(sample.clusters[sample.trial], True, True)
-            units = len(first) / len(trial) if (trial == trial[first][codes]).all() else 1.0
-        low, high = (s * _upper_limit(s * trial, s * cohort, units * expected) + 0 for s in (-1, 1))
-        if np.isinf([low, high]).all():
-            continue
-        cohort = as_numbers(name, column.take(design.positions[sample.cohort]))
-        beyond = (cohort < low) | (cohort > high)
-        outside |= beyond
-        shares[name] = np.average(beyond, weights=weights)
-        test = f"le({high:.12g})" if low == -np.inf else f"between({low:.12g}, {high:.12g})"
-        conditions.append(f"d[{name!r}]." + (f"ge({low:.12g})" if high == np.inf else test))
-    if (share := np.average(outside, weights=weights)) < POOR_SUPPORT:
-        return ""
-    names = (repr(name) + f" ({own:.0%})" * (len(shares) > 1) for name, own in shares.items())
-    return (
-        f"{share:.0%} {OUTSIDE_RANGE} of {' or '.join(names)}, where the effect is extrapolated. "
-        "For the effect within that range, add to any subset that you have: "
-        f"subset=lambda d: {' & '.join(conditions)}"
-    )
+    return [*findings, thin_coverage]
 
 
 def cohort_overlap(design: Design, nuisances: Nuisances) -> list[Finding]:
     """Whether the cohort can stand for the trial's rows."""
-    trial, flipped = design.sample.in_trial, nuisances.spec.plan.population.includes(Source.COHORT)
-    side = _Side("the cohort", "the trial", ~trial, trial, nuisances.probability(SAMPLING), flipped)
-    return _overlap(design, side, 0, enough=design.sample.n_trial / 2)
+    sample = design.sample
+    side = _Side(
+        label="the cohort",
+        others_label="the trial",
+        rows=~sample.in_trial,
+        others=sample.in_trial,
+        probability=nuisances.probability(SAMPLING),
+        flipped=nuisances.weighting.weighted_source is Source.TRIAL,
+        enough=sample.n_trial / 2,
+    )
+    return _overlap(design, side)
+
+
+def _inflated_weights(sample: Sample, score: Probability) -> list[Finding]:
+    """Whether a fixed clip raises the trial's weights, as it does beside a tiny cohort."""
+    _, ceiling = score.limits
+    _, auto_ceiling = auto_limits(score.share)
+    if auto_ceiling <= max(ceiling, 0.99):
+        return []
+    weights = sample.weights[sample.trial] * (1 / score.values[sample.trial] - 1)
+    raised = weights.sum(where=score.unclipped[sample.trial] > ceiling) / weights.sum()
+    if raised <= POOR_CLIPPED_SHARE:
+        return []
+    return [ClipInflatesWeights(clip=float(score.clip), cohort_share=1 - score.share, share=raised)]
 
 
 def source_overlap(design: Design, target: Target) -> list[Finding]:
     """Whether the trial can stand for the target's rows in the cohort."""
-    sample, score = design.sample, target.nuisances.probability(SAMPLING)
-    others = (
-        ~sample.in_trial
-        if target.population.arm is None
-        else sample.cell(Source.COHORT, target.population.arm)
+    sample = design.sample
+    score = target.nuisances.probability(SAMPLING)
+    if target.population.arm is None:
+        others = ~sample.in_trial
+        label = "the cohort"
+    else:
+        others = sample.cell(Source.COHORT, target.population.arm)
+        label = target.label
+    side = _Side(
+        label="the trial",
+        others_label=label,
+        rows=sample.in_trial,
+        others=others,
+        probability=score,
     )
-    label = "the cohort" if target.population.arm is None else target.label
-    findings = _overlap(design, _Side("the trial", label, sample.in_trial, others, score), 0)
-    poor = bool(findings) and findings[-1].text.startswith("Poor overlap")
-    # Where overlap is poor already, the model's low scores are no excuse for a range.
-    if text := _support(design, np.full(len(sample), score.share) if poor else score.values):
-        text = f"{findings.pop().text} {text}" if poor else f"Poor overlap: {text}"
-        findings.append(Note(text, OverlapWarning))
-    if auto_limits(score.share)[1] <= max(score.limits[1], 0.99):
-        return findings
-    weights = sample.weights[sample.trial] * (1 / score.values[sample.trial] - 1)
-    raised = weights.sum(where=score.unclipped[sample.trial] > score.limits[1]) / weights.sum()
-    if raised > POOR_CLIPPED_SHARE:
-        text = (
-            f"A small share: the cohort is only {1 - score.share:.2%} of the rows, so clip="
-            f"{score.clip:g} inflates {raised:.0%} of the trial's weight. Use clip='auto'."
-        )
-        findings.append(Note(text, OverlapWarning))
-    return findings
+    findings = _overlap(design, side)
+    values = score.values
+    if any(isinstance(finding, ThinCoverage) for finding in findings):
+        # Where overlap is poor already, the model's low scores are no excuse for a range.
+        values = np.full(len(sample), score.share)
+    findings += outside_trial_range(design, values)
+    return findings + _inflated_weights(sample, score)
 
 
 def arm_overlap(design: Design, target: Target) -> list[Finding]:
     """Whether each of the cohort's arms can stand for the other's rows, if those are targeted."""
-    propensity = target.nuisances.probability(COHORT_PROPENSITY)
-    control, treated = (design.sample.cell(Source.COHORT, arm) for arm in (0, 1))
-    sides = (
-        _Side("the cohort's treated arm", "its control rows", treated, control, propensity),
-        _Side("the cohort's control arm", "its treated rows", control, treated, propensity, True),
-    )
-    return [
-        note
-        for arm, side in enumerate(sides)
-        if target.population.arm in (None, arm)
-        for note in _overlap(design, side, 1)
-    ]
+    findings = []
+    for arm, other in ((TREATED, CONTROL), (CONTROL, TREATED)):
+        if target.population.arm == arm:
+            continue
+        side = _Side(
+            label=f"the cohort's {ARMS[arm]} arm",
+            others_label=f"its {ARMS[other]} rows",
+            rows=design.sample.cell(Source.COHORT, arm),
+            others=design.sample.cell(Source.COHORT, other),
+            probability=target.nuisances.probability(COHORT_PROPENSITY),
+            flipped=arm == CONTROL,
+            offset=1,
+        )
+        findings += _overlap(design, side)
+    return findings

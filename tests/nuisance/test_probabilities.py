@@ -125,7 +125,7 @@ def test_class_weights_are_undone(role, split):
     )
     assert not said(dt.CalibrationWarning, data, learner=plain, **options)
     warned = said(dt.CalibrationWarning, data, learner=balanced, **options)
-    assert re.search(f"{role}.* add up to .* so it was recalibrated", warned)
+    assert re.search(f"{role}.* add up to .* so (it|each) was recalibrated", warned)
     right, mended = (
         build(data, FORMULA, learner=k, **options).nuisance_frame() for k in (plain, balanced)
     )
