@@ -1,20 +1,36 @@
 """Each arm's mean in the cohort, as the trial predicts it and as the cohort shows it."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from ..._utils.text import plural
-from ...checks.observation import observation_weight_notes
-from ...estimation.estimate import Estimate, upper_tail
+from ...checks.observation import observation_findings
+from ...estimation.estimate import upper_tail
 from ...estimation.planning import observed_arms
 from ...estimation.requirements import observed
 from ...estimation.scales import rounding_error
 from ...estimation.study import Study
 from ...exceptions import DataError
-from ...findings.base import Finding, Note
+from ...findings.arm_means import ArmMeansDiffer, ArmMeansOmitRows, ArmMeansRefused
+from ...findings.base import Finding
 from ...source import ARMS, Source
 
-COLUMNS = ["trial", "trial_se", "cohort", "cohort_se", "difference", "std_error", "pvalue"]
+_LEVEL = 0.05
+
+
+class _Row(NamedTuple):
+    trial: float
+    trial_se: float
+    cohort: float = np.nan
+    cohort_se: float = np.nan
+    difference: float = np.nan
+    std_error: float = np.nan
+    pvalue: float = np.nan
+
+
+def _frame(rows: dict[str, _Row]) -> pd.DataFrame:
+    return pd.DataFrame.from_dict(rows, orient="index", columns=list(_Row._fields), dtype=float)
 
 
 def _with_arms(study: Study, arms: list[int]) -> Study:
@@ -26,55 +42,62 @@ def _with_arms(study: Study, arms: list[int]) -> Study:
     return study if rows.all() else study.take(np.flatnonzero(rows))
 
 
-def _means(study: Study, arms: list[int]) -> dict[int, tuple[Estimate, Estimate]]:
+def _compared(study: Study, arms: list[int], least_se: float) -> dict[str, _Row]:
     if len(arms) < 2:
         study = study.without_arm(Source.COHORT, 1 - arms[0])
-    means = study.sources.arm_mean
-    return {arm: (means(Source.TRIAL, arm), means(Source.COHORT, arm)) for arm in arms}
+    rows = {}
+    for arm in arms:
+        trial = study.sources.arm_mean(Source.TRIAL, arm)
+        cohort = study.sources.arm_mean(Source.COHORT, arm)
+        gap = cohort.plus(trial, -1).point
+        pvalue = np.nan
+        if gap.se > least_se:
+            pvalue = 2 * upper_tail(abs(gap.value) / gap.se, gap.df)
+        rows[ARMS[arm]] = _Row(
+            trial=trial.value,
+            trial_se=trial.point.se,
+            cohort=cohort.value,
+            cohort_se=cohort.point.se,
+            difference=gap.value,
+            std_error=gap.se,
+            pvalue=pvalue,
+        )
+    return rows
 
 
 def _caveats(study: Study, kept: Study) -> list[Finding]:
     """Whom the means are for, and how their outcomes were weighted."""
-    findings = [
-        note
-        for source in Source
-        for note in observation_weight_notes(kept.design, kept.nuisances(), source)
-    ]
-    if lost := len(study.design.sample) - len(kept.design.sample):
-        count = plural(lost, "cohort row")
-        findings.append(
-            Note(f"The arms' means leave out {count} with no treatment or outcome to use.")
-        )
+    findings = []
+    for source in Source:
+        findings += observation_findings(kept.design, kept.nuisances(), source)
+    lost = len(study.design.sample) - len(kept.design.sample)
+    if lost:
+        findings.append(ArmMeansOmitRows(lost))
     return findings
 
 
+def trial_means(study: Study) -> pd.DataFrame:
+    """A row for each of the trial's arms, with nothing to compare it to."""
+    rows = {}
+    for arm in study.plan.arms(Source.TRIAL):
+        mean = study.sources.arm_mean(Source.TRIAL, arm).point
+        rows[ARMS[arm]] = _Row(trial=mean.value, trial_se=mean.se)
+    return _frame(rows)
+
+
 def arm_check(study: Study) -> tuple[pd.DataFrame, list[Finding]]:
-    """A row for each arm in which the cohort has outcomes; for summaries, the trial's means."""
-    rows: dict[str, tuple[float, ...]] = {}
-    means, findings = {}, []
+    """A row for each of the trial's arms in which the cohort has outcomes."""
+    sample = study.design.sample
+    arms = [arm for arm in observed_arms(sample) if study.plan.has(Source.TRIAL, arm)]
+    if not arms:
+        return _frame({}), []
     try:
-        if arms := [
-            arm
-            for arm in observed_arms(study.design.sample)
-            if arm in study.plan.arms(Source.TRIAL)
-        ]:
-            kept = _with_arms(study, arms)
-            means, findings = _means(kept, arms), _caveats(study, kept)
+        kept = _with_arms(study, arms)
+        rows = _compared(kept, arms, rounding_error(sample))
+        findings = _caveats(study, kept)
     except DataError as error:  # the other diagnostics are how a user finds out why
-        findings = [Note(f"The arms' means could not be compared. {error}")]
-    least = rounding_error(study.design.sample)
-    for arm, (trial, cohort) in means.items():
-        gap = cohort.plus(trial, -1).point
-        pvalue = 2 * upper_tail(abs(gap.value) / gap.se, gap.df) if gap.se > least else np.nan
-        rows[ARMS[arm]] = (*trial.point[:2], *cohort.point[:2], *gap[:2], pvalue)
-    for arm in study.plan.arms(Source.TRIAL) if study.design.sample.summary_size else ():
-        rows[ARMS[arm]] = (*study.sources.arm_mean(Source.TRIAL, arm).point[:2], *[np.nan] * 5)
-    frame = pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
-    if len(differing := frame.index[frame["pvalue"] < 0.05]):
-        text = (
-            f"The cohort's {' and '.join(differing)} mean is not what the trial predicts (p < "
-            "0.05), through drift, hidden confounding or poor overlap. The effect may still "
-            "carry over."
-        )
-        findings.append(Note(text))
-    return frame, findings
+        return _frame({}), [ArmMeansRefused(str(error))]
+    differing = tuple(arm for arm, row in rows.items() if row.pvalue < _LEVEL)
+    if differing:
+        findings.append(ArmMeansDiffer(differing, _LEVEL))
+    return _frame(rows), findings

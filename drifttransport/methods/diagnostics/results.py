@@ -60,35 +60,35 @@ class DiagnosticsResults(BaseResults):
     table_one: pd.DataFrame
     arm_check: pd.DataFrame
 
+    @property
+    def _has_cohort_scores(self) -> bool:
+        return not self.scores["in_trial"].all()
+
     def _headline(self) -> str:
-        target = self._study.target
-        source = int(not target.population.includes(Source.COHORT))
-        rows, effective = self.effective_sizes.iloc[source, :2]
-        whose = Source.COHORT if source else Source.TRIAL
+        population = self._study.plan.population
+        source = population.weighted_source
+        sizes = self.effective_sizes.iloc[0 if source is Source.TRIAL else 1]
         return (
-            f"weighted to {target.label}, the {whose}'s {rows:,.0f} rows count as {effective:,.0f}"
+            f"weighted to {population.label}, the {source}'s {sizes['rows']:,.0f} rows count as "
+            f"{sizes['effective']:,.0f}"
         )
 
     def summary(self, *, digits: int = 3) -> Summary:
         """Summarise the checks with ``digits`` decimals, as in statsmodels."""
-        study, clip = self._study, self._study.spec.clip
+        study = self._study
+        clip = study.spec.clip
         settings = [("Clip", clip if isinstance(clip, str) else f"{clip:g}")]
         settings += [(f"Clipped {name}", f"{count:,}") for name, count in self.clipped.items()]
+        tables = [heading("Overlap and Balance", study, study.nuisances(), settings)]
+        if self._has_cohort_scores:
+            tables += frame_table("Overlap", self.overlap, digits)
+        else:
+            tables += frame_table("Covariate", self.table_one.filter(like="_mean"), digits)
+        tables += frame_table("Sample size", self.effective_sizes, 0)
+        tables += frame_table("Standardised difference", self.balance, digits)
         arms = self.arm_check[["trial", "cohort", "difference", "std_error", "pvalue"]]
-        means = self.table_one.filter(like="_mean")
-        tables = [
-            heading("Overlap and Balance", study, study.nuisances(), settings),
-            *(
-                frame_table("Covariate", means, digits)
-                if study.design.sample.summary_size
-                else frame_table("Overlap", self.overlap, digits)
-            ),
-            *frame_table("Sample size", self.effective_sizes, 0),
-            *frame_table("Standardised difference", self.balance, digits),
-            *frame_table(
-                f"Arm mean in {study.target.label}", arms.rename(index=str.capitalize), digits
-            ),
-        ]
+        arms = arms.rename(index=str.capitalize)
+        tables += frame_table(f"Arm mean in {study.target.label}", arms, digits)
         note = Note(
             "Standardised differences are trial minus cohort; for 'arms', treated minus control."
         )
@@ -116,10 +116,12 @@ class DiagnosticsResults(BaseResults):
             panels = [check_choice("which", which, panels)]
         if "cohort_propensity" not in self.scores and "propensity" in panels:
             panels.remove("propensity")
-        if self._study.design.sample.summary_size:
+        if not self._has_cohort_scores:
             if "balance" not in panels:
                 raise DataError("The cohort's summaries have no scores to show; plot 'balance'.")
             panels = ["balance"]
         if not panels:
             raise DataError("The cohort has no treatment arms to compare; plot 'overlap' instead.")
-        return draw_diagnostics(self.scores, self.balance, panels if ax is None else panels[:1], ax)
+        if ax is not None:
+            panels = panels[:1]
+        return draw_diagnostics(self.scores, self.balance, panels, ax)
