@@ -8,44 +8,53 @@ import pandas as pd
 from ..._utils.checks import check_alpha
 from ..._utils.text import limit, number, probability
 from ...estimation.study import Study
-from ...exceptions import RefutedWarning
 from ...findings.base import Finding, Note, announce
+from ...findings.conflict import Refuted
 from ...report.estimates import ARM_MEANS, Row, answer_line, estimate_and_interval, estimate_table
 from ...report.results import HeaderItem, Results, assemble, heading
 from ...report.summary import Summary, Table
 from ...source import ARMS, Source
-from .inference import CombinedInference, Limits, conflict_notes, inference_rows, refutation
+from .inference import CombinedInference, Inference, conflict_notes, refutation
+from .joint import Limits
 
 ANCHORED_NOTE = Note("Anchored is the trial's answer moved into the bounds; it has no interval.")
 HOW_TO_COMBINE = Note("For one estimate and interval from both sources, call combine().")
 
 
-def condition(study: Study, answer: CombinedInference) -> str:
+def condition(study: Study, answer: Inference) -> str:
     """The assumptions under which an interval holds, as the end of a sentence."""
-    (gamma, r2, drift), scale = answer.limits, " on the log scale" * answer.effect.is_ratio
+    gamma, r2, max_drift = answer.limits
+    size = None
+    if max_drift is not None:
+        size = f"at most δ = {limit(max_drift)}"
+        if answer.effect.is_ratio:
+            size += " on the log scale"
     if study.plan.borrows_controls:
-        size = "do not differ" if drift is None else f"differ by at most δ = {limit(drift)}{scale}"
-        return f"if the two sources' control means {size} at equal covariates"
-    text = f"if hidden confounding is at most Γ = {limit(gamma)}"
-    text += "" if r2 is None else f" with R² = {limit(r2)}"
-    if drift is None:
-        return text + (
-            " and the effect does not drift"
-            if study.plan.population.includes(Source.TRIAL)
-            else ", whatever the drift"
-        )
-    return f"{text} and the mean drift at most δ = {limit(drift)}{scale}"
+        differ = "do not differ" if size is None else f"differ by {size}"
+        return f"if the two sources' control means {differ} at equal covariates"
+    if gamma == np.inf:
+        return f"if the mean drift is {size}"
+    confounding = f"if hidden confounding is at most Γ = {limit(gamma)}"
+    if r2 is not None:
+        confounding += f" with R² = {limit(r2)}"
+    if size is not None:
+        return f"{confounding} and the mean drift {size}"
+    if study.plan.population.includes(Source.TRIAL):
+        return f"{confounding} and the effect does not drift"
+    return f"{confounding}, whatever the drift"
 
 
 def answer_facts(limits: Limits, conflict_pvalue: float) -> list[HeaderItem]:
+    """The limits that play a part, and the test of them, for a summary's heading."""
     names = "Confounding limit (Γ)", "Outcome share (R²)", "Drift limit (δ)"
     facts = [
-        (name, limit(v))
-        for name, v in zip(names, limits, strict=True)
-        if v is not None and v < np.inf
+        (name, limit(value))
+        for name, value in zip(names, limits, strict=True)
+        if value is not None and value < np.inf
     ]
-    tested = not np.isnan(conflict_pvalue)
-    return facts + [("Sources agree, p-value", probability(conflict_pvalue))] * tested
+    if not np.isnan(conflict_pvalue):
+        facts.append(("Sources agree, p-value", probability(conflict_pvalue)))
+    return facts
 
 
 class BoundsResults(Results):
@@ -88,19 +97,24 @@ class BoundsResults(Results):
         findings: list[Finding],
     ) -> None:
         super().__init__(model, study, findings)
-        bounds, back_transform = answer.bounds, answer.effect.back_transform
-        self._quantile, self._answer, self._effect = quantile, answer, answer.effect
-        self.gamma, self.max_r2, self.max_drift = answer.limits
-        self.estimate, self.conflict_pvalue = answer.estimate, answer.conflict_pvalue
-        self.lower, self.upper = (
-            float(back_transform(end)) for end in bounds.limits(answer.max_drift)
-        )
-        self.lower_se, self.upper_se = bounds.lower.se, bounds.upper.se
+        self._quantile = quantile
+        self._answer = answer
+        self._effect = answer.effect
+        bounds = answer.bounds
+        back_transform = answer.effect.back_transform
+        self.gamma = bounds.gamma
+        self.max_r2 = bounds.max_r2
+        self.max_drift = answer.max_drift
+        self.estimate = answer.estimate
+        self.conflict_pvalue = answer.conflict_pvalue
+        lower, upper = bounds.limits(answer.max_drift)
+        self.lower = float(back_transform(lower))
+        self.upper = float(back_transform(upper))
+        self.lower_se = bounds.lower.se
+        self.upper_se = bounds.upper.se
         self.arms = pd.DataFrame(bounds.arms, list(ARMS), ["lower", "upper"], copy=True)
-        self.trial, self.anchored = (
-            float(back_transform(bounds.trial.value)),
-            float(back_transform(bounds.anchored)),
-        )
+        self.trial = float(back_transform(bounds.trial.value))
+        self.anchored = float(back_transform(bounds.anchored))
         self.least_drift = bounds.least_drift
 
     @property
@@ -125,53 +139,74 @@ class BoundsResults(Results):
             Two NaN, with a `RefutedWarning`, if the data refute (Γ, δ) at this level.
         """
         findings = conflict_notes([self._answer], check_alpha(alpha))
-        announce(note for note in findings if note.category is RefutedWarning)
+        announce(finding for finding in findings if isinstance(finding, Refuted))
         return self._answer.interval(alpha)
 
     def _rows(self, alpha: float) -> list[Row]:
-        return inference_rows([self._answer], alpha)
+        return self._answer.rows(alpha)
 
     def _headline(self) -> str:
         if self.refuted:
             return refutation(self._answer, 0.05)
-        return f"{estimate_and_interval(self._frame(0.05), 0.05, 4)}, {condition(self._study, self._answer)}"
+        figures = estimate_and_interval(self._frame(0.05), 0.05, 4)
+        return f"{figures}, {condition(self._study, self._answer)}"
 
     def _arm_table(self, digits: int) -> Table:
+        """Each arm's mean from each source that has the arm and, under Γ, the bounds on it."""
+        plan = self._study.plan
+        header = ["Arm mean", "trial (std err)", "cohort (std err)"]
+        if plan.uses_gamma:
+            header += ["lower", "upper"]
         rows = []
         for arm, name in enumerate(ARMS):
-            means = (self._study.sources.arms(source)[arm].point for source in Source)
-            cells = [f"{number(m.value, digits)} ({number(m.se, digits)})" for m in means]
-            ends = (number(end, digits) for end in self._answer.bounds.arms[arm])
-            rows.append([name.capitalize(), *cells, *ends])
-        return Table(rows, ["Arm mean", "trial (std err)", "cohort (std err)", "lower", "upper"])
+            cells = [name.capitalize()]
+            for source in Source:
+                if not plan.has(source, arm):
+                    cells.append("")
+                    continue
+                mean = self._study.sources.arm_mean(source, arm).point
+                cells.append(f"{number(mean.value, digits)} ({number(mean.se, digits)})")
+            if plan.uses_gamma:
+                cells += [number(end, digits) for end in self._answer.bounds.arms[arm]]
+            rows.append(cells)
+        return Table(rows, header)
+
+    def _opening_line(self, alpha: float, digits: int) -> str:
+        answer = self._answer
+        if answer.refuted(alpha):
+            line = refutation(answer, alpha)
+        else:
+            given = condition(self._study, answer)
+            line = answer_line(self._study, self._effect, self._frame(alpha), alpha, digits, given)
+        if self.max_drift is None:
+            return line
+        ends = f"{number(self.lower, digits)} and {number(self.upper, digits)}"
+        if self.lower > self.upper:
+            ends += ", which cross"
+        return f"{line} The lower and upper bounds from both sources are {ends}."
+
+    def _notes(self) -> list[Finding]:
+        plan = self._study.plan
+        notes: list[Finding] = []
+        if self.max_drift is None:
+            notes.append(HOW_TO_COMBINE)
+        if plan.can_drift(plan.first):
+            notes += [ANCHORED_NOTE, ARM_MEANS]
+        return notes
 
     def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
         """Summarise with 1 - ``alpha`` intervals and ``digits`` decimals, as in statsmodels."""
-        study, answer, frame = self._study, self._answer, self._frame(alpha)
-        settings = [
-            *answer_facts(answer.limits, self.conflict_pvalue),
-            ("Drift needed to agree", number(self.least_drift, digits)),
-            *[("Outcome's quantile", "regression")] * (self._quantile == "regression"),
-        ]
+        study = self._study
+        answer = self._answer
+        frame = self._frame(alpha)
+        settings = answer_facts(answer.limits, self.conflict_pvalue)
+        settings.append(("Drift needed to agree", number(self.least_drift, digits)))
+        if self._quantile == "regression":
+            settings.append(("Outcome's quantile", "regression"))
         tables = [
             heading("Bounds on the Effect", study, study.nuisances(), settings),
             estimate_table(study, self._effect, frame, alpha, digits),
             self._arm_table(digits),
         ]
-        line = answer_line(
-            study, self._effect, frame, alpha, digits, condition(self._study, answer)
-        )
-        if answer.refuted(alpha):
-            line = refutation(answer, alpha)
-        if self.max_drift is not None:
-            ends = f"{number(self.lower, digits)} and {number(self.upper, digits)}"
-            crossed = ", which cross" * (self.lower > self.upper)
-            line += f" The lower and upper bounds from both sources are {ends}{crossed}."
-        findings = [
-            *conflict_notes([answer], alpha),
-            *[HOW_TO_COMBINE] * (self.max_drift is None),
-            *[ANCHORED_NOTE] * (study.plan.population.includes(Source.COHORT)),
-            ARM_MEANS,
-            *self._findings,
-        ]
-        return assemble(line, tables, findings)
+        findings = [*conflict_notes([answer], alpha), *self._notes(), *self._findings]
+        return assemble(self._opening_line(alpha, digits), tables, findings)

@@ -12,7 +12,7 @@ from support import build, simulated, text
 
 import drifttransport as dt
 from drifttransport.estimation.estimate import PointEstimate
-from drifttransport.methods.bounds.inference import Bounds
+from drifttransport.methods.bounds.joint import Bounds
 from drifttransport.methods.bounds.profile import Covariance2x2, SourceRanges
 
 pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
