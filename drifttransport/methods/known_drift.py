@@ -24,11 +24,11 @@ from ..report.estimates import (
     answer_line,
     estimate_and_interval,
     estimate_table,
-    no_drift,
     point_row,
 )
 from ..report.results import assemble, frame_table, heading
 from ..report.summary import Summary, Table
+from ..report.wording import no_drift
 from ..source import ARMS, Source
 from .effect.fit import EffectFit, pool_fits
 from .effect.results import EffectResults

@@ -12,16 +12,26 @@ from ..estimation.estimate import PointEstimate
 from ..estimation.scales import EffectScale
 from ..estimation.study import Study
 from ..findings.base import Note
-from ..source import Source
+from ..plan import BORROWED, COHORT_ALONE, TRIAL_ALONE
 from .summary import Table
 
-COMBINED, LOWER, UPPER, ANCHORED = "combined", "lower bound", "upper bound", "anchored"
-TRIAL_ONLY, COHORT_ONLY, MINIMAX = "trial only", "cohort only", "minimax"
-KNOWN_DRIFT, UNCONFOUNDED = "known drift", "unconfounded"
+# The estimators, as the tidy frame names them.
+COMBINED = "combined"
+TWICE = "twice the strength"
+LOWER, UPPER = "lower bound", "upper bound"
+ANCHORED = "anchored"
+TRIAL_ONLY = TRIAL_ALONE.name
+COHORT_ONLY = COHORT_ALONE.name
+EXTERNAL = BORROWED.name
+MINIMAX = "minimax"
+KNOWN_DRIFT = "known drift"
+UNCONFOUNDED = "unconfounded"
 
-TWICE, EXTERNAL = "twice the strength", "external controls"
+# What an interval says of the effect's sign.
+POSITIVE, NEGATIVE = "positive", "negative"
+UNKNOWN = "sign unknown"
+REFUTED = "refuted"
 
-REFUTED, POSITIVE, NEGATIVE, UNKNOWN = "refuted", "positive", "negative", "sign unknown"
 ARM_MEANS = Note("The trial's arm means hold only if neither arm's mean drifts.")
 
 
@@ -41,16 +51,16 @@ class Row(NamedTuple):
 def tidy(rows: Sequence[Row]) -> pd.DataFrame:
     """The rows as a frame, which has a column for R² only if some row limits it."""
     frame = pd.DataFrame(rows)
-    if (r2 := frame.pop("max_r2")).notna().any():
+    r2 = frame.pop("max_r2")
+    if r2.notna().any():
         frame.insert(2, "max_r2", r2.astype(float))
     return frame
 
 
 def point_row(estimator: str, measure: PointEstimate, effect: EffectScale, alpha: float) -> Row:
     value, low, high = effect.back_transform(np.array([measure.value, *measure.interval(alpha)]))
-    return Row(
-        estimator, 1.0 if estimator == COHORT_ONLY else np.nan, np.nan, value, measure.se, low, high
-    )
+    gamma = 1.0 if estimator == COHORT_ONLY else np.nan
+    return Row(estimator, gamma, estimate=value, std_error=measure.se, ci_lower=low, ci_upper=high)
 
 
 def source_rows(
@@ -75,15 +85,6 @@ def effect_name(study: Study, effect: EffectScale) -> str:
 
 def estimand(study: Study, effect: EffectScale) -> str:
     return f"{effect_name(study, effect)} in {study.target.label}"
-
-
-def no_drift(study: Study, effect: EffectScale) -> str:
-    """What the trial's own answer assumes, as the end of a sentence."""
-    if not study.plan.has_both_arms(Source.TRIAL):
-        return "if the external controls fare as untreated trial patients like them would"
-    if not study.plan.population.includes(Source.COHORT):
-        return "from the trial alone"
-    return f"if the {'ratio' if effect.is_ratio else 'effect'} does not drift"
 
 
 def assumed(row: Any) -> str:
@@ -150,4 +151,6 @@ def verdict(lower: float, upper: float) -> str:
     """What a confidence interval, NaN if refuted, says of the effect's sign."""
     if np.isnan(lower):
         return REFUTED
-    return POSITIVE if lower > 0 else NEGATIVE if upper < 0 else UNKNOWN
+    if lower > 0:
+        return POSITIVE
+    return NEGATIVE if upper < 0 else UNKNOWN

@@ -23,7 +23,6 @@ from ..source import Source
 from .estimates import (
     ANCHORED,
     COHORT_ONLY,
-    EXTERNAL,
     LOWER,
     TRIAL_ONLY,
     UPPER,
@@ -85,13 +84,12 @@ def for_target(study: Study, frame: pd.DataFrame) -> pd.DataFrame:
 
     They then assume no drift. External controls' estimate is, for a single arm, the only one.
     """
-    if study.plan.population.includes(Source.TRIAL):
+    plan = study.plan
+    if plan.population.includes(Source.TRIAL):
         frame.loc[frame["estimator"].isin((LOWER, UPPER, ANCHORED, COHORT_ONLY)), "max_drift"] = 0.0
-    if study.plan.borrows_controls:
-        external = frame["estimator"] == (
-            TRIAL_ONLY if (not study.plan.has_both_arms(Source.TRIAL)) else COHORT_ONLY
-        )
-        frame.loc[external, "estimator"] = EXTERNAL
+    for estimator, contrast in zip((TRIAL_ONLY, COHORT_ONLY), plan.contrasts, strict=False):
+        frame.loc[frame["estimator"] == estimator, "estimator"] = contrast.name
+    if plan.borrows_controls:
         frame[frame.columns.intersection(["gamma", "max_r2"])] = np.nan
     return frame
 
@@ -159,63 +157,79 @@ HeaderItem = tuple[str, str]
 _CENSORING = {"augmented": "augmented", "km": "Kaplan-Meier", "cox": "Cox"}
 
 
+def _size_facts(study: Study) -> list[HeaderItem]:
+    sample = study.design.sample
+    facts = []
+    for source in Source:
+        if source is Source.COHORT and sample.summary_size:
+            facts.append(("Cohort, by its summaries", f"{sample.summary_size:,}"))
+            continue
+        treatment = sample.treatment[sample.source(source)]
+        facts.append((f"{source.value.capitalize()} rows", f"{len(treatment):,}"))
+        if not np.isnan(treatment).all():
+            arms = f"{int((treatment == 1).sum()):,} / {int((treatment == 0).sum()):,}"
+            facts.append(("  treated / control", arms))
+    dropped = "{trial:,} / {cohort:,}".format(**study.design.dropped)
+    facts.append(("Dropped, trial / cohort", dropped))
+    return facts
+
+
+def _column_facts(study: Study) -> list[HeaderItem]:
+    """The survey design, and each source's own terms."""
+    sample = study.design.sample
+    names = study.design.names
+    facts: list[HeaderItem] = []
+    for position, (kind, column) in enumerate(
+        (("Clusters", names.groups), ("Strata", names.strata))
+    ):
+        if column is not None:
+            counts = (survey_counts(sample, sample.source(source))[position] for source in Source)
+            facts.append((Verbatim(f"{kind} ({column})"), "{:,} / {:,}".format(*counts)))
+    others = {
+        "Weights": names.weights,
+        "Trial's own terms": names.trial_only,
+        "Cohort's own terms": names.cohort_only,
+    }
+    return facts + [(kind, Verbatim(terms)) for kind, terms in others.items() if terms is not None]
+
+
+def _fit_facts(study: Study, nuisances: Nuisances) -> list[HeaderItem]:
+    sample = study.design.sample
+    facts = [("Learner", study.learner_label), ("Split", nuisances.folds.description)]
+    if study.plan.has_both_arms(Source.TRIAL):
+        origin = "estimated" if sample.known_propensity is None else "known"
+        facts.append(("Trial propensity", origin))
+    if study.imputations:
+        facts.append(("Imputations", f"{len(study.imputations)}"))
+        for source, share in missing_information(study).items():
+            facts.append((f"Missing information, {source}", f"{share:.1%}"))
+    if study.spec.calibrates:
+        facts.append(("Sampling weights", "calibration"))
+    if sample.follow_up is not None:
+        facts.append(("Censoring", _CENSORING[study.spec.censoring]))
+    return facts
+
+
 def heading(
     title: str, study: Study, nuisances: Nuisances, settings: Sequence[HeaderItem]
 ) -> HeaderTable:
     """Names and sizes on the left, settings on the right."""
-    design = study.design
-    sample = design.sample
-    names = design.names
+    names = study.design.names
     treated = f"{names.treatment} = {names.treated}"
     if names.control is not None:
         treated += f" vs {names.control}"
     left: list[HeaderItem] = [
-        ("Outcome", Verbatim(design.outcome.name)),
+        ("Outcome", Verbatim(study.design.outcome.name)),
         ("Treatment", Verbatim(treated)),
+        *_size_facts(study),
+        *_column_facts(study),
     ]
-    for source, rows in (("Trial", sample.trial), ("Cohort", sample.cohort)):
-        treatment = sample.treatment[rows]
-        if source == "Cohort" and sample.summary_size:
-            left.append(("Cohort, by its summaries", f"{sample.summary_size:,}"))
-            continue
-        left.append((f"{source} rows", f"{len(treatment):,}"))
-        if not np.isnan(treatment).all():
-            arms = f"{int((treatment == 1).sum()):,} / {int((treatment == 0).sum()):,}"
-            left.append(("  treated / control", arms))
-    left.append(("Dropped, trial / cohort", "{trial:,} / {cohort:,}".format(**design.dropped)))
-    for k, (kind, column) in enumerate((("Clusters", names.groups), ("Strata", names.strata))):
-        if column is not None:
-            counts = (survey_counts(sample, rows)[k] for rows in (sample.trial, sample.cohort))
-            left.append((Verbatim(f"{kind} ({column})"), "{:,} / {:,}".format(*counts)))
-    for kind, column in (
-        ("Weights", names.weights),
-        ("Trial's own terms", names.trial_only),
-        ("Cohort's own terms", names.cohort_only),
-    ):
-        if column is not None:
-            left.append((kind, Verbatim(column)))
-    right = [
-        *settings,
-        ("Learner", study.learner_label),
-        ("Split", nuisances.folds.description),
-    ]
-    if study.plan.has_both_arms(Source.TRIAL):
-        right.append(
-            ("Trial propensity", "estimated" if sample.known_propensity is None else "known")
-        )
-    if study.imputations:
-        right.append(("Imputations", f"{len(study.imputations)}"))
-        shares = missing_information(study).items()
-        right += [(f"Missing information, {source}", f"{share:.1%}") for source, share in shares]
-    if study.spec.calibrates:
-        right.append(("Sampling weights", "calibration"))
-    if sample.follow_up is not None:
-        right.append(("Censoring", _CENSORING[study.spec.censoring]))
-    return HeaderTable(left, right, title)
+    return HeaderTable(left, [*settings, *_fit_facts(study, nuisances)], title)
 
 
 def error_fact(errors: Covariance) -> HeaderItem:
-    if errors.kind == BOOTSTRAP and (draws := errors.used_draws):
+    draws = errors.used_draws
+    if errors.kind == BOOTSTRAP and draws:
         return "Bootstrap draws", f"{draws.n_boot} ({draws.n_failed} failed)"
     return ("Bootstrap draws", NONE) if errors.kind == NONE else ("Errors", errors.kind)
 

@@ -1,58 +1,110 @@
 """Combine the two sources under the chosen limits, and again under limits twice as strong."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..._utils.parallel import Execution
-from ...checks.models import few_df, nuisance_warnings, range_notes
-from ...estimation.requirements import with_cohort_arms
+from ...checks.models import range_notes
 from ...estimation.scales import EffectScale, UndefinedRatio
-from ...estimation.study import Study, trial_nuisances
+from ...estimation.study import Study
 from ...findings.base import Finding, Note
-from ...nuisance.fitted import prefit
-from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
-from ...report.estimates import COHORT_ONLY, TRIAL_ONLY
-from ...source import Source
+from ...report.wording import why_the_trial_alone
+from ...source import CONTROL, Source
 from ..bounds.estimator import BoundsEstimator
-from ..bounds.inference import (
-    CombinedInference,
-    Inference,
-    Limits,
-    WidenedInference,
-    conflict_notes,
-)
-from .limits import STRONGEST, Request, choose_limits
+from ..bounds.inference import CombinedInference, Inference, WidenedInference, conflict_notes
+from ..bounds.joint import Limits
+from ..opening import Opening, open_study
+from .limits import STRONGEST, ChosenLimits, Request, choose_limits
 from .results import CombinedResults
 
+_NO_RATIO_AT_TWICE = Note("At twice the strength, an arm's bound leaves no ratio.")
+_NO_CONFOUNDING = Note("The limits on confounding play no part here.")
 
-def _borrowed_controls(study: Study, answer: CombinedInference) -> float:
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """An opened study with its chosen limits, the answer under them, and what the checks found."""
+
+    opening: Opening
+    chosen: ChosenLimits
+    answer: Inference
+    findings: list[Finding]
+
+
+def _uses_cohort(study: Study, request: Request) -> bool:
+    """Whether the limits that are asked for leave the cohort's outcomes anything to say."""
+    plan = study.plan
+    drift_unlimited = Request.lifts(request.max_drift)
+    uses_cohort = plan.second is not None
+    if plan.uses_gamma and Request.lifts(request.gamma):
+        uses_cohort = False
+    if drift_unlimited and plan.second is not None and plan.can_drift(plan.second):
+        uses_cohort = False
+    if drift_unlimited and plan.can_drift(plan.first) and not uses_cohort:
+        raise ValueError(
+            f"Here only max_drift limits the effect in {plan.population.label}, since the cohort "
+            "gives no bounds of its own on it. Give a finite max_drift."
+        )
+    return uses_cohort
+
+
+def _infer(opening: Opening, limits: Limits, quantile: str) -> Inference:
+    study = opening.study
+    if opening.cohort is None:
+        drift = np.inf if limits.max_drift is None else limits.max_drift
+        trial_share, _ = study.target.drift_shares
+        return WidenedInference(opening.trial, opening.effect, drift, trial_share)
+    if not study.plan.uses_gamma:
+        limits = limits._replace(gamma=1.0)
+    return BoundsEstimator.of(study.sources, quantile).infer(limits, opening.effect)
+
+
+def _limits_confounding(request: Request) -> bool:
+    return request.gamma is not None or request.max_r2 is not None or request.terms != [STRONGEST]
+
+
+def fit_combination(
+    study: Study, request: Request, effect: EffectScale, quantile: str, execution: Execution
+) -> Combination:
+    """Choose the limits that the request leaves open, and give the answer under them."""
+    plan = study.plan
+    with_cohort = _uses_cohort(study, request)
+    opening = open_study(study, "combine", effect, execution, with_cohort=with_cohort)
+    study = opening.study
+    if not (with_cohort or plan.can_drift(plan.first)):  # the trial speaks for itself
+        request = replace(request, max_drift=np.inf)
+    bounded = with_cohort and plan.uses_gamma
+    chosen = choose_limits(study, request, effect, quantile, execution, bounded=bounded)
+    answer = _infer(opening, chosen.limits, quantile)
+    findings = opening.findings + why_the_trial_alone(study)
+    if _limits_confounding(request) and not plan.uses_gamma:
+        findings.append(_NO_CONFOUNDING)
+    findings += range_notes(study.design, effect, "The estimate", [answer.estimate])
+    study.announce(conflict_notes([answer], 0.05) + findings)
+    return Combination(opening, chosen, answer, findings)
+
+
+def _borrowed_controls(study: Study, answer: Inference) -> float | None:
     """How many more controls the trial alone would need, for an interval as short as this one.
 
     Its control arm's share of the variance falls as one over that arm's size.
     """
-    trial, sample = answer.bounds.trial, study.design.sample
+    if not (study.plan.borrows_controls and isinstance(answer, CombinedInference)):
+        return None
+    if answer.refuted(0.05):
+        return np.nan
+    trial = answer.bounds.trial
+    sample = study.design.sample
     shortening = np.ptp(answer.working_interval(0.05)) / np.ptp(trial.interval(0.05))
-    own = max(trial.se**2 - answer.bounds.pairs[0].shared, 0)  # the rest is the treated arm's
-    left, most = own - trial.se**2 * (1 - shortening**2), sample.n_cohort
-    extra = sample.cell(Source.TRIAL, 0).sum() * (own / left - 1) if left > 0 else most
-    return np.nan if answer.refuted(0.05) else float(np.clip(extra, 0, most))
-
-
-def _why_the_trial_alone(study: Study) -> Finding:
-    sample, names = study.design.sample, study.design.names
-    reason, remedy = "has no outcomes in one arm or both", ""
-    if sample.summary_size:
-        reason = "is known by its summaries"
-    elif np.isnan(sample.treatment[sample.cohort]).all():
-        reason = f"has no values of {names.treatment!r}"
-        remedy = " To borrow its rows as controls, give them the trial's code for a control."
-        remedy *= not study.plan.population.includes(Source.COHORT)
-    elif not sample.cell(Source.COHORT, 1).any():
-        reason = "has no one treated"
-    widened = " widened by δ" * bool(study.target.drift_shares[0])
-    return Note(f"The cohort {reason}, so this is the trial's answer{widened}.{remedy}")
+    treated_variance = answer.bounds.pairs[0].shared
+    control_variance = max(trial.se**2 - treated_variance, 0)
+    variance_left = control_variance - trial.se**2 * (1 - shortening**2)
+    if variance_left <= 0:
+        return float(sample.n_cohort)
+    controls = sample.cell(Source.TRIAL, CONTROL).sum()
+    return float(np.clip(controls * (control_variance / variance_left - 1), 0, sample.n_cohort))
 
 
 def combine(
@@ -63,58 +115,24 @@ def combine(
     quantile: str,
     execution: Execution,
 ) -> CombinedResults:
-    available, external = study.plan.second is not None, study.plan.borrows_controls
-    both, any_drift = (
-        available and (external or not Request.lifts(request.gamma)),
-        Request.lifts(request.max_drift),
-    )
-    shares = study.target.drift_shares
-    both &= not (any_drift and shares[1])
-    if any_drift and shares[0] and not both:
-        raise ValueError(
-            f"Here only max_drift limits the effect in {study.target.label}, since the cohort "
-            "gives no bounds of its own on it. Give a finite max_drift."
-        )
-    study = with_cohort_arms(study, "combine") if both else study
-    names = TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study.plan)
-    prefit(study.nuisances(), names, execution)
-    trial = study.sources.effect(Source.TRIAL, effect).point
-    cohort = study.sources.effect(Source.COHORT, effect).point if both else None
-    findings = nuisance_warnings(
-        study, study.nuisances(), names
-    )  # may refuse, so before benchmarks
-    findings += few_df(study.design, TRIAL_ONLY, trial)
-    findings += [] if cohort is None else few_df(study.design, COHORT_ONLY, cohort)
-    if not (both or shares[0]):  # the trial speaks for itself
-        request = replace(request, max_drift=np.inf)
-    chosen = choose_limits(
-        study, request, effect, quantile, execution, bounded=both and not external
-    )
-
-    def infer(limits: Limits) -> Inference:
-        if both:
-            limits = limits._replace(gamma=1.0) if external else limits
-            return BoundsEstimator.of(study.sources, quantile).infer(limits, effect)
-        drift = np.inf if limits.max_drift is None else limits.max_drift
-        return WidenedInference(trial, effect, drift, shares[0])
-
-    answer, twice, borrowed = infer(chosen.limits), None, None
-    try:
-        twice = infer(chosen.limits.times(2)) if both or shares[0] else None
-    except UndefinedRatio:
-        findings.append(Note("At twice the strength, an arm's bound leaves no ratio."))
-    if external and isinstance(answer, CombinedInference):
-        borrowed = _borrowed_controls(study, answer)
-    if not (available or external):
-        findings.append(_why_the_trial_alone(study))
-    if (external or not available) and (request.gamma, request.max_r2, request.terms) != (
-        None,
-        None,
-        [STRONGEST],
-    ):
-        findings.append(Note("The limits on confounding play no part here."))
-    findings += range_notes(study.design, effect, "The estimate", [answer.estimate])
-    study.announce(conflict_notes([answer], 0.05) + findings)
+    found = fit_combination(study, request, effect, quantile, execution)
+    opening = found.opening
+    findings = list(found.findings)
+    twice = None
+    if opening.cohort is not None or study.plan.can_drift(study.plan.first):
+        try:
+            twice = _infer(opening, found.chosen.limits.times(2), quantile)
+        except UndefinedRatio:
+            findings.append(_NO_RATIO_AT_TWICE)
     return CombinedResults(
-        model, study, findings, effect, chosen, answer, twice, trial, cohort, borrowed
+        _model=model,
+        _study=opening.study,
+        _findings=findings,
+        _effect=effect,
+        _chosen=found.chosen,
+        _answer=found.answer,
+        _twice=twice,
+        _trial=opening.trial,
+        _cohort=opening.cohort,
+        borrowed_controls=_borrowed_controls(opening.study, found.answer),
     )

@@ -12,8 +12,6 @@ from ...estimation.estimate import PointEstimate
 from ...estimation.scales import EffectScale
 from ...report.estimates import (
     COMBINED,
-    EXTERNAL,
-    TRIAL_ONLY,
     TWICE,
     Row,
     answer_line,
@@ -31,7 +29,8 @@ from ..bounds.inference import (
     refutation,
 )
 from .limits import ChosenLimits
-from .wording import assumption, origin_notes, paragraph_for_manuscript
+from .manuscript import Manuscript
+from .wording import assumption, origin_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,13 +78,15 @@ class CombinedResults(Results):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        answer, self.benchmark = self._answer, self._chosen.benchmark
-        self.gamma, self.max_r2, drift = self._chosen.limits
-        self.max_drift = np.inf if drift is None else drift
-        self.conflict_pvalue, self.refuted = answer.conflict_pvalue, answer.refuted(0.05)
-        self.ate = np.nan if self.refuted else answer.estimate
+        self.benchmark = self._chosen.benchmark
+        self.gamma, self.max_r2, max_drift = self._chosen.limits
+        self.max_drift = np.inf if max_drift is None else max_drift
+        self.conflict_pvalue = self._answer.conflict_pvalue
+        self.refuted = self._answer.refuted(0.05)
+        self.ate = np.nan if self.refuted else self._answer.estimate
         self.params = pd.Series({"ATE": self.ate})
-        self.bse, self.tvalues = self.params * np.nan, self.params * np.nan
+        self.bse = self.params * np.nan
+        self.tvalues = self.params * np.nan
 
     @property
     def pvalues(self) -> pd.Series:
@@ -94,16 +95,17 @@ class CombinedResults(Results):
 
     def _row(self, name: str, answer: Inference, alpha: float) -> Row:
         """Refutation is judged at 5% whatever ``alpha``, so that every level has one estimate."""
-        (gamma, r2, drift), values = answer.limits, np.full(3, np.nan)
-        if not answer.refuted(0.05):
-            limits = self._effect.back_transform(np.array(answer.working_interval(alpha)))
-            values = np.r_[answer.estimate, limits]
-        drift = np.inf if drift is None else drift
-        return Row(name, gamma, drift, values[0], np.nan, values[1], values[2], r2)
+        gamma, r2, max_drift = answer.limits
+        row = Row(name, gamma, np.inf if max_drift is None else max_drift, max_r2=r2)
+        if answer.refuted(0.05):
+            return row
+        low, high = self._effect.back_transform(np.array(answer.working_interval(alpha)))
+        return row._replace(estimate=answer.estimate, ci_lower=low, ci_upper=high)
 
     def _rows(self, alpha: float) -> list[Row]:
-        pairs = (COMBINED, self._answer), (TWICE, self._twice)
-        rows = [self._row(name, answer, alpha) for name, answer in pairs if answer is not None]
+        rows = [self._row(COMBINED, self._answer, alpha)]
+        if self._twice is not None:
+            rows.append(self._row(TWICE, self._twice, alpha))
         return rows + source_rows(self._trial, self._cohort, self._effect, alpha)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -124,39 +126,33 @@ class CombinedResults(Results):
         return pd.DataFrame([(row.ci_lower, row.ci_upper)], ["ATE"])
 
     def _refutation(self) -> str | None:
-        answer = self._answer
-        return (
-            refutation(answer, 0.05)
-            if self.refuted and isinstance(answer, CombinedInference)
-            else None
-        )
+        if self.refuted and isinstance(self._answer, CombinedInference):
+            return refutation(self._answer, 0.05)
+        return None
 
     def _headline(self) -> str:
         assumed = assumption(self._study, self._chosen, self._effect)
-        return (
-            self._refutation() or f"{estimate_and_interval(self._frame(0.05), 0.05, 4)}, {assumed}"
-        )
+        figures = estimate_and_interval(self._frame(0.05), 0.05, 4)
+        return self._refutation() or f"{figures}, {assumed}"
 
     def _table(self, frame: pd.DataFrame, alpha: float, digits: int) -> Table:
         """The estimates, each beside its limits. A source alone assumes no bias of its own."""
-        drifts = bool(self._study.target.drift_shares[0])  # `for_target` marks the cohort's rows
-        assumes = frame["estimator"].isin([EXTERNAL, TRIAL_ONLY] if drifts else [EXTERNAL])
-        frame = frame.assign(max_drift=frame["max_drift"].mask(assumes, 0))
-        symbols = {"gamma": "Γ", "max_r2": "R²", "max_drift": "δ"}
-        limits = [c for c in symbols if c in frame and np.isfinite(frame[c]).any()]
-        rows = [
-            [
-                row["estimator"].capitalize(),
-                *(limit(row[c]) if np.isfinite(row[c]) else "" for c in limits),
-                *(number(row[c], digits) for c in ("estimate", "ci_lower", "ci_upper")),
-            ]
-            for row in frame.to_dict("records")
-        ]
-        names = [
-            symbols[c] + " (log)" * (c == "max_drift" and self._effect.is_ratio) for c in limits
-        ]
+        plan = self._study.plan
+        undrifted = [contrast.name for contrast in plan.contrasts if plan.can_drift(contrast)]
+        frame = frame.assign(
+            max_drift=frame["max_drift"].mask(frame["estimator"].isin(undrifted), 0)
+        )
+        drift = "δ (log)" if self._effect.is_ratio else "δ"
+        symbols = {"gamma": "Γ", "max_r2": "R²", "max_drift": drift}
+        shown = [name for name in symbols if name in frame and np.isfinite(frame[name]).any()]
+        rows = []
+        for row in frame.to_dict("records"):
+            limits = [limit(row[name]) if np.isfinite(row[name]) else "" for name in shown]
+            figures = [number(row[name], digits) for name in ("estimate", "ci_lower", "ci_upper")]
+            rows.append([row["estimator"].capitalize(), *limits, *figures])
         title = estimand(self._study, self._effect)
-        return Table(rows, [title, *names, "estimate", *interval_header(alpha)])
+        header = [title, *(symbols[name] for name in shown), "estimate", *interval_header(alpha)]
+        return Table(rows, header)
 
     def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
         """The answer and what it assumes, the same at twice the strength, and each source alone.
@@ -172,12 +168,13 @@ class CombinedResults(Results):
         -------
         statsmodels.iolib.summary.Summary
         """
-        study, frame, effect = self._study, self._frame(alpha), self._effect
-        line = answer_line(
-            study, effect, frame, alpha, digits, assumption(self._study, self._chosen, effect)
-        )
-        tested = not np.isnan(self.conflict_pvalue)
-        settings = [("Sources agree, p-value", probability(self.conflict_pvalue))] * tested
+        study = self._study
+        frame = self._frame(alpha)
+        assumed = assumption(study, self._chosen, self._effect)
+        line = answer_line(study, self._effect, frame, alpha, digits, assumed)
+        settings = []
+        if not np.isnan(self.conflict_pvalue):
+            settings.append(("Sources agree, p-value", probability(self.conflict_pvalue)))
         if self.borrowed_controls is not None:
             settings.append(("Borrowing is worth", f"{number(self.borrowed_controls, 0)} controls"))
         tables = [
@@ -211,9 +208,16 @@ class CombinedResults(Results):
         if digits is None:
             width = (frame["ci_upper"] - frame["ci_lower"]).min()
             digits = int(np.clip(2 - np.floor(np.log10(width + 1e-300)), 0, 12))
-        return paragraph_for_manuscript(
-            self._study, self._chosen, self._effect, frame, self.conflict_pvalue, alpha, digits
+        manuscript = Manuscript(
+            study=self._study,
+            chosen=self._chosen,
+            effect=self._effect,
+            frame=frame,
+            conflict_pvalue=self.conflict_pvalue,
+            alpha=alpha,
+            digits=digits,
         )
+        return manuscript.paragraph()
 
     def plot(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """The forest plot of `plot_estimates`."""

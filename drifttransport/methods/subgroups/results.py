@@ -18,13 +18,12 @@ from ...report.estimates import (
     estimate_and_interval,
     estimate_cells,
     estimate_header,
-    no_drift,
     source_rows,
 )
-from ...report.results import Results, assemble, heading
+from ...report.results import HeaderItem, Results, assemble, heading
 from ...report.summary import Summary, Table
-from ...source import Source
-from ..bounds.inference import CombinedInference, conflict_notes, inference_rows
+from ...report.wording import no_drift
+from ..bounds.inference import CombinedInference, Inference, conflict_notes
 from ..bounds.results import ANCHORED_NOTE, condition
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ class Group:
 
     label: Any
     trial: PointEstimate
-    answer: CombinedInference | None
+    answer: Inference | None
     trial_rows: int
     cohort_rows: int
 
@@ -56,8 +55,11 @@ def within(kind: str, label: Any, findings: list[Finding]) -> list[Finding]:
 
 
 def group_conflicts(kind: str, groups: list[Group], alpha: float) -> list[Finding]:
-    answers = [(group.label, group.answer) for group in groups if group.answer]
-    return [n for label, a in answers for n in within(kind, label, conflict_notes([a], alpha))]
+    findings = []
+    for group in groups:
+        if group.answer is not None:
+            findings += within(kind, group.label, conflict_notes([group.answer], alpha))
+    return findings
 
 
 @dataclass(eq=False, repr=False)
@@ -95,7 +97,7 @@ class GroupResults(Results):
     def _group_rows(self, group: Group, alpha: float) -> list[Row]:
         if group.answer is None:
             return source_rows(group.trial, None, self._effect, alpha)
-        return inference_rows([group.answer], alpha)
+        return group.answer.rows(alpha)
 
     def _rows(self, alpha: float) -> list[Row]:
         return [row for group in self._groups for row in self._group_rows(group, alpha)]
@@ -112,14 +114,17 @@ class GroupResults(Results):
         return label if plain else f"{self._name} = {label}"
 
     def _plotted(self, alpha: float) -> pd.DataFrame:
-        frame, kind = self._frame(alpha), self._kind
-        return frame.assign(**{kind: [self._named(label) for label in frame[kind]]})
+        frame = self._frame(alpha)
+        frame[self._kind] = [self._named(label) for label in frame[self._kind]]
+        return frame
 
     @property
     def ate(self) -> float:
         """The pooled trials' estimate; NaN for subgroups, and for bounds without δ."""
-        row = self._pooled(0.05).iloc[0] if self._kind == "trial" else None
-        return np.nan if row is None or row["estimator"] == LOWER else float(row["estimate"])
+        if self._kind != "trial":
+            return np.nan
+        row = self._pooled(0.05).iloc[0]
+        return np.nan if row["estimator"] == LOWER else float(row["estimate"])
 
     def _pooled(self, alpha: float) -> pd.DataFrame:
         frame = self._frame(alpha)
@@ -141,57 +146,61 @@ class GroupResults(Results):
         given = "if the effect does not drift" if answer is None else condition(self._study, answer)
         return f"from the pooled trials, {given}"
 
-    def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
-        """Summarise with 1 - ``alpha`` intervals and ``digits`` decimals, as in statsmodels."""
-        study, frame = self._study, self._frame(alpha)
+    def _table(self, alpha: float, digits: int) -> Table:
+        frame = self._frame(alpha)
         lines: list[list[str]] = []
         for group in self._groups:
             cells = estimate_cells(frame[frame[self._kind] == group.label], digits)
-            name = Verbatim(
-                f"{self._named(group.label)} (n = {group.trial_rows:,} / {group.cohort_rows:,})"
-            )
+            counts = f"n = {group.trial_rows:,} / {group.cohort_rows:,}"
+            name = Verbatim(f"{self._named(group.label)} ({counts})")
             if len(cells) == 1:
                 lines.append([name, *cells[0][1:]])
             else:
-                lines += [
-                    [name, "", "", "", ""],
-                    *([f"  {label}", *rest] for label, *rest in cells),
-                ]
+                lines.append([name, "", "", "", ""])
+                lines += [[f"  {label}", *figures] for label, *figures in cells]
+        return Table(lines, estimate_header(self._study, self._effect, alpha))
+
+    def _settings(self, digits: int) -> list[HeaderItem]:
         settings = [
             ("By", Verbatim(self._name)),
             (f"Wald statistic ({self.df} df)", number(self.statistic, 3)),
             ("p-value", probability(self.pvalue)),
         ]
-        findings = [Note("n counts the trial's rows, then the cohort's.")]
-        if self._groups[-1].answer is None:
-            findings.append(Note(f"Each estimate is the trial's, {no_drift(study, self._effect)}."))
-        elif study.plan.population.includes(Source.COHORT):
-            findings.append(ANCHORED_NOTE)
         if self.spread is not None and self.spread_upper is not None:
-            settings += [
-                (
-                    "SD between trials" + " (log)" * self._effect.is_ratio,
-                    number(self.spread, digits),
-                ),
-                ("  upper 95% limit", number(self.spread_upper, digits)),
-            ]
-            findings.append(_POOLING)
+            name = "SD between trials (log)" if self._effect.is_ratio else "SD between trials"
+            settings.append((name, number(self.spread, digits)))
+            settings.append(("  upper 95% limit", number(self.spread_upper, digits)))
+        return settings
+
+    def _notes(self) -> list[Finding]:
+        plan = self._study.plan
+        answer = self._groups[-1].answer
+        notes: list[Finding] = [Note("n counts the trial's rows, then the cohort's.")]
+        if answer is None:
+            assumed = no_drift(self._study, self._effect)
+            notes.append(Note(f"Each estimate is the trial's, {assumed}."))
+        elif isinstance(answer, CombinedInference) and plan.can_drift(plan.first):
+            notes.append(ANCHORED_NOTE)
+        if self.spread is not None:
+            notes.append(_POOLING)
+        return notes
+
+    def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
+        """Summarise with 1 - ``alpha`` intervals and ``digits`` decimals, as in statsmodels."""
+        study = self._study
+        title = f"Effects by {self._kind.capitalize()}"
         tables = [
-            heading(f"Effects by {self._kind.capitalize()}", study, study.nuisances(), settings),
-            Table(lines, estimate_header(study, self._effect, alpha)),
+            heading(title, study, study.nuisances(), self._settings(digits)),
+            self._table(alpha, digits),
         ]
-        test = self._test
-        line = f"{test[0].upper()}{test[1:]}."
+        line = f"{self._test[0].upper()}{self._test[1:]}."
         if self._kind == "trial":
-            first = answer_line(
+            pooled = answer_line(
                 study, self._effect, self._pooled(alpha), alpha, digits, self._given
             )
-            line = f"{first} {line}"
-        return assemble(
-            line,
-            tables,
-            [*group_conflicts(self._kind, self._groups, alpha), *findings, *self._findings],
-        )
+            line = f"{pooled} {line}"
+        conflicts = group_conflicts(self._kind, self._groups, alpha)
+        return assemble(line, tables, [*conflicts, *self._notes(), *self._findings])
 
     def plot(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """The forest plot of `plot_estimates`."""

@@ -1,0 +1,208 @@
+"""The combined answer's methods and results, as a paragraph for a manuscript."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._utils.text import confidence, limit, number
+from ...data.outcome import OutcomeKind
+from ...data.sample import COMPETING
+from ...estimation.scales import EffectScale
+from ...estimation.study import Study
+from ...report.estimates import COHORT_ONLY, COMBINED, EXTERNAL, TRIAL_ONLY, TWICE, effect_name
+from ...report.wording import data_used, what_drifts
+from ...source import Source
+from ..bounds.joint import CONFLICT_LEVEL
+from .limits import CONVENTIONAL, ChosenLimits
+from .wording import any_limit, benchmark_name, drift_size
+
+_CENSORING = {
+    "augmented": "weights, augmented with Cox models of the event",
+    "km": "Kaplan–Meier weights",
+    "cox": "weights from Cox models",
+}
+_SAME_EFFECT = "the same effect at equal covariates"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Manuscript:
+    """Words a result's tidy ``frame``, whose intervals are at level 1 - ``alpha``."""
+
+    study: Study
+    chosen: ChosenLimits
+    effect: EffectScale
+    frame: pd.DataFrame
+    conflict_pvalue: float
+    alpha: float
+    digits: int
+
+    def paragraph(self) -> str:
+        sentences = [
+            *self._estimand(),
+            *self._handling(),
+            *self._confounding(),
+            *self._drift(),
+            *self._answer(),
+            *self._twice(),
+            *self._each_source(),
+        ]
+        return " ".join(sentences)
+
+    # Methods
+
+    @property
+    def _uses_cohort(self) -> bool:
+        """Whether the cohort's outcomes are behind any estimate."""
+        return self._row(COHORT_ONLY) is not None or self._row(EXTERNAL) is not None
+
+    def _estimand(self) -> list[str]:
+        design = self.study.design
+        name = effect_name(self.study, self.effect)
+        if design.outcome.kind is not OutcomeKind.RMST:
+            name = name.lower()
+        terms = list(design.features["covariates"].term_columns)
+        adjustment = f"adjusting for {', '.join(terms)}" if terms else "with no covariates"
+        data = data_used(self.study, with_cohort=self._uses_cohort)
+        sentences = [
+            f"We estimated the effect of {design.names.treatment} on {design.outcome.name} in "
+            f"{self.study.plan.population.label} ({name}) from {data}, {adjustment}."
+        ]
+        sources = tuple(Source) if self.chosen.limits.gamma < np.inf else (Source.TRIAL,)
+        for source in sources:
+            own = design.names.own_terms(source)
+            if own:
+                sentences.append(
+                    f"In the {source} we also adjusted for {own.replace(' + ', ', ')}."
+                )
+        return sentences
+
+    def _handling(self) -> list[str]:
+        """How gaps, censoring and the survey design were handled."""
+        study = self.study
+        sample = study.design.sample
+        names = study.design.names
+        rows = slice(None) if self._uses_cohort else sample.trial
+        sentences = []
+        if study.imputations:
+            count = len(study.imputations)
+            sentences.append(f"We pooled {count} imputations of missing values by Rubin's rules.")
+        if sample.dropout and sample.missing[rows].any():
+            sentences.append("We weighted the observed outcomes for those that were missing.")
+        censored = ~sample.known & ~sample.missing
+        if censored[rows].any():
+            sentences.append(f"We allowed for censoring by {_CENSORING[study.spec.censoring]}.")
+        if sample.ending is not None and (sample.ending[rows] == COMPETING).any():
+            sentences.append("Events of other kinds were competing risks.")
+        if names.weights:
+            sentences.append(f"We used the sampling weights in {names.weights}.")
+        survey = {"clustering": names.groups, "stratification": names.strata}
+        allowed = [f"{kind} by {column}" for kind, column in survey.items() if column]
+        if allowed:
+            sentences.append(f"The intervals allow for {' and '.join(allowed)}.")
+        return sentences
+
+    def _confounding(self) -> list[str]:
+        chosen = self.chosen
+        gamma, r2, _ = chosen.limits
+        if gamma == np.inf:
+            return []
+        text = "We allowed for an unmeasured confounder in the cohort that "
+        if chosen.benchmark not in (None, CONVENTIONAL) and not chosen.own_r2:
+            strength = "no stronger than"
+            if chosen.multiple != 1:
+                strength = f"at most {chosen.multiple:g} times as strong as"
+            text += f"is {strength} {benchmark_name(chosen)}: it "
+        text += f"changes the odds of treatment by at most a factor of {limit(gamma)}"
+        if r2 is not None and r2 < 0.995:
+            text += f" and explains at most {100 * r2:.2g}% of the outcome's residual variance"
+        return [f"{text}."]
+
+    def _drift(self) -> list[str]:
+        gamma, _, max_drift = self.chosen.limits
+        if max_drift is not None:
+            size = drift_size(max_drift, self.effect)
+            return [
+                f"We allowed the {what_drifts(self.study.plan)} to differ between the trial and "
+                f"the cohort, at equal covariates, by at most {size} on average."
+            ]
+        if gamma < np.inf:
+            return ["We did not assume that the trial's effect carries over to the cohort."]
+        return []
+
+    # Results
+
+    def _row(self, estimator: str) -> Any:
+        rows = self.frame[self.frame["estimator"] == estimator]
+        return next(rows.itertuples(), None)
+
+    def _figures(self, row: Any, kind: str = "") -> str:
+        value = number(row.estimate, self.digits)
+        low = number(row.ci_lower, self.digits)
+        high = number(row.ci_upper, self.digits)
+        return f"{value} ({kind}{low} to {high})"
+
+    @property
+    def _null(self) -> float:
+        return 1.0 if self.effect.is_ratio else 0.0
+
+    def _includes_null(self, row: Any) -> bool:
+        return bool(row.ci_lower <= self._null <= row.ci_upper)
+
+    def _answer(self) -> list[str]:
+        row = self._row(COMBINED)
+        if np.isnan(row.ci_lower):
+            return [
+                "The data refuted these assumptions: no effect agreed with both sources under "
+                "them, so we give no combined estimate."
+            ]
+        figures = self._figures(row, f"{confidence(self.alpha)} CI ")
+        if any_limit(self.chosen.limits):
+            sentences = [f"Under these assumptions the estimate was {figures}."]
+        else:
+            sentences = [f"The estimate was {figures}."]
+        if self._includes_null(row):
+            sentences.append(
+                f"This interval includes {self._null:g}, so the data do not establish the effect's "
+                "direction; nor do they show that there is none."
+            )
+        else:
+            side = "above" if row.ci_lower > self._null else "below"
+            sentences.append(f"This interval lies wholly {side} {self._null:g}.")
+        if self.conflict_pvalue < CONFLICT_LEVEL:
+            sentences.append(
+                "However, the two sources disagreed by more than these assumptions readily "
+                f"explain (p = {self.conflict_pvalue:.2g})."
+            )
+        return sentences
+
+    def _twice(self) -> list[str]:
+        row = self._row(TWICE)
+        if row is None or np.isnan(row.ci_lower):
+            return []
+        verb = "includes" if self._includes_null(row) else "excludes"
+        return [
+            f"With limits twice as strong the estimate was {self._figures(row)}, an interval that "
+            f"{verb} {self._null:g}."
+        ]
+
+    def _each_source(self) -> list[str]:
+        population = self.study.plan.population
+        subjects = {
+            TRIAL_ONLY: "The trial alone",
+            COHORT_ONLY: "The cohort alone, assuming no unmeasured confounding,",
+            EXTERNAL: "The external controls alone, assuming no such difference,",
+        }
+        if population.includes(Source.COHORT):
+            subjects[TRIAL_ONLY] = f"The trial alone, assuming {_SAME_EFFECT},"
+        if population.includes(Source.TRIAL):
+            subjects[COHORT_ONLY] = (
+                f"The cohort alone, assuming no unmeasured confounding and {_SAME_EFFECT},"
+            )
+        sentences = []
+        for estimator, subject in subjects.items():
+            row = self._row(estimator)
+            if row is not None:
+                sentences.append(f"{subject} gave {self._figures(row)}.")
+        return sentences

@@ -1,0 +1,77 @@
+"""The phrases that differ between kinds of study. Other sentences are built from these."""
+
+import numpy as np
+
+from ..estimation.scales import EffectScale
+from ..estimation.study import Study
+from ..findings.base import Finding, Note
+from ..plan import Plan
+from ..source import TREATED, Source
+
+
+def no_drift(study: Study, effect: EffectScale) -> str:
+    """What the trial's own answer assumes, as the end of a sentence."""
+    plan = study.plan
+    if plan.first.borrows_controls:
+        return "if the external controls fare as untreated trial patients like them would"
+    if not plan.can_drift(plan.first):
+        return "from the trial alone"
+    if effect.is_ratio:
+        return "if the ratio does not drift"
+    return "if the effect does not drift"
+
+
+def drifts_by_at_most(plan: Plan, size: str) -> str:
+    """A limit on the drift, as a clause."""
+    if plan.borrows_controls:
+        others = "untreated trial patients like them"
+        return f"the external controls differ from {others} by at most {size}"
+    return f"the effect drifts between the sources by at most {size}"
+
+
+def what_drifts(plan: Plan) -> str:
+    return "controls' mean outcome" if plan.borrows_controls else "effect"
+
+
+def data_used(study: Study, *, with_cohort: bool) -> str:
+    """The data behind an answer, for a manuscript. ``with_cohort`` says if its outcomes count."""
+    plan = study.plan
+    sample = study.design.sample
+    if study.design.names.trials:
+        trial = "stacked trials"
+    elif plan.has_both_arms(Source.TRIAL):
+        trial = "a trial"
+    else:
+        trial = "a single-arm trial"
+    trial += f" of {sample.n_trial:,} participants"
+    cohort = f"an observational cohort of {sample.n_cohort:,}"
+    if with_cohort and plan.borrows_controls:
+        return f"{trial} and {sample.n_cohort:,} external controls"
+    if with_cohort:
+        return f"{trial} and {cohort}"
+    if not plan.population.includes(Source.COHORT):
+        return trial
+    if plan.kind.summaries:
+        return f"{trial}, weighted to the published summaries of {cohort}"
+    return f"{trial}, weighted to the covariates of {cohort}"
+
+
+def why_the_trial_alone(study: Study) -> list[Finding]:
+    """If the cohort has no outcomes that an answer can use, a note that says why."""
+    plan = study.plan
+    sample = study.design.sample
+    if plan.second is not None or plan.borrows_controls:
+        return []
+    remedy = ""
+    if plan.kind.summaries:
+        reason = "is known by its summaries"
+    elif np.isnan(sample.treatment[sample.cohort]).all():
+        reason = f"has no values of {study.design.names.treatment!r}"
+        if not plan.population.includes(Source.COHORT):
+            remedy = " To borrow its rows as controls, give them the trial's code for a control."
+    elif not sample.cell(Source.COHORT, TREATED).any():
+        reason = "has no one treated"
+    else:
+        reason = "has no outcomes in one arm or both"
+    answer = "the trial's answer widened by δ" if plan.uses_drift else "the trial's answer"
+    return [Note(f"The cohort {reason}, so this is {answer}.{remedy}")]
