@@ -25,12 +25,13 @@ from ...nuisance.regression import NuisanceKey
 from ...source import Source
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import CombinedInference, Inference
-from ..combined.estimator import combine
+from ..combined.estimator import fit_combination
 from ..combined.limits import Request
 from .earlier import EarlierNuisances
 from .results import CurvePoint, CurveResults
 
-_TIMES, _TIMES_IF_FLEXIBLE = 50, 10
+_TIMES = 50
+_TIMES_IF_FLEXIBLE = 10
 _BUCKETS = 4096
 
 
@@ -51,7 +52,8 @@ def _risk_study(study: Study) -> Study:
 
 def _read_times(study: Study, times: Any) -> Array:
     """By default the events' own times, or an even grid if they are many."""
-    sample, horizon = study.design.sample, study.design.outcome.horizon
+    sample = study.design.sample
+    horizon = study.design.outcome.horizon
     assert sample.follow_up is not None
     if times is None:
         count = _TIMES if study.learner_label == "linear" else _TIMES_IF_FLEXIBLE
@@ -103,12 +105,13 @@ def _sketch(target: Target, estimate: Estimate) -> Array:
 
 def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[Source, int]]) -> CurvePoint:
     """The estimates at one time, under the limits of the ``last`` time's answer."""
-    trial, answer = sources.effect(Source.TRIAL), last
+    trial = sources.effect(Source.TRIAL)
+    answer = last
     if not isinstance(last, CombinedInference):
         answer = replace(last, point=trial.point)
     elif sources.target.before_horizon:
-        gamma, r2, _ = last.limits
-        bounds = BoundsEstimator(sources, "residual").at(gamma, DIFFERENCE, r2, trial)
+        estimator = BoundsEstimator(sources, "residual")
+        bounds = estimator.at(last.bounds.gamma, DIFFERENCE, last.bounds.max_r2, trial)
         answer = replace(last, bounds=bounds)
     arms = {key: sources.arm_mean(*key).point for key in keys}
     return CurvePoint(arms, trial.point, answer, _sketch(sources.target, trial))
@@ -116,9 +119,11 @@ def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[Source, i
 
 def _with_lone_arm(study: Study) -> Study:
     """Note if the cohort is all one arm, whose outcomes then give that arm a curve."""
-    for arm in (0, 1):
+    if not all(study.plan.has_both_arms(source) for source in Source):
+        return study
+    for arm in study.plan.arms(Source.COHORT):
         rows = study.nuisances().outcomes.rows(NuisanceKey("outcome", Source.COHORT, arm))
-        if rows[study.design.sample.cohort].all() and not study.plan.absent:
+        if rows[study.design.sample.cohort].all():
             return study.without_arm(Source.COHORT, 1 - arm)
     return study
 
@@ -128,19 +133,20 @@ def curves(
 ) -> CurveResults:
     study = study.mapped(lambda part: _with_lone_arm(_risk_study(part)))
     grid = _read_times(study, times)
-    last = combine(model, study, request, DIFFERENCE, "residual", execution)
-    study, answer, points = last._study, last._answer, []
+    last = fit_combination(study, request, DIFFERENCE, "residual", execution)
+    study = last.opening.study
+    answer = last.answer
     keys = [(Source.TRIAL, arm) for arm in study.plan.arms(Source.TRIAL)]
     if isinstance(answer, CombinedInference) or len(study.plan.arms(Source.COHORT)) == 1:
         keys += [(Source.COHORT, arm) for arm in observed_arms(study.design.sample)]
     names = [NuisanceKey("outcome", *key) for key in keys]
+    points = []
     with execution.bar(len(grid), "curves", "time") as bar:
         each = zip(*(_sources_by_time(part, grid) for part in study.each), strict=True)
         for sources in map(SourceEstimates.pooling, each):
             prefit(sources.target.nuisances, names, replace(execution, progress=False))
             points.append(_point(sources, answer, keys))
             bar.update()
-    findings = last._findings[len(study.design.findings) :]
-    results = CurveResults(model, study, findings, grid, points, last._chosen)
+    results = CurveResults(model, study, last.findings, grid, points, last.chosen)
     study.announce(results._conflicts())
     return results

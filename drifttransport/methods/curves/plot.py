@@ -22,15 +22,19 @@ _ARM_STYLES = ((ORANGE, "--"), (BLUE, "-"))
 
 def _steps(rows: pd.DataFrame, column: str) -> tuple[Array, Array]:
     """A curve from the origin. Its last step is drawn a little way, so that it shows."""
-    times, values = rows["time"].to_numpy(), rows[column].to_numpy()
+    times = rows["time"].to_numpy()
+    values = rows[column].to_numpy()
     return np.r_[0, times, 1.02 * times[-1]], np.r_[0, values, values[-1]]
 
 
-def _curve(ax: Axes, rows: pd.DataFrame, label: str, colour: str, style: str, band: bool) -> None:
+def _line(ax: Axes, rows: pd.DataFrame, label: str, colour: str, style: str) -> None:
     ax.step(*_steps(rows, "estimate"), where="post", color=colour, linestyle=style, label=label)
-    if band:
-        (times, low), (_, high) = _steps(rows, "ci_lower"), _steps(rows, "ci_upper")
-        ax.fill_between(times, low, high, step="post", color=colour, alpha=0.18, linewidth=0)
+
+
+def _band(ax: Axes, rows: pd.DataFrame, colour: str) -> None:
+    times, low = _steps(rows, "ci_lower")
+    _, high = _steps(rows, "ci_upper")
+    ax.fill_between(times, low, high, step="post", color=colour, alpha=0.18, linewidth=0)
 
 
 def _at_risk(ax: Axes, source: Source, arms: list[int], counts: Counts, ticks: Array) -> None:
@@ -39,7 +43,8 @@ def _at_risk(ax: Axes, source: Source, arms: list[int], counts: Counts, ticks: A
     top = -24 - 13 * len(ax.get_xlabel().splitlines())
     ax.annotate("Number at risk", (0, 0), (-16, top), "axes fraction", weight="bold", **style)
     for line, arm in enumerate(arms, 1):
-        style["color"], drop = _ARM_STYLES[arm][0], top - 13 * line
+        style["color"], _ = _ARM_STYLES[arm]
+        drop = top - 13 * line
         ax.annotate(
             ARMS[arm].capitalize(), (0, 0), (-22, drop), "axes fraction", ha="right", **style
         )
@@ -49,15 +54,18 @@ def _at_risk(ax: Axes, source: Source, arms: list[int], counts: Counts, ticks: A
             )
 
 
-def _effect(ax: Axes, effects: pd.DataFrame, alpha: float, simultaneous: bool) -> None:
+def _effect(ax: Axes, effects: pd.DataFrame, alpha: float, *, simultaneous: bool) -> None:
     (_, combined), *alone = effects.groupby("estimator", sort=False)
     ax.axhline(0, color="black", linewidth=0.6)
-    _curve(ax, combined, f"Combined, {confidence(alpha)} interval", BLUE, "-", True)
+    _line(ax, combined, f"Combined, {confidence(alpha)} interval", BLUE, "-")
+    _band(ax, combined, BLUE)
     for (name, rows), style in zip(alone, ((VERMILION, "--"), (GREY, ":")), strict=False):
-        _curve(ax, rows, name.capitalize(), *style, False)
+        _line(ax, rows, name.capitalize(), *style)
+    if not simultaneous:
+        return
     name, rows = alone[0]
     edges = ("ci_lower", f"{name.capitalize()}, simultaneous band"), ("ci_upper", None)
-    for column, label in edges * simultaneous:
+    for column, label in edges:
         times, values = _steps(rows, column)
         ax.step(times[1:], values[1:], where="post", color=VERMILION, linewidth=0.7, label=label)
 
@@ -69,18 +77,20 @@ def draw_curves(
     counts: Counts,
     labels: Mapping[str, str],
     alpha: float,
-    simultaneous: bool,
     given: Axes | None,
+    *,
+    simultaneous: bool,
 ) -> Figure:
-    size = (5.4 if len(panels) == 1 else 8.6), (8.2 if len(panels) == 3 else 4.8)
-    figure, axes = get_axes(given, size, len(panels))
+    width = 5.4 if len(panels) == 1 else 8.6
+    height = 8.2 if len(panels) == 3 else 4.8
+    figure, axes = get_axes(given, (width, height), len(panels))
     end = float(arms["time"].max()) or 1.0
     ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(0, end))
     ticks = ticks[(ticks >= 0) & (ticks <= end * (1 + 1e-9))]
     for panel, ax in zip(panels, axes, strict=True):
         ax.set(xlim=(0, 1.02 * end), xticks=ticks)
         if panel == "effect":
-            _effect(ax, effects, alpha, simultaneous)
+            _effect(ax, effects, alpha, simultaneous=simultaneous)
             label_axes(ax, labels["time"], "Risk difference")
             ax.set_title("Treated minus control", fontsize="medium")
             ax.legend(fontsize="small", frameon=False)
@@ -88,9 +98,10 @@ def draw_curves(
         own = arms[arms["source"] == panel]
         shown = [arm for arm in (0, 1) if (own["arm"] == ARMS[arm]).any()]
         for arm in shown:
-            _curve(
-                ax, own[own["arm"] == ARMS[arm]], ARMS[arm].capitalize(), *_ARM_STYLES[arm], True
-            )
+            rows = own[own["arm"] == ARMS[arm]]
+            colour, style = _ARM_STYLES[arm]
+            _line(ax, rows, ARMS[arm].capitalize(), colour, style)
+            _band(ax, rows, colour)
         ax.set_ylim(0, min(1.08 * arms["ci_upper"].max(), 1.01))
         label_axes(ax, labels["time"], f"Risk of {labels['event']} in {labels['target']}")
         ax.set_title(

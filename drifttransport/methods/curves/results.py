@@ -13,8 +13,9 @@ from ...checks.models import FEW_ROWS
 from ...data.sample import EVENT
 from ...estimation.estimate import PointEstimate, critical_value, upper_tail
 from ...estimation.scales import DIFFERENCE
-from ...exceptions import RefutedWarning
 from ...findings.base import Finding, Note
+from ...findings.conflict import RefutedAtTimes
+from ...findings.groups import FewEarlyEvents
 from ...report.estimates import (
     ARM_MEANS,
     COMBINED,
@@ -26,16 +27,18 @@ from ...report.estimates import (
 )
 from ...report.results import BaseResults, assemble, for_target, heading
 from ...report.summary import Summary, Table
-from ...source import ARMS, Source
+from ...source import ARMS, CONTROL, TREATED, Source
 from ..bounds.inference import CombinedInference, Inference, WidenedInference
 from ..combined.limits import ChosenLimits
-from ..combined.wording import assumption, origin_notes
+from ..combined.wording import any_limit, assumption, origin_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DRAWS, _SHOWN, _NO_ERROR = 20_000, 5, 1e-8
+_DRAWS = 20_000  # for the simultaneous band
+_SHOWN = 5  # times in a summary
+_NO_ERROR = 1e-8
 
 
 class CurvePoint(NamedTuple):
@@ -65,7 +68,8 @@ class CurvePoint(NamedTuple):
 
 def monotone(values: Array) -> Array:
     """A rising curve in [0, 1] with the same last value, midway between the nearest two."""
-    above, below = np.maximum.accumulate(values), np.minimum.accumulate(values[::-1])[::-1]
+    above = np.maximum.accumulate(values)
+    below = np.minimum.accumulate(values[::-1])[::-1]
     return np.minimum((above + below) / 2, values[-1]).clip(0, 1)
 
 
@@ -91,11 +95,9 @@ class CurveResults(BaseResults):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        (self.gamma, self.max_r2, drift), self.benchmark = (
-            self._chosen.limits,
-            self._chosen.benchmark,
-        )
-        self.max_drift = np.inf if drift is None else drift
+        self.benchmark = self._chosen.benchmark
+        self.gamma, self.max_r2, max_drift = self._chosen.limits
+        self.max_drift = np.inf if max_drift is None else max_drift
         self._risks = {
             key: monotone(np.array([point.arms[key].value for point in self._points]))
             for key in self._points[0].arms
@@ -107,33 +109,37 @@ class CurveResults(BaseResults):
         sample = self._study.design.sample
         assert sample.follow_up is not None and sample.ending is not None
         rows = sample.cell(source, arm) & ~sample.missing
-        own, ended = (
-            np.sort(sample.follow_up[rows]),
-            np.sort(sample.follow_up[rows & (sample.ending == EVENT)]),
-        )
-        return len(own) - own.searchsorted(times * (1 - 1e-7)), ended.searchsorted(
-            times * (1 + 1e-7), "right"
-        )
+        follow_up = np.sort(sample.follow_up[rows])
+        event_times = np.sort(sample.follow_up[rows & (sample.ending == EVENT)])
+        at_risk = len(follow_up) - follow_up.searchsorted(times * (1 - 1e-7))
+        events = event_times.searchsorted(times * (1 + 1e-7), "right")
+        return at_risk, events
+
+    def _arm_curve(self, source: Source, arm: int, alpha: float) -> pd.DataFrame:
+        """With Wilson's limits, which keep some width before the first event."""
+        risk = self._risks[source, arm]
+        _, se, df = np.array([point.arms[source, arm] for point in self._points]).T
+        at_risk, _ = self._counts(source, arm, np.r_[0, self.times])
+        spread = risk * (1 - risk)
+        per_row = np.where(spread > _NO_ERROR, se**2 / spread.clip(_NO_ERROR), 1 / at_risk[0])
+        pull = critical_value(alpha, df) ** 2 * per_row
+        centre = risk + pull / 2
+        half = np.sqrt(pull * spread + pull**2 / 4)
+        columns = {
+            "time": self.times,
+            "source": str(source),
+            "arm": ARMS[arm],
+            "estimate": risk,
+            "std_error": se,
+            "ci_lower": monotone((centre - half) / (1 + pull)).clip(max=risk),
+            "ci_upper": monotone((centre + half) / (1 + pull)).clip(min=risk),
+            "at_risk": at_risk[1:],
+        }
+        return pd.DataFrame(columns)
 
     def _arms(self, alpha: float) -> pd.DataFrame:
-        """Wilson's limits, which keep some width before the first event."""
-        frames = []
-        for (source, arm), risk in self._risks.items():
-            _, se, df = np.array([point.arms[source, arm] for point in self._points]).T
-            at_risk, spread = self._counts(source, arm, np.r_[0, self.times])[0], risk * (1 - risk)
-            per_row = np.where(spread > _NO_ERROR, se**2 / spread.clip(_NO_ERROR), 1 / at_risk[0])
-            pull = critical_value(alpha, df) ** 2 * per_row
-            centre, half = risk + pull / 2, np.sqrt(pull * spread + pull**2 / 4)
-            low, high = (monotone((centre + sign * half) / (1 + pull)) for sign in (-1, 1))
-            names = {"time": self.times, "source": str(source), "arm": ARMS[arm]}
-            values = {
-                "estimate": risk,
-                "std_error": se,
-                "ci_lower": low.clip(max=risk),
-                "ci_upper": high.clip(min=risk),
-            }
-            frames.append(pd.DataFrame({**names, **values, "at_risk": at_risk[1:]}))
-        return pd.concat(frames, ignore_index=True)
+        curves = [self._arm_curve(source, arm, alpha) for source, arm in self._risks]
+        return pd.concat(curves, ignore_index=True)
 
     def _enough_events(self, *sources: Source) -> Mask:
         """The times by which every arm of these sources has enough events for an interval."""
@@ -156,37 +162,45 @@ class CurveResults(BaseResults):
         return self._risks[source if (source, arm) in self._risks else source.other, arm]
 
     def _combined(self, point: CurvePoint, alpha: float) -> Row:
-        value, low, high = np.full(3, np.nan)
+        row = Row(COMBINED, self.gamma, self.max_drift, max_r2=self.max_r2)
         if point.uninformed:
-            value = (point.trial.value + (point.cohort or point.trial).value) / 2
-        elif not point.refuted:
-            value, (low, high) = point.answer.estimate, point.answer.working_interval(alpha)
-        return Row(COMBINED, self.gamma, self.max_drift, value, np.nan, low, high, self.max_r2)
+            cohort = point.cohort or point.trial
+            return row._replace(estimate=(point.trial.value + cohort.value) / 2)
+        if point.refuted:
+            return row
+        low, high = point.answer.working_interval(alpha)
+        return row._replace(estimate=point.answer.estimate, ci_lower=low, ci_upper=high)
 
     def _conflicts(self) -> list[Finding]:
         times = self.times[[point.refuted for point in self._points]]
         if not len(times):
             return []
-        text = (
-            f"The data refute the limits at {len(times)} of the times, first at {times[0]:g}, so "
-            "there is no combined interval there. Allow more confounding or more drift."
-        )
-        return [Note(text, RefutedWarning)]
+        return [RefutedAtTimes(times=tuple(times), uses_gamma=self._study.plan.uses_gamma)]
+
+    def _on_curves(self, source: Source, own: PointEstimate, position: int) -> PointEstimate:
+        """A source's effect, as the difference between its monotone curves."""
+        difference = self._risk(source, TREATED) - self._risk(source, CONTROL)
+        return own._replace(value=difference[position])
+
+    def _rows_at(self, position: int, alpha: float) -> list[Row]:
+        point = self._points[position]
+        trial = self._on_curves(Source.TRIAL, point.trial, position)
+        cohort = None
+        if point.cohort is not None:
+            cohort = self._on_curves(Source.COHORT, point.cohort, position)
+        if isinstance(point.answer, WidenedInference):
+            point = point._replace(answer=replace(point.answer, point=trial))
+        return [self._combined(point, alpha), *source_rows(trial, cohort, DIFFERENCE, alpha)]
 
     def _frame(self, alpha: float, positions: Any) -> pd.DataFrame:
         rows: list[Row] = []
         times: list[float] = []
-        for i in positions:
-            point = self._points[i]
-            trial, cohort = (
-                own and own._replace(value=self._risk(source, 1)[i] - self._risk(source, 0)[i])
-                for source, own in ((Source.TRIAL, point.trial), (Source.COHORT, point.cohort))
-            )
-            if trial and isinstance(point.answer, WidenedInference):
-                point = point._replace(answer=replace(point.answer, point=trial))
-            rows += [self._combined(point, alpha), *source_rows(trial, cohort, DIFFERENCE, alpha)]
-            times += [self.times[i]] * (len(rows) - len(times))
-        frame, limits = for_target(self._study, tidy(rows)), ["ci_lower", "ci_upper"]
+        for position in positions:
+            own = self._rows_at(position, alpha)
+            rows += own
+            times += [self.times[position]] * len(own)
+        frame = for_target(self._study, tidy(rows))
+        limits = ["ci_lower", "ci_upper"]
         frame[limits] = frame[limits].clip(-1, 1).mask(frame["std_error"] < _NO_ERROR, axis=0)
         frame.insert(0, "time", times)
         return frame
@@ -210,17 +224,12 @@ class CurveResults(BaseResults):
         """
         frame = self._frame(check_alpha(alpha), range(len(self.times)))
         if check_flag("simultaneous", simultaneous):
-            sources = (
-                tuple(Source)
-                if (not self._study.plan.has_both_arms(Source.TRIAL))
-                else (Source.TRIAL,)
-            )
-            used = self._enough_events(*sources)
-            own = frame["estimator"] == frame["estimator"][1]  # the trial's row is the second
+            first = self._study.plan.first
+            used = self._enough_events(*first.sources)
+            own = frame["estimator"] == first.name
             _, se, df = np.array([point.trial for point in self._points]).T
-            margin = np.where(
-                used, se * critical_value(self._simultaneous_level(alpha, used), df), np.nan
-            )
+            critical = critical_value(self._simultaneous_level(alpha, used), df)
+            margin = np.where(used, se * critical, np.nan)
             for name, sign in (("ci_lower", -1), ("ci_upper", 1)):
                 frame.loc[own, name] = (frame["estimate"][own] + sign * margin).clip(-1, 1)
         return frame
@@ -233,45 +242,55 @@ class CurveResults(BaseResults):
     def _headline(self) -> str:
         return f"risk difference {self._line(0.05, 4)}"
 
-    def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
-        """Show up to five of the times, with 1 - ``alpha`` intervals and ``digits`` decimals."""
-        study, count = self._study, len(self.times)
-        shown = np.unique(np.ceil(count * np.arange(1, _SHOWN + 1) / _SHOWN).astype(int) - 1)
-        effects, arms = self._frame(check_alpha(alpha), shown), self._arms(alpha)
-        arms = arms[arms["time"].isin(self.times[shown])]
-        time, header = Verbatim(study.design.outcome.term), ["estimate", *interval_header(alpha)]
+    def _tables(self, alpha: float, digits: int) -> list[Table]:
+        """The differences and the risks, at a few of the times."""
+        study = self._study
+        steps = np.arange(1, _SHOWN + 1) * len(self.times) / _SHOWN
+        shown = np.unique(np.ceil(steps).astype(int) - 1)
+        header = [Verbatim(study.design.outcome.term), "estimate", *interval_header(alpha)]
 
         def cells(row: Any) -> list[str]:
-            return [
-                f"{row.time:g}",
-                *(number(v, digits) for v in (row.estimate, row.ci_lower, row.ci_upper)),
-            ]
+            figures = (row.estimate, row.ci_lower, row.ci_upper)
+            return [f"{row.time:g}", *(number(value, digits) for value in figures)]
 
-        effects = effects.sort_values(
-            "estimator", kind="stable", key=lambda names: pd.factorize(names)[0]
-        )
-        tables = [
-            heading("Risk over Time", study, study.nuisances(), [("Times", str(count))]),
-            Table(
-                [[row.estimator.capitalize(), *cells(row)] for row in effects.itertuples()],
-                [estimand(study, DIFFERENCE), time, *header],
-            ),
-            Table(
-                [
-                    [f"{r.arm.capitalize()}, from the {r.source}", *cells(r), f"{r.at_risk:,}"]
-                    for r in arms.itertuples()
-                ],
-                [f"Risk in {study.target.label}", time, *header, "at risk"],
-            ),
+        effects = []
+        for name, rows in self._frame(alpha, shown).groupby("estimator", sort=False):
+            effects += [[name.capitalize(), *cells(row)] for row in rows.itertuples()]
+        arms = self._arms(alpha)
+        risks = [
+            [f"{row.arm.capitalize()}, from the {row.source}", *cells(row), f"{row.at_risk:,}"]
+            for row in arms[arms["time"].isin(self.times[shown])].itertuples()
         ]
-        findings = [*self._conflicts(), *origin_notes(self._chosen)]
-        findings += [ARM_MEANS] * (study.plan.population.includes(Source.COHORT))
-        findings.append(Note("Intervals are pointwise, and the limits are the same at every time."))
-        if len(early := self.times[~self._enough_events(*Source)]):
-            text = f"Up to time {early[-1]:g} an arm has under {FEW_ROWS} events"
-            findings.append(Note(f"{text}, so the intervals there are rough."))
+        return [
+            Table(effects, [estimand(study, DIFFERENCE), *header]),
+            Table(risks, [f"Risk in {study.target.label}", *header, "at risk"]),
+        ]
+
+    def _notes(self) -> list[Finding]:
+        notes = origin_notes(self._chosen)
+        if self._study.plan.population.includes(Source.COHORT):
+            notes.append(ARM_MEANS)
+        if any_limit(self._chosen.limits):
+            notes.append(
+                Note("Intervals are pointwise, and the limits are the same at every time.")
+            )
+        else:
+            notes.append(Note("Intervals are pointwise."))
+        early = self.times[~self._enough_events(*Source)]
+        if len(early):
+            notes.append(FewEarlyEvents(early[-1], FEW_ROWS))
+        return notes
+
+    def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
+        """Show up to five of the times, with 1 - ``alpha`` intervals and ``digits`` decimals."""
+        study = self._study
+        alpha = check_alpha(alpha)
+        head = heading(
+            "Risk over Time", study, study.nuisances(), [("Times", str(len(self.times)))]
+        )
         line = f"{estimand(study, DIFFERENCE)} {self._line(alpha, digits)}."
-        return assemble(line, tables, [*findings, *self._findings])
+        findings = [*self._conflicts(), *self._notes(), *self._findings]
+        return assemble(line, [head, *self._tables(alpha, digits)], findings)
 
     def plot(
         self,
@@ -306,4 +325,6 @@ class CurveResults(BaseResults):
         outcome = self._study.design.outcome
         labels = {"time": outcome.term, "event": outcome.event, "target": self._study.target.label}
         panels = panels if which == "all" else [which]
-        return draw_curves(panels, arms, effects, self._counts, labels, alpha, simultaneous, ax)
+        return draw_curves(
+            panels, arms, effects, self._counts, labels, alpha, ax, simultaneous=simultaneous
+        )
