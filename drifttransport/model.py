@@ -24,7 +24,8 @@ from .exceptions import DataError
 from .formula.columns import within_memory
 from .formula.scope import capture
 from .methods.bounds.estimator import fit_bounds
-from .methods.bounds.inference import Limits, conflict_notes
+from .methods.bounds.inference import conflict_notes
+from .methods.bounds.joint import Limits
 from .methods.bounds.results import BoundsResults
 from .methods.combined.estimator import combine
 from .methods.combined.limits import Request
@@ -187,7 +188,8 @@ class DriftTransport(Model):
         ['combined', 'twice the strength', 'trial only', 'cohort only']
         """
         request = Request(gamma, max_r2, max_drift, benchmark, multiple)
-        scale, execution = EffectScale.named(effect), Execution(n_jobs, progress)
+        scale = EffectScale.named(effect)
+        execution = Execution(n_jobs, progress)
         return combine(self, self._study, request, scale, quantile, execution)
 
     @_explains_memory
@@ -402,7 +404,8 @@ class DriftTransport(Model):
         >>> round(model.fit_known_drift().ate, 1), round(model.fit_known_drift(-10).ate, 1)
         (35.6, 25.6)
         """
-        scale, execution = EffectScale.named(effect), Execution(n_jobs, progress)
+        scale = EffectScale.named(effect)
+        execution = Execution(n_jobs, progress)
         return fit_known_drift(self, self._study, drift, scale, execution)
 
     @_explains_memory
@@ -499,7 +502,8 @@ class DriftTransport(Model):
         36 (-9 to 81)
         """
         limits = Limits(check_gamma(gamma), check_max_r2(max_r2), check_max_drift(max_drift))
-        scale, execution = EffectScale.named(effect), Execution(n_jobs, progress)
+        scale = EffectScale.named(effect)
+        execution = Execution(n_jobs, progress)
         study = with_cohort_arms(self._study, "bounds")
         answer, findings = fit_bounds(study, limits, scale, quantile, execution)
         study.announce(conflict_notes([answer], 0.05) + findings)
@@ -554,11 +558,13 @@ class DriftTransport(Model):
         >>> round(found.tipping_gamma, 2), round(found.tipping_drift, 1)
         (1.57, 35.6)
         """
-        alpha, execution = check_alpha(alpha), Execution(n_jobs, progress)
+        alpha = check_alpha(alpha)
+        execution = Execution(n_jobs, progress)
         max_gamma = check_number("max_gamma", max_gamma, 1, 1e6, strict=True)
         if max_drift is not None:
             check_number("max_drift", max_drift, 0, strict=True)
-        scale, most = EffectScale.named(effect), Limits(max_gamma, check_max_r2(max_r2), max_drift)
+        scale = EffectScale.named(effect)
+        most = Limits(max_gamma, check_max_r2(max_r2), max_drift)
         return sensitivity(self, self._study, scale, alpha, most, quantile, execution)
 
     @_explains_memory
@@ -597,8 +603,8 @@ class DriftTransport(Model):
         >>> model.subgroups("I(age > 35)").estimates()["subgroup"].tolist()
         [False, True]
         """
-        assumed = Assumptions.of(effect, gamma, max_r2, max_drift)
-        study = self._study if gamma is None else with_cohort_arms(self._study, "subgroups")
+        assumed = Assumptions.of(self._study.plan, effect, gamma, max_r2, max_drift)
+        study = assumed.rows_for(self._study, "subgroups")
         names = capture(eval_env, depth=2)
         groupings = [subgroup_codes(part.design, by, names) for part in study.each]
         return subgroups(self, study, groupings, assumed, Execution(n_jobs, progress))
@@ -629,11 +635,11 @@ class DriftTransport(Model):
         -------
         GroupResults
         """
-        assumed = Assumptions.of(effect, gamma, max_r2, max_drift)
-        study = self._study if gamma is None else with_cohort_arms(self._study, "by_trial")
-        grouping = trial_codes(
-            study.design, study.design.names.trials if column is None else column
-        )
+        assumed = Assumptions.of(self._study.plan, effect, gamma, max_r2, max_drift)
+        study = assumed.rows_for(self._study, "by_trial")
+        if column is None:
+            column = study.design.names.trials
+        grouping = trial_codes(study.design, column)
         return by_trial(self, study, grouping, assumed, Execution(n_jobs, progress))
 
     @_explains_memory

@@ -17,17 +17,21 @@ from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import Estimate
 from ...estimation.pooling import PooledEstimate, pool
 from ...estimation.randomisation import with_checked_propensity
-from ...estimation.requirements import check_arms
+from ...estimation.requirements import check_arms, with_cohort_arms
 from ...estimation.scales import EffectScale
-from ...estimation.study import Study, trial_nuisances
-from ...exceptions import DataError, SmallSampleWarning
-from ...findings.base import Finding, Note
+from ...estimation.study import Study
+from ...exceptions import DataError
+from ...findings.base import Finding
+from ...findings.groups import EmptySubgroup, EqualityUntested, TrialsWithoutWeight
 from ...nuisance.fitted import prefit
-from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
+from ...nuisance.regression import COHORT_MODELS
+from ...plan import Plan
 from ...report.estimates import COHORT_ONLY, TRIAL_ONLY
 from ...source import Source
 from ..bounds.estimator import BoundsEstimator
-from ..bounds.inference import Limits
+from ..bounds.inference import CombinedInference, Inference, WidenedInference
+from ..bounds.joint import Limits
+from ..opening import open_study
 from ..sensitivity.benchmarks import TRIALS, drift_frame
 from .agreement import Agreement, agreement, pooled, pooling_weights, spread
 from .groupings import Grouping
@@ -36,23 +40,43 @@ from .results import POOLED, Group, GroupResults, group_conflicts, within
 
 @dataclass(frozen=True)
 class Assumptions:
-    """The scale, and any Γ and δ, under which each group is answered."""
+    """The scale, and any limits, under which each group is answered.
+
+    Without limits, only the trial is used. Γ is infinite if the cohort's outcomes are not used.
+    """
 
     effect: EffectScale
-    gamma: float | None
-    max_r2: float | None
-    max_drift: float | None
+    limits: Limits | None
 
     @classmethod
-    def of(cls, effect: Any, gamma: Any, max_r2: Any, max_drift: Any) -> "Assumptions":
-        if gamma is None and max_drift is not None:
+    def of(cls, plan: Plan, effect: Any, gamma: Any, max_r2: Any, max_drift: Any) -> "Assumptions":
+        scale = EffectScale.named(effect)
+        max_drift = check_max_drift(max_drift)
+        if gamma is not None:
+            return cls(scale, Limits(check_gamma(gamma), check_max_r2(max_r2), max_drift))
+        if max_drift is not None and plan.uses_gamma:
             raise ValueError("max_drift combines the trial with the bounds, so it needs gamma too.")
-        if gamma is None and max_r2 is not None:
+        if max_r2 is not None:
             raise ValueError("max_r2 narrows the bounds under a limit Γ, so it needs gamma too.")
-        gamma = None if gamma is None else check_gamma(gamma)
-        return cls(
-            EffectScale.named(effect), gamma, check_max_r2(max_r2), check_max_drift(max_drift)
-        )
+        if max_drift is None:
+            return cls(scale, None)
+        return cls(scale, Limits(np.inf if plan.second is None else 1.0, None, max_drift))
+
+    @property
+    def with_cohort(self) -> bool:
+        """Whether the cohort's outcomes give an answer of their own."""
+        return self.limits is not None and self.limits.gamma < np.inf
+
+    def rows_for(self, study: Study, method: str) -> Study:
+        return with_cohort_arms(study, method) if self.with_cohort else study
+
+    def answer(self, trial: Estimate, sources: SourceEstimates) -> Inference | None:
+        if self.limits is None:
+            return None
+        if self.with_cohort:
+            return BoundsEstimator.of(sources).infer(self.limits, self.effect, trial)
+        share, _ = sources.target.drift_shares
+        return WidenedInference(trial.point, self.effect, self.limits.max_drift or 0.0, share)
 
 
 @contextmanager
@@ -68,12 +92,13 @@ def _naming(kind: str, label: Any, name: str) -> Iterator[None]:
 def _group(
     label: Any, trial: Estimate, sources: SourceEstimates, rows: Mask, assumed: Assumptions
 ) -> Group:
-    answer, sample = None, sources.design.sample
-    if assumed.gamma is not None:
-        limits = Limits(assumed.gamma, assumed.max_r2, assumed.max_drift)
-        answer = BoundsEstimator.of(sources).infer(limits, assumed.effect, trial)
+    sample = sources.design.sample
     return Group(
-        label, trial.point, answer, int(rows[sample.trial].sum()), int(rows[sample.cohort].sum())
+        label=label,
+        trial=trial.point,
+        answer=assumed.answer(trial, sources),
+        trial_rows=int(rows[sample.trial].sum()),
+        cohort_rows=int(rows[sample.cohort].sum()),
     )
 
 
@@ -81,64 +106,71 @@ def _tested(estimates: list[Estimate], kind: str) -> tuple[Agreement, list[Findi
     test = agreement(estimates)
     if not np.isnan(test.pvalue):
         return test, []
-    units = "outcomes that vary" if estimates[0].sample.clusters is None else "clusters"
-    text = f"There are too few {units} to test {len(estimates)} {kind}s for equality. Merge some."
-    return test, [Note(text, SmallSampleWarning)]
+    clustered = estimates[0].sample.clusters is not None
+    return test, [EqualityUntested(kind=kind, count=len(estimates), clustered=clustered)]
+
+
+def _few_df(study: Study, group: Group) -> list[Finding]:
+    """Findings on the precision of each source's answer in a group."""
+    findings = few_df(study.design, study.plan.first.name, group.trial)
+    if isinstance(group.answer, CombinedInference) and study.plan.second is not None:
+        findings += few_df(study.design, study.plan.second.name, group.answer.bounds.cohort)
+    return findings
+
+
+def _subgroup_sources(study: Study, groupings: list[Grouping], code: int) -> SourceEstimates:
+    """Both sources' scores, times the subgroup's indicator; the nuisances are shared."""
+    parts = []
+    for part, grouping in zip(study.each, groupings, strict=True):
+        target = replace(part.target, members=grouping.codes == code)
+        parts.append(SourceEstimates(part.design, target))
+    return SourceEstimates.pooling(parts)
+
+
+def _check_subgroup(part: Study, effect: EffectScale, used: tuple[Source, ...]) -> None:
+    for source in used:
+        check_arms(part, source)
+        effect.check_events(part.design.sample, source)
+    check_horizon(part.design, used)
 
 
 def subgroups(
     model: Any, study: Study, groupings: list[Grouping], assumed: Assumptions, execution: Execution
 ) -> GroupResults:
-    """Both sources' scores, times each subgroup's indicator; the nuisances are shared.
-
-    ``groupings`` has one for each imputation.
-    """
-    (codes, labels, name), design, both = groupings[0], study.design, assumed.gamma is not None
-    if any(other != labels for _, other, _ in groupings):
+    """The effect in each subgroup. ``groupings`` has one for each imputation."""
+    codes, labels, name = groupings[0]
+    if any(other.labels != labels for other in groupings):
         raise DataError(f"The subgroups {name!r} differ between imputations. Cut at fixed values.")
-    used = tuple(Source)[: 1 + (both or (not study.plan.has_both_arms(Source.TRIAL)))]
-    if design.sample.summary_size:
+    if study.plan.kind.summaries:
         raise DataError(
             "The cohort's summaries say nothing of its subgroups. Give each subgroup's own "
             "summaries as the target of its part of the trial."
         )
-    nuisances = study.nuisances()
-    names = TRIAL_MODELS + COHORT_MODELS if both else trial_nuisances(study.plan)
-    (whole := study.sources).check(assumed.effect)
-    prefit(nuisances, names, execution)
-    for source in tuple(Source)[: 1 + both]:  # a shared model's failure is no subgroup's fault
-        whole.arms(source)
-    groups, estimates, findings = [], [], []
+    effect = assumed.effect
+    opening = open_study(study, "subgroups", effect, execution, with_cohort=assumed.with_cohort)
+    used = tuple(Source) if assumed.with_cohort else study.plan.first.sources
+    groups = []
+    estimates = []
+    findings = list(opening.model_findings)
     for code, label in enumerate(labels):
         members = codes == code
         if not study.target.mean(members[study.target.rows]).value:
-            text = f"There are no rows of {study.target.label}, so it is left out."
-            findings += within("subgroup", label, [Note(text)])
+            findings += within("subgroup", label, [EmptySubgroup(study.target.label)])
             continue
-        part, sources = (
-            study.take(np.flatnonzero(members)),
-            SourceEstimates.pooling(
-                [
-                    SourceEstimates(s.design, replace(s.target, members=own == code))
-                    for s, (own, _, _) in zip(study.each, groupings, strict=True)
-                ]
-            ),
-        )
+        part = study.take(np.flatnonzero(members))
+        sources = _subgroup_sources(study, groupings, code)
         with _naming("subgroup", label, name):
-            for source in used:
-                check_arms(part, source)
-                assumed.effect.check_events(part.design.sample, source)
-            check_horizon(part.design, used)
-            estimates.append(sources.effect(Source.TRIAL, assumed.effect))
-            groups.append(_group(label, estimates[-1], sources, members, assumed))
-        own = few_df(design, TRIAL_ONLY, groups[-1].trial)
-        if answer := groups[-1].answer:
-            own += few_df(design, COHORT_ONLY, answer.bounds.cohort)
-        findings += within("subgroup", label, own + few_rows(part.design, len(used) > 1))
+            _check_subgroup(part, effect, used)
+            estimate = sources.effect(Source.TRIAL, effect)
+            group = _group(label, estimate, sources, members, assumed)
+        estimates.append(estimate)
+        groups.append(group)
+        own = _few_df(study, group) + few_rows(part.design, len(used) > 1)
+        findings += within("subgroup", label, own)
     test, untested = _tested(estimates, "subgroup")
-    findings = nuisance_warnings(study, nuisances, names) + findings + untested
+    findings += untested
     study.announce(group_conflicts("subgroup", groups, 0.05) + findings)
-    return GroupResults(model, study, findings, assumed.effect, "subgroup", name, groups, *test)
+    return GroupResults(model, study, findings, effect, "subgroup", name, groups, *test)
 
 
 def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:
@@ -150,58 +182,80 @@ def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:
     return Estimate(estimate.value, influence, df_weights, sample)
 
 
+def _one_trial(
+    part: Study, effect: EffectScale, execution: Execution
+) -> tuple[Estimate, list[Finding]]:
+    """One trial's answer from its own nuisances, and what is found in those."""
+    known = len(part.design.findings)
+    check_arms(part, Source.TRIAL)
+    check_horizon(part.design, (Source.TRIAL,))
+    part = part.mapped(with_checked_propensity)
+    opening = open_study(part, "by_trial", effect, execution, with_cohort=False)
+    estimate = part.sources.effect(Source.TRIAL, effect)
+    return estimate, [*part.design.findings[known:], *opening.model_findings]
+
+
+def _check_trials(study: Study, grouping: Grouping) -> None:
+    population = study.plan.population
+    if population.includes(Source.TRIAL):
+        raise ValueError(
+            "by_trial() carries each trial to one population in the cohort, which "
+            f"population={population.name!r} is not. Choose another population, or "
+            "build a model for each trial."
+        )
+    if POOLED in grouping.labels:
+        raise DataError(
+            f"{grouping.name!r} has a trial named {POOLED!r}, as the pooled row is. Rename it."
+        )
+
+
 def by_trial(
     model: Any, study: Study, grouping: Grouping, assumed: Assumptions, execution: Execution
 ) -> GroupResults:
     """Each trial carried to the cohort by its own nuisances, then all of them pooled."""
-    (codes, labels, name), sample, sources = (
-        grouping,
-        study.design.sample,
-        study.sources,
-    )
-    if study.plan.population.includes(Source.TRIAL):
-        raise ValueError(
-            "by_trial() carries each trial to one population in the cohort, which "
-            f"population={study.plan.population.name!r} is not. Choose another population, or "
-            "build a model for each trial."
-        )
-    if POOLED in labels:
-        raise DataError(f"{name!r} has a trial named {POOLED!r}, as the pooled row is. Rename it.")
+    _check_trials(study, grouping)
+    codes, labels, name = grouping
+    sample = study.design.sample
+    sources = study.sources
     sources.check(assumed.effect)
-    groups, estimates, findings = [], [], []
-    if assumed.gamma is not None:
+    if assumed.with_cohort:
         prefit(study.nuisances(), COHORT_MODELS, execution)
+    groups = []
+    estimates = []
+    findings = []
     for code, label in enumerate(labels):
         members = np.r_[codes == code, ~sample.in_trial[sample.cohort]]
-        part = study.take(rows := np.flatnonzero(members))
+        rows = np.flatnonzero(members)
         with _naming("trial", label, name):
-            check_arms(part, Source.TRIAL)
-            check_horizon(part.design, (Source.TRIAL,))
-            part = part.mapped(with_checked_propensity)
-            prefit(part.nuisances(), TRIAL_MODELS, execution)
-            estimate = part.sources.effect(Source.TRIAL, assumed.effect)
-            own = [
-                *part.design.findings[len(study.design.findings) :],
-                *nuisance_warnings(part, part.nuisances(), TRIAL_MODELS),
-            ]
+            estimate, own = _one_trial(study.take(rows), assumed.effect, execution)
         estimates.append(_on_all_rows(estimate, rows, study))
         groups.append(_group(label, estimates[-1], sources, members, assumed))
         findings += within("trial", label, own + few_df(study.design, TRIAL_ONLY, estimate.point))
     shares = pooling_weights(estimates)
-    if unused := [label for label, share in zip(labels, shares, strict=True) if share < 1e-9]:
-        text = (
-            f"The pooled row gives no weight to {listing(unused)}. That happens to a trial with no "
-            "events, or one whose error is mostly shared with another's through the cohort."
-        )
-        findings.append(Note(text))
-    groups.append(_group(POOLED, pooled(estimates), sources, np.ones(len(sample), bool), assumed))
-    if answer := groups[-1].answer:
+    unused = tuple(label for label, share in zip(labels, shares, strict=True) if share < 1e-9)
+    if unused:
+        findings.append(TrialsWithoutWeight(unused))
+    everyone = np.ones(len(sample), bool)
+    groups.append(_group(POOLED, pooled(estimates), sources, everyone, assumed))
+    if assumed.with_cohort:
         findings += nuisance_warnings(study, study.nuisances(), COHORT_MODELS)
-        findings += few_df(study.design, COHORT_ONLY, answer.bounds.cohort)
+        findings += few_df(
+            study.design, COHORT_ONLY, sources.effect(Source.COHORT, assumed.effect).point
+        )
     test, untested = _tested(estimates, "trial")
-    findings, spreads = findings + untested, (spread(estimates), spread(estimates, 0.05))
-    benchmarks = drift_frame(study, assumed.effect, [(name, TRIALS, spreads[0])])
+    findings += untested
     study.announce(group_conflicts("trial", groups, 0.05) + findings)
+    between = spread(estimates)
     return GroupResults(
-        model, study, findings, assumed.effect, "trial", name, groups, *test, *spreads, benchmarks
+        model,
+        study,
+        findings,
+        assumed.effect,
+        "trial",
+        name,
+        groups,
+        *test,
+        spread=between,
+        spread_upper=spread(estimates, 0.05),
+        drift_benchmarks=drift_frame(study, assumed.effect, [(name, TRIALS, between)]),
     )

@@ -1,7 +1,7 @@
 """Divide a design's rows into subgroups, or its trial's rows into trials."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,12 @@ from ...formula.terms import Terms
 _MOST_NUMBERS = 20  # past this, bare numbers are a measurement
 
 
-#: A code per row, the label of each code, and the grouping's name.
-Grouping = tuple[IntArray, list[Any], str]
+class Grouping(NamedTuple):
+    """A code per row, the label of each code, and the grouping's name."""
+
+    codes: IntArray
+    labels: list[Any]
+    name: str
 
 
 def subgroup_codes(design: Design, by: Any, namespace: Mapping[str, Any]) -> Grouping:
@@ -33,7 +37,8 @@ def subgroup_codes(design: Design, by: Any, namespace: Mapping[str, Any]) -> Gro
     rows, back = np.unique(design.positions, return_inverse=True)
     used = np.zeros(len(scope.frame), dtype=bool)
     used[rows] = True
-    column, name = terms.single(scope, used, "subgroup"), terms.label
+    column = terms.single(scope, used, "subgroup")
+    name = terms.label
     codes, levels = _codes(name, column, "subgroup")
     if len(levels) > (_MOST_NUMBERS if column.dtype.kind in "fiu" else MAX_LEVELS):
         raise DataError(
@@ -51,7 +56,7 @@ def subgroup_codes(design: Design, by: Any, namespace: Mapping[str, Any]) -> Gro
                 "formula's covariates if measured before treatment, or write the subgroups as an "
                 "expression of the covariates."
             )
-    return codes[back], levels, name
+    return Grouping(codes[back], levels, name)
 
 
 def trial_codes(design: Design, column: Any) -> Grouping:
@@ -65,7 +70,7 @@ def trial_codes(design: Design, column: Any) -> Grouping:
             f"{name!r} has {len(levels):,} values in {len(positions):,} trial rows, too many for "
             "each to be a trial with two arms. Name the column that tells the trials apart."
         )
-    return codes, levels, str(name)
+    return Grouping(codes, levels, str(name))
 
 
 def _given(value: Any, option: str) -> Any:
@@ -95,5 +100,6 @@ def _follows_from(groups: IntArray, covariate: pd.Series) -> bool:
     image[values] = groups
     if (image[values] != groups).any():
         return False
-    steps, sizes = 1 + np.count_nonzero(np.diff(image)), np.bincount(groups)
+    steps = 1 + np.count_nonzero(np.diff(image))
+    sizes = np.bincount(groups)
     return bool(2 * len(image) <= len(groups) or steps <= max(len(sizes), sizes.min() / 10))
