@@ -6,13 +6,13 @@ BIN = $(VENV)/bin
 OLDEST = $(VENV)-oldest
 SPHINX = $(BIN)/python -m sphinx -q -W --keep-going -d docs/_build/doctrees
 
-.PHONY: example test test-oldest test-install lint docs docs-math benchmarks validation scoreboard simulation
+.PHONY: example test test-oldest test-install lint hooks docs docs-math benchmarks validation scoreboard simulation
 
 example: $(VENV)/.core
 	$(BIN)/python -m drifttransport.example
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n auto --cov
 
 # The oldest declared dependencies have wheels for Python 3.10 and 3.11.
 test-oldest:
@@ -27,6 +27,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+hooks: $(VENV)/.dev
+	$(BIN)/pre-commit install
 
 # From scratch, since a cached plot would not notice a change in the package.
 docs: $(VENV)/.dev
