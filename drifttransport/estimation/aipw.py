@@ -12,7 +12,7 @@ from ..nuisance.augmentation import OutcomeFunction, identity
 from ..nuisance.fitted import Nuisances
 from ..nuisance.leverage import Rows
 from ..nuisance.regression import Regression
-from ..source import Source
+from ..source import CONTROL, TREATED, Source
 from .estimate import ArmMeans, Estimate
 from .pooling import pool
 from .scales import DIFFERENCE, EffectScale
@@ -32,7 +32,8 @@ def add_residual_influence(
     ``residuals`` are those of f(Y), as `Nuisances.augmented` gives it. The influence includes that
     of any models of dropout, censoring and the event's hazard.
     """
-    terms, name = weights * residuals, fit.task.name
+    terms = weights * residuals
+    name = fit.task.name
     if nuisances.observation.augmentations(name):
         terms += nuisances.leverage(fit).hazard_influence(weights, function)
     if not nuisances.observation.weights_outcomes or name.arm is None or name.shared:
@@ -40,7 +41,8 @@ def add_residual_influence(
         return
     influence = np.zeros(len(total))
     influence[fit.task.positions] = terms
-    for source in Source if name.source is None else (name.source,):
+    sources = tuple(Source) if name.source is None else (name.source,)
+    for source in sources:
         nuisances.observation.add_influence(influence, source, name.arm)
     total += influence
 
@@ -78,15 +80,14 @@ class AIPWScore:
 
     def gradient(self) -> list[tuple[Rows, Array]]:
         """The value's derivatives in m, by rows. They add up to the imbalance that is left."""
-        rows, carried = (
-            self.target.rows,
-            [] if self.carried is None else [(slice(None), self.carried)],
-        )
-        return [
+        rows = self.target.rows
+        gradient: list[tuple[Rows, Array]] = [
             (rows, self.target.weights[rows] * self.slope),
             (self.rows, -self.weights),
-            *carried,
         ]
+        if self.carried is not None:
+            gradient.append((slice(None), self.carried))
+        return gradient
 
     def outcome_weights(self, share: float, fit: Regression) -> Array:
         """The value's derivative in each outcome that one of the ``parts`` learned from."""
@@ -95,15 +96,18 @@ class AIPWScore:
             return self.weights + through
         return self.weights[fit.task.rows[self.rows]] + share * through
 
-    def estimate(self, df: bool = True) -> Estimate:
+    def estimate(self, *, df: bool = True) -> Estimate:
         """A row's influence is its adjusted residual times the value's derivative in its Y.
 
         Without ``df`` it has no `Estimate.df_weights`.
         """
-        nuisances, predicted = self.target.nuisances, self.target.total(self.prediction)
-        influence, df_weights = predicted.influence, self.target.df_weights.copy() if df else None
+        nuisances = self.target.nuisances
+        predicted = self.target.total(self.prediction)
+        influence = predicted.influence
+        df_weights = self.target.df_weights.copy() if df else None
         for share, fit in self.parts:
-            leverage, by_outcome = nuisances.leverage(fit), self.outcome_weights(share, fit)
+            leverage = nuisances.leverage(fit)
+            by_outcome = self.outcome_weights(share, fit)
             add_residual_influence(
                 influence, nuisances, fit, by_outcome, leverage.adjusted_residuals
             )
@@ -122,11 +126,10 @@ def residual_weights(target: Target, source: Source) -> Array:
     """The inverse-probability weight of each of a source's residuals, negative for controls."""
     nuisances = target.nuisances
     rows = nuisances.sample.source(source)
-    propensity = (
-        nuisances.weighting.trial_propensity(rows)
-        if source is Source.TRIAL
-        else nuisances.weighting.cohort_propensity[rows]
-    )
+    if source is Source.TRIAL:
+        propensity = nuisances.weighting.trial_propensity(rows)
+    else:
+        propensity = nuisances.weighting.cohort_propensity[rows]
     weights = signed_inverse(nuisances.sample.treatment[rows], propensity)
     weights *= nuisances.observation.observation_weights(source)
     weights *= target.transport_weights(source)
@@ -136,18 +139,26 @@ def residual_weights(target: Target, source: Source) -> Array:
 def arm_score(target: Target, source: Source, arm: int) -> AIPWScore:
     """One arm's AIPW score, from one source."""
     nuisances = target.nuisances
-    fit, start = nuisances.outcome(source, arm), nuisances.sample.source(source).start
-    rows, prediction = fit.task.positions, target.within(fit.values[target.rows])
+    fit = nuisances.outcome(source, arm)
+    rows = fit.task.positions
+    start = nuisances.sample.source(source).start
 
     def make() -> Array:
         return np.abs(residual_weights(target, source)[rows - start]) * target.weights[rows]
 
-    # Weights for censoring change with the time.
-    weights = (
-        target.over_time(make, "weights", source, arm) if nuisances.observation.augments else make()
+    if nuisances.observation.augments:
+        weights = target.over_time(make, "weights", source, arm)
+    else:  # weights for censoring change with the time
+        weights = make()
+    return AIPWScore(
+        target=target,
+        parts=((1.0, fit),),
+        prediction=target.within(fit.values[target.rows]),
+        rows=rows,
+        weights=weights,
+        residual=fit.residuals,
+        slope=target.within(1.0),
     )
-    parts, slope = ((1.0, fit),), target.within(1.0)
-    return AIPWScore(target, parts, prediction, rows, weights, fit.residuals, slope)
 
 
 def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
@@ -156,8 +167,9 @@ def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
     The target gets that model's regression on the shared terms, and what this leaves is weighted
     like a residual (Zeng et al., arXiv 2302.00092).
     """
-    target, sample = score.target, score.target.nuisances.sample
-    fit, carried = target.nuisances.outcomes.shared_arm(Source.TRIAL, arm), np.zeros(len(sample))
+    target = score.target
+    sample = target.nuisances.sample
+    fit = target.nuisances.outcomes.shared_arm(Source.TRIAL, arm)
     weights = target.weights[sample.trial] * target.transport_weights(Source.TRIAL)
     outer = replace(
         score,
@@ -167,6 +179,7 @@ def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
         weights=weights,
         residual=fit.residuals,
     )
+    carried = np.zeros(len(sample))
     carried[sample.trial] = outer.outcome_weights(1.0, fit)
     inner = replace(score, prediction=0 * score.prediction, slope=0.0, carried=carried)
     return inner.estimate().plus(outer.estimate(df=False))
@@ -174,13 +187,13 @@ def _through_shared_terms(score: AIPWScore, arm: int) -> Estimate:
 
 def baseline(target: Target) -> float:
     """The trial's effect in the target with no drift, τ̂(0), without its influence."""
-    nuisances, weights = target.nuisances, target.weights
-    correction = residual_weights(target, Source.TRIAL) * nuisances.outcomes.residuals(Source.TRIAL)
+    nuisances = target.nuisances
+    outcomes = nuisances.outcomes
+    weights = target.weights
+    correction = residual_weights(target, Source.TRIAL) * outcomes.residuals(Source.TRIAL)
     if nuisances.spec.has_own_terms(Source.TRIAL):
-        correction += target.transport_weights(Source.TRIAL) * nuisances.outcomes.own_contrast(
-            Source.TRIAL
-        )
-    predicted = weights[target.rows] @ nuisances.outcomes.contrast(Source.TRIAL, target.rows)
+        correction += target.transport_weights(Source.TRIAL) * outcomes.own_contrast(Source.TRIAL)
+    predicted = weights[target.rows] @ outcomes.contrast(Source.TRIAL, target.rows)
     return float(weights[nuisances.sample.trial] @ correction + predicted)
 
 
@@ -198,7 +211,10 @@ class SourceEstimates(Cached):
     @classmethod
     def pooling(cls, parts: Sequence["SourceEstimates"]) -> "SourceEstimates":
         """From those of each imputation."""
-        return parts[0] if len(parts) == 1 else cls(parts[0].design, parts[0].target, tuple(parts))
+        first = parts[0]
+        if len(parts) == 1:
+            return first
+        return cls(first.design, first.target, tuple(parts))
 
     def check(self, effect: EffectScale) -> None:
         """Refuse a scale that makes no sense for the outcome."""
@@ -224,7 +240,7 @@ class SourceEstimates(Cached):
         return self.cached(make, "arm", source, arm)
 
     def arms(self, source: Source) -> ArmMeans:
-        return ArmMeans(self.arm_mean(source, 0), self.arm_mean(source, 1))
+        return ArmMeans(self.arm_mean(source, CONTROL), self.arm_mean(source, TREATED))
 
     def effect(self, source: Source, effect: EffectScale = DIFFERENCE) -> Estimate:
         self.check(effect)

@@ -15,14 +15,14 @@ from .._utils.typing import Array, IntArray
 from ..data.sample import Sample
 from ..exceptions import (
     BootstrapError,
-    BootstrapWarning,
     DataError,
     SlowBootstrapWarning,
     SolverError,
     warn,
 )
-from ..findings.base import Finding, Note
-from ..source import Source
+from ..findings.base import Finding
+from ..findings.fits import FailedDraws
+from ..source import CONTROL, TREATED, Source
 
 Statistic = Callable[[IntArray], Array]
 
@@ -54,32 +54,39 @@ class Resampler:
     @classmethod
     def of(cls, sample: Sample, seed: int, holdout: IntArray | None = None) -> "Resampler":
         if sample.strata is not None and (holdout is None or sample.clusters is not None):
-            units = np.arange(len(sample)) if sample.clusters is None else sample.clusters
-            _, first, units = np.unique(units, return_index=True, return_inverse=True)
-            _, one, codes = np.unique(
-                sample.strata[first, 0], return_index=True, return_inverse=True
-            )
-            sizes = sample.strata[first[one], 1]
-            used = np.bincount(codes)
-            rank = codes.argsort(kind="stable").argsort() - (used.cumsum() - used)[codes]
-            places = (sizes.cumsum() - sizes)[codes] + rank
-            return cls(tuple(sizes), places[units], seed, survey=True)
-        if sample.clusters is None:
-            strata = sample.n_trial, len(sample) - sample.n_trial
-            if holdout is None:
-                return cls(strata, None, seed)
-            cells = [sample.cell(source, arm) for source in Source for arm in (0, 1)]
-            arms: tuple[list[IntArray], ...] = tuple(
-                [np.flatnonzero(cell & (holdout == fold)) for fold in np.unique(holdout[cell])]
-                for cell in cells
-            )
-            return cls(strata, None, seed, arms)
-        _, first, units = np.unique(sample.clusters, return_index=True, return_inverse=True)
+            return cls._of_survey(sample, sample.strata, seed)
+        if sample.clusters is not None:
+            return cls._of_clusters(sample, sample.clusters, seed)
+        sizes = sample.n_trial, len(sample) - sample.n_trial
+        if holdout is None:
+            return cls(strata=sizes, units=None, seed=seed)
+        arms: list[list[IntArray]] = []
+        for source in Source:
+            for arm in (CONTROL, TREATED):
+                cell = sample.cell(source, arm)
+                folds = np.unique(holdout[cell])
+                arms.append([np.flatnonzero(cell & (holdout == fold)) for fold in folds])
+        return cls(strata=sizes, units=None, seed=seed, arms=tuple(arms))
+
+    @classmethod
+    def _of_survey(cls, sample: Sample, strata: IntArray, seed: int) -> "Resampler":
+        units = np.arange(len(sample)) if sample.clusters is None else sample.clusters
+        _, first, units = np.unique(units, return_index=True, return_inverse=True)
+        _, one, codes = np.unique(strata[first, 0], return_index=True, return_inverse=True)
+        sizes = strata[first[one], 1]
+        used = np.bincount(codes)
+        rank = codes.argsort(kind="stable").argsort() - (used.cumsum() - used)[codes]
+        places = (sizes.cumsum() - sizes)[codes] + rank
+        return cls(strata=tuple(sizes), units=places[units], seed=seed, survey=True)
+
+    @classmethod
+    def _of_clusters(cls, sample: Sample, clusters: IntArray, seed: int) -> "Resampler":
+        _, first, units = np.unique(clusters, return_index=True, return_inverse=True)
         units = first.argsort().argsort()[units]  # the trial's clusters come first
         in_trial = int(units[sample.trial].max()) + 1
         if units[sample.cohort].min() < in_trial:  # a cluster in both sources ties them together
-            return cls((len(first),), units, seed)
-        return cls((in_trial, len(first) - in_trial), units, seed)
+            return cls(strata=(len(first),), units=units, seed=seed)
+        return cls(strata=(in_trial, len(first) - in_trial), units=units, seed=seed)
 
     def __call__(self, draw: int) -> IntArray:
         rng = np.random.default_rng([self.seed, 0, draw])
@@ -87,9 +94,9 @@ class Resampler:
             counts = _survey_counts(np.array(self.strata), rng)[self.units]
             return np.arange(len(counts)).repeat(counts)
         # Drawing m - 1 of m clusters undoes the factor (m - 1)/m in the bootstrap's variance.
-        fewer = self.units is not None
+        fewer = 0 if self.units is None else 1
         counts = np.concatenate(
-            [np.bincount(rng.integers(n, size=n - fewer), None, n) for n in self.strata]
+            [np.bincount(rng.integers(n, size=n - fewer), minlength=n) for n in self.strata]
         )
         # A holdout shares each arm evenly among its folds, and a draw must too. Otherwise the
         # folds' treated shares drift apart, and inverse weighting inflates the error.
@@ -98,7 +105,8 @@ class Resampler:
             for rows, extra in zip(folds, rng.permutation(len(folds)), strict=True):
                 picks = rng.integers(len(rows), size=(total + extra) // len(folds))
                 counts[rows] = np.bincount(picks, minlength=len(rows))
-        counts = counts if self.units is None else counts[self.units]
+        if self.units is not None:
+            counts = counts[self.units]
         return np.arange(len(counts)).repeat(counts)
 
 
@@ -133,15 +141,15 @@ class Draws:
 
     @property
     def findings(self) -> list[Finding]:
-        if not self.failures:
-            return []
-        text = f"{self.failure_report} The errors use the other draws, and may be too small."
-        return [Note(text, BootstrapWarning)]
+        return [self.failed] if self.failures else []
 
     @property
-    def failure_report(self) -> str:
+    def failed(self) -> FailedDraws:
+        """What is known of the failed draws, of which there must be some."""
         reason, count = Counter(self.failures).most_common(1)[0]
-        return f'{self.n_failed} of {self.n_boot} bootstrap draws failed, {count} with "{reason}"'
+        return FailedDraws(
+            failed=self.n_failed, drawn=self.n_boot, reason=reason, with_reason=count
+        )
 
 
 def _evaluate(job: tuple[Statistic, Resampler], draws: range) -> list[Array | str]:
@@ -160,7 +168,8 @@ def _evaluate(job: tuple[Statistic, Resampler], draws: range) -> list[Array | st
 def _timed_first_draw(job: tuple[Statistic, Resampler]) -> tuple[list[Array | str], float]:
     with single_threaded():
         for _ in range(2):
-            modules, started = len(sys.modules), time.perf_counter()
+            modules = len(sys.modules)
+            started = time.perf_counter()
             first = _evaluate(job, range(1))
             if len(sys.modules) == modules:  # otherwise an import was timed too
                 break
@@ -179,7 +188,8 @@ def bootstrap(
 
     ``holdout`` gives each row's fold, if the statistic uses one.
     """
-    job, workers = (statistic, Resampler.of(sample, seed, holdout)), execution.workers
+    job = statistic, Resampler.of(sample, seed, holdout)
+    workers = execution.workers
     with execution.bar(n_boot, "bootstrap", "draw") as bar:
         results, seconds = _timed_first_draw(job)
         bar.update()
@@ -196,7 +206,8 @@ def bootstrap(
             results += batch
             bar.update(len(batch))
     failures = Counter(result for result in results if isinstance(result, str))
-    draws = Draws(np.array([r for r in results if not isinstance(r, str)]), dict(failures))
+    values = [result for result in results if not isinstance(result, str)]
+    draws = Draws(np.array(values), dict(failures))
     if len(draws.values) < max(2, n_boot / 2):
-        raise BootstrapError(f"{draws.failure_report} Mend that, or pass n_boot=0.")
+        raise BootstrapError(f"{draws.failed.report} Mend that, or pass n_boot=0.")
     return draws

@@ -73,7 +73,8 @@ class Resampling:
 
     @cached_property
     def draws(self) -> Draws:
-        sample, holdout = self.nuisances.sample, self.nuisances.folds.holdout_labels
+        sample = self.nuisances.sample
+        holdout = self.nuisances.folds.holdout_labels
         draws = bootstrap(self.statistic, sample, self.n_boot, self.seed, self.execution, holdout)
         announce(draws.findings)
         return draws
@@ -120,7 +121,7 @@ class Covariance:
     @classmethod
     def of_drift(cls, kind: str, drawn: DrawnParams, sandwich: Array | None) -> "Covariance":
         """For a fit with an estimated drift; ``sandwich`` is on the scaled columns."""
-        sample, size = drawn.resampling.nuisances.sample, len(drawn.columns)
+        size = len(drawn.columns)
         covariance = np.full((size, size), np.nan)
         if sandwich is not None:
             restore = np.eye(size)
@@ -128,12 +129,18 @@ class Covariance:
             covariance = restore.T @ sandwich @ restore
         elif kind == BOOTSTRAP:
             covariance = np.cov(drawn.draws.values, rowvar=False)
-        return cls(kind, covariance, cluster_df(sample), drawn if drawn.resampling.n_boot else None)
+        df = cluster_df(drawn.resampling.nuisances.sample)
+        return cls(kind, covariance, df, drawn if drawn.resampling.n_boot else None)
 
     @property
     def used_draws(self) -> Draws | None:
         """The draws behind the covariance, over any imputations."""
-        if parts := [draws for part in self.imputations if (draws := part.used_draws)]:
-            failures = sum((Counter(draws.failures) for draws in parts), Counter[str]())
-            return Draws(np.vstack([draws.values for draws in parts]), dict(failures))
-        return self.drawn.draws if self.kind == BOOTSTRAP and self.drawn else None
+        if self.kind != BOOTSTRAP:
+            return None
+        if self.drawn is not None:
+            return self.drawn.draws
+        parts = [part.drawn.draws for part in self.imputations if part.drawn is not None]
+        failures = Counter[str]()
+        for draws in parts:
+            failures.update(draws.failures)
+        return Draws(np.vstack([draws.values for draws in parts]), dict(failures))

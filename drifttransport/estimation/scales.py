@@ -9,7 +9,7 @@ from .._utils.checks import check_choice
 from ..data.design import Design
 from ..data.sample import Sample
 from ..exceptions import DataError
-from ..source import ARMS, Source
+from ..source import ARMS, CONTROL, TREATED, Source
 from .estimate import ArmMeans, Estimate
 
 _ROUNDING = 1e-8  # of the outcome's range; a separated logistic fit comes no closer to zero
@@ -21,7 +21,10 @@ class UndefinedRatio(DataError):
 
 def rounding_error(sample: Sample) -> float:
     """The size below which a mean of the outcome, or its error, is zero but for rounding."""
-    low, high = sample.levels or (np.fmin.reduce(sample.outcome), np.fmax.reduce(sample.outcome))
+    if sample.levels is None:
+        low, high = np.fmin.reduce(sample.outcome), np.fmax.reduce(sample.outcome)
+    else:
+        low, high = sample.levels
     return _ROUNDING * float(high - low)
 
 
@@ -46,7 +49,8 @@ class EffectScale:
         """Refuse a ratio of two codes' means, or an odds ratio of what is no proportion."""
         if not self.is_ratio:
             return
-        sample, name = design.sample, design.outcome.name
+        sample = design.sample
+        name = design.outcome.name
         low, high = np.nanmin(sample.outcome), np.nanmax(sample.outcome)
         if sample.levels is not None and low != 0 and low % 1 == high % 1 == 0 and high < 10:
             raise DataError(
@@ -62,46 +66,62 @@ class EffectScale:
 
     def check_events(self, sample: Sample, source: Source) -> None:
         """Refuse a ratio that would rest on an arm without events."""
-        for arm, name in enumerate(ARMS if self.is_ratio else ()):
+        if not self.is_ratio:
+            return
+        for arm, name in enumerate(ARMS):
             values = sample.outcome[sample.cell(source, arm) & sample.known]
-            if len(values) and (
-                not values.any() or (self.name == "odds_ratio" and (values == 1).all())
-            ):
-                raise UndefinedRatio(
-                    f"effect={self.name!r} is undefined: the {source}'s {name} arm "
-                    f"has {'only' if values.any() else 'no'} events. Use effect='difference'."
-                )
+            if len(values) == 0:
+                continue
+            if not values.any():
+                fault = "no events"
+            elif self.name == "odds_ratio" and (values == 1).all():
+                fault = "only events"
+            else:
+                continue
+            raise UndefinedRatio(
+                f"effect={self.name!r} is undefined: the {source}'s {name} arm has {fault}. "
+                "Use effect='difference'."
+            )
 
     def link(self, mean: float, arm: int) -> tuple[float, float]:
         """A mean on the working scale, and the slope there."""
         if not self.is_ratio:
             return mean, 1.0
-        odds = self.name == "odds_ratio"
-        if not _ROUNDING * odds < mean < (1 - _ROUNDING if odds else np.inf):
-            shown = f"{mean:.4g}" if abs(mean) > _ROUNDING else "0, as when it has no events"
-            raise UndefinedRatio(
-                f"effect={self.name!r} needs each arm's mean to be "
-                f"{'strictly between 0 and 1' if odds else 'positive'}, but an estimate or bound "
-                f"for the {ARMS[arm]} arm is {shown}. Use "
-                "effect='difference', and give any max_drift in the outcome's units."
-            )
-        if odds:
+        if self.name == "odds_ratio":
+            if not _ROUNDING < mean < 1 - _ROUNDING:
+                raise self._undefined(mean, arm, "strictly between 0 and 1")
             return float(np.log(mean / (1 - mean))), 1 / (mean * (1 - mean))
+        if not 0 < mean < np.inf:
+            raise self._undefined(mean, arm, "positive")
         return float(np.log(mean)), 1 / mean
+
+    def _undefined(self, mean: float, arm: int, needed: str) -> UndefinedRatio:
+        shown = f"{mean:.4g}" if abs(mean) > _ROUNDING else "0, as when it has no events"
+        return UndefinedRatio(
+            f"effect={self.name!r} needs each arm's mean to be {needed}, but an estimate or bound "
+            f"for the {ARMS[arm]} arm is {shown}. Use effect='difference', and give any max_drift "
+            "in the outcome's units."
+        )
+
+    def _linked(self, mean: Estimate, arm: int) -> Estimate:
+        """An arm's mean on the working scale."""
+        value = mean.value
+        if abs(value) <= rounding_error(mean.sample):  # as when the arm has no events
+            value = 0.0
+        return mean.mapped(*self.link(value, arm))
 
     def of(self, arms: ArmMeans) -> Estimate:
         """Treated against control, on the working scale."""
-        control, treated = arms
-        least = rounding_error(control.sample)
-        if self.is_ratio:  # an arm with no events has a mean of zero, but for rounding
-            control, treated = (
-                mean.mapped(*self.link(mean.value if abs(mean.value) > least else 0.0, arm))
-                for arm, mean in enumerate(arms)
-            )
+        if self.is_ratio:
+            control = self._linked(arms.control, CONTROL)
+            treated = self._linked(arms.treated, TREATED)
             return treated.plus(control, -1)
-        gap = treated.plus(control, -1)
+        gap = arms.treated.plus(arms.control, -1)
+        least = rounding_error(gap.sample)
         # Two rounding errors, as an estimate and its standard error, would give any p-value.
-        return gap.mapped(0.0, 0.0) if abs(gap.value) < least and gap.point.se < least else gap
+        if abs(gap.value) < least and gap.point.se < least:
+            return gap.mapped(0.0, 0.0)
+        return gap
 
     def back_transform(self, value: Any) -> Any:
         """From the working scale to the one that is reported."""

@@ -100,7 +100,9 @@ class Target(Cached):
         odds = self.nuisances.weighting.other_source_odds(source)
         if source is Source.COHORT:
             return chance + odds
-        return float(population.includes(Source.TRIAL)) + chance * odds
+        if population.includes(Source.TRIAL):
+            return 1.0 + chance * odds
+        return chance * odds
 
     def _chance_in_cohort(self, source: Source) -> Array | float:
         """On one source's rows, the chance that a cohort row like each is in the population."""
