@@ -22,7 +22,8 @@ from .solver.problem import Program
 from .solver.working_set import solve_working_set
 
 PENALTIES = (100.0, 10.0, 3.0, 1.0, 0.5, 0.2, 0.1, 0.03, 0.01, 0.003, 1e-3, 3e-4, 1e-4, 1e-5)
-_MOST_ROUNDS, _SETTLED = 200, 1e-12
+_MOST_ROUNDS = 200
+_SETTLED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -99,9 +100,11 @@ class DriftFold:
         weights = nuisances.folds.drift_weights(
             nuisances.observation.outcome_weights(Source.COHORT)
         )
-        self.weights, self.bases = weights[nuisances.sample.cohort], dict(bases)
+        self.weights = weights[nuisances.sample.cohort]
+        self.bases = dict(bases)
         self.rows = np.ones(len(self.weights), dtype=bool)
-        self.pseudo, self.settings = settings.pseudo_outcomes(nuisances), settings
+        self.pseudo = settings.pseudo_outcomes(nuisances)
+        self.settings = settings
         self._censored = settings.censored_loss(nuisances)
         self._keep(self.weights > 0)
 
@@ -125,14 +128,16 @@ class DriftFold:
     def program(self, step: PathStep) -> Program:
         key = step.level, step.penalty
         if key not in self._programs:
-            basis, weights = self.bases[step.level], self.weights
+            basis = self.bases[step.level]
+            weights = self.weights
             if self._censored is not None:  # see `CensoredLoss.convex`
-                basis, weights = np.vstack([basis, basis]), np.r_[weights, weights]
+                basis = np.vstack([basis, basis])
+                weights = np.r_[weights, weights]
             self._programs[key] = make_program(basis, weights, step.penalty, self.settings)
         return self._programs[key]
 
     def _solve(
-        self, step: PathStep, interval: tuple[Array, Array], start: Array | None, confirm: bool
+        self, step: PathStep, interval: tuple[Array, Array], start: Array | None, *, confirm: bool
     ) -> tuple[Array, str]:
         if self.settings.solver == "cvxpy":
             return solve_whole(self.program(step), *interval), "cvxpy, whole"
@@ -153,11 +158,14 @@ class DriftFold:
         """
         if self._censored is None:
             return self.pseudo.interval(step.gamma)
-        program, basis = self.program(step), self.bases[step.level]
-        point = (
-            np.zeros(basis.shape[1]) if start is None else start.clip(-program.bound, program.bound)
-        )
-        rows, least = np.flatnonzero(self.rows), self.risk(step, point) + program.penalty(point)
+        program = self.program(step)
+        basis = self.bases[step.level]
+        rows = np.flatnonzero(self.rows)
+        if start is None:
+            point = np.zeros(basis.shape[1])
+        else:
+            point = start.clip(-program.bound, program.bound)
+        least = self.risk(step, point) + program.penalty(point)
         for _ in range(_MOST_ROUNDS):
             drift = self._drift(step, point)
             interval = self._censored.convex(step.gamma, drift, rows, basis, self.weights)
@@ -167,9 +175,11 @@ class DriftFold:
                 return interval
             for share in 0.5 ** np.arange(40):  # a kink that was not kept may lie in the way
                 moved = point + share * (goal - point)
-                if (value := self.risk(step, moved) + program.penalty(moved)) < least:
+                value = self.risk(step, moved) + program.penalty(moved)
+                if value < least:
                     break
-            point, least = moved, value
+            point = moved
+            least = value
         raise SolverError(
             "The drift problem for a censored outcome did not settle. Try a larger penalty, or "
             "fewer drift terms."
@@ -180,7 +190,8 @@ class DriftFold:
 
     def solve_to_report(self, step: PathStep) -> tuple[Array, str]:
         """The full sample's solution, and the solver that gave it."""
-        return self._solve(step, self._interval(step, None), None, self.settings.solver == "auto")
+        confirm = self.settings.solver == "auto"
+        return self._solve(step, self._interval(step, None), None, confirm=confirm)
 
     def risk(self, step: PathStep, coefficients: Array) -> float:
         if self._censored is None:
@@ -203,7 +214,8 @@ def path_effects(
 ) -> list[float]:
     """Each step's τ̂(η̂'b)."""
     target = Target(nuisances)
-    anchor, weights = baseline(target), target.weights[target.rows]
+    anchor = baseline(target)
+    weights = target.weights[target.rows]
     means = {level: unit * (weights @ basis) for level, basis in bases.items()}
     return [float(anchor + means[s.level] @ drift) for s, drift in zip(steps, drifts, strict=True)]
 
@@ -219,12 +231,14 @@ def cross_validate(
         raise DataError("Cross-validation needs two cohort clusters. Give the tuning directly.")
     risks = np.zeros((len(gammas), len(fold.bases), len(penalties)))
     for label in np.unique(labels):
-        training, testing = fold.part(labels != label), fold.part(labels == label)
+        training = fold.part(labels != label)
+        testing = fold.part(labels == label)
         share = testing.weights.sum() / fold.weights.sum()
         for level, (g, gamma) in itertools.product(fold.bases, enumerate(gammas)):
             drift = None
             for p, penalty in enumerate(penalties):
-                drift = training.solve(step := PathStep(gamma, penalty, level), drift)
+                step = PathStep(gamma, penalty, level)
+                drift = training.solve(step, drift)
                 risks[g, level, p] += share * testing.risk(step, drift)
     return risks
 

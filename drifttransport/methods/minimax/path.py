@@ -11,7 +11,6 @@ import pandas as pd
 from ..._utils.checks import check_choice, check_flag, check_number
 from ..._utils.linalg import take_rows
 from ..._utils.parallel import Execution
-from ..._utils.text import confidence, number
 from ..._utils.typing import Array, IntArray
 from ...checks.models import nuisance_warnings, range_notes
 from ...data.drifts import LinearDrift
@@ -26,8 +25,8 @@ from ...estimation.covariance import (
 )
 from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study
-from ...exceptions import OutsideBoundsWarning
-from ...findings.base import Finding, Note, Within
+from ...findings.base import Finding, Within
+from ...findings.fits import OutsideBounds
 from ...nuisance.fitted import Nuisances, prefit
 from ...nuisance.regression import COHORT_MODELS, COHORT_PROPENSITY, TRIAL_MODELS
 from ...report.estimates import MINIMAX, Row
@@ -136,7 +135,8 @@ class Path:
         return inference_rows([point.answer for point in self.points], alpha) + own
 
     def worst_weights(self, point: PathPoint) -> pd.Series:
-        design, settings = self.study.design, self.settings
+        design = self.study.design
+        settings = self.settings
         if self.study.imputations:
             raise ValueError("Each imputation has its own worst case. Fit one completed frame.")
         drift = point.drift.on_rows(design, design.sample.cohort) / settings.unit
@@ -148,26 +148,16 @@ class Path:
         points = [point for point in self.points if point.is_outside(alpha)]
         if not points:
             return []
-        gammas = ", ".join(f"{point.step.gamma:g}" for point in points)
-        where = f"the {confidence(alpha)} interval of the sharp bounds"
-        if len(points) == 1:
-            low, high = map(number, points[0].answer.bounds.interval(alpha))
-            where += f", [{low}, {high}]"
-        causes = {
-            "Its worst case moves with the outcome's origin and the treated share, not with "
-            "confounding.": self.options.pseudo_outcome == "ipw"
-            and any(p.step.gamma > 1 for p in points),
-            "The penalty pulls it to the trial's answer.": any(
-                point.step.penalty for point in points
-            ),
-            "The box limits it.": any(point.box_active for point in points),
-        }
-        sentences = [
-            f"At Γ = {gammas} the minimax estimate lies outside {where}.",
-            *(cause for cause, holds in causes.items() if holds),
-            "Report the bounds, or combine(), instead.",
-        ]
-        return [Note(" ".join(sentences), OutsideBoundsWarning)]
+        gammas = tuple(point.step.gamma for point in points)
+        finding = OutsideBounds(
+            gammas=gammas,
+            alpha=alpha,
+            interval=points[0].answer.bounds.interval(alpha),
+            depends_on_origin=self.options.pseudo_outcome == "ipw" and max(gammas) > 1,
+            penalised=any(point.step.penalty for point in points),
+            box_active=any(point.box_active for point in points),
+        )
+        return [finding]
 
     def check_notes(self, alpha: float) -> list[Finding]:
         """The warnings that come from setting the estimates beside their bounds."""
@@ -184,13 +174,20 @@ class Path:
 
 
 def _settings(study: Study, options: MinimaxOptions) -> MinimaxSettings:
-    outcome, origin, unit = study.design.sample.outcome, 0.0, 1.0
+    outcome = study.design.sample.outcome
+    origin = 0.0
+    unit = 1.0
     if options.scale:
         origin = float(np.nanmin(outcome))
         unit = float(np.nanmax(outcome)) - origin
-    box, limit = options.bound or np.inf, study.bases[0].coefficient_limit
     return MinimaxSettings(
-        options.pseudo_outcome, options.penalty_type, box, options.solver, origin, unit, limit
+        pseudo_outcome=options.pseudo_outcome,
+        penalty_type=options.penalty_type,
+        box=np.inf if options.bound is None else options.bound,
+        solver=options.solver,
+        origin=origin,
+        unit=unit,
+        limit=study.bases[0].coefficient_limit,
     )
 
 
@@ -198,7 +195,8 @@ def _rescaling(study: Study, options: MinimaxOptions) -> Rescaling | None:
     """How the scaling varies between samples, unless there is none or it is taken as given."""
     if not options.scale or options.fixed_scaling:
         return None
-    sample, basis = study.design.sample, study.bases[0]
+    sample = study.design.sample
+    basis = study.bases[0]
     columns = study.design.columns["drift"].T if basis.splines is None else ()
     extremes = Extremes.of([sample.outcome, *columns], sample.clusters)
     return Rescaling(extremes, basis.features.terms.intercept)
@@ -223,59 +221,73 @@ def _points(
     error_options: CovarianceOptions,
     kind: str,
 ) -> list[PathPoint]:
-    design, nuisances, execution = study.design, study.nuisances(parts=3), error_options.execution
-    settings, columns = _settings(study, options), design.columns["drift"]
-    all_needed = kind != NONE or options.pseudo_outcome == "augmented"
-    prefit(
-        nuisances, TRIAL_MODELS + (COHORT_MODELS if all_needed else (COHORT_PROPENSITY,)), execution
-    )
-    scalings = [basis.scaling(columns, bool(options.scale)) for basis in study.bases]
+    design = study.design
+    nuisances = study.nuisances(parts=3)
+    execution = error_options.execution
+    settings = _settings(study, options)
+    columns = design.columns["drift"]
+    if kind != NONE or options.pseudo_outcome == "augmented":
+        prefit(nuisances, TRIAL_MODELS + COHORT_MODELS, execution)
+    else:
+        prefit(nuisances, (*TRIAL_MODELS, COHORT_PROPENSITY), execution)
+    scalings = [basis.scaling(columns, scale=bool(options.scale)) for basis in study.bases]
     bases = {
         level: scalings[level](basis.expand(columns[design.sample.cohort]))
         for level, basis in enumerate(study.bases)
     }
     fold = DriftFold(nuisances, bases, settings)
     steps, risks = _steps(study, fold, gammas, options.penalties)
-    drifts, solvers = zip(*(fold.solve_to_report(step) for step in steps), strict=True)
+    solutions = [fold.solve_to_report(step) for step in steps]
+    drifts = [drift for drift, _ in solutions]
     bases = {step.level: bases[step.level] for step in steps}
     effects = path_effects(nuisances, bases, steps, drifts, settings.unit)
-    nuisance_warnings(
-        study, nuisances, TRIAL_MODELS + COHORT_MODELS
-    )  # complete separation stops here
+    # Complete separation stops here, before any draw.
+    nuisance_warnings(study, nuisances, TRIAL_MODELS + COHORT_MODELS)
 
     rescaling = None if kind == NONE else _rescaling(study, options)
-    refit = PathRefit(nuisances.template(), bases, steps, drifts, settings, rescaling)
+    refit = PathRefit(
+        nuisances=nuisances.template(),
+        bases=bases,
+        steps=steps,
+        starts=drifts,
+        settings=settings,
+        rescaling=rescaling,
+    )
     resampling = Resampling(refit, nuisances, study.seed, error_options.draws, execution)
     ends = len(steps) + np.cumsum([0, *map(len, drifts)])
     points = []
-    for i, (step, drift) in enumerate(zip(steps, drifts, strict=True)):
+    for i, step in enumerate(steps):
+        drift, solver = solutions[i]
         sandwich = None
         if kind == SANDWICH:
             trial = study.sources.effect(Source.TRIAL)
-            sandwich = minimax_equations(
-                nuisances, bases[step.level], step, drift, settings, trial
-            ).covariance(settings, rescaling, design.sample.clusters)
+            basis = bases[step.level]
+            equations = minimax_equations(nuisances, basis, step, drift, settings, trial)
+            sandwich = equations.covariance(settings, rescaling, design.sample.clusters)
         scaling = scalings[step.level]
         drawn = DrawnParams(resampling, np.r_[i, ends[i] : ends[i + 1]], scaling, settings.unit)
         fitted = LinearDrift(study.bases[step.level], scaling, settings.unit * drift)
-        own = replace(refit, steps=[step], starts=[drift])
         fit = EffectFit(
-            study, nuisances, effects[i], fitted, Covariance.of_drift(kind, drawn, sandwich), own
+            study=study,
+            nuisances=nuisances,
+            value=effects[i],
+            drift=fitted,
+            errors=Covariance.of_drift(kind, drawn, sandwich),
+            refit=replace(refit, steps=[step], starts=[drift]),
         )
-        points.append(
-            PathPoint(
-                fit,
-                fitted,
-                step,
-                max_drift,
-                settings.unit**2 * fold.risk(step, drift),
-                bool(on_box(drift, settings.bound).any()),
-                fold.program(step).regular,
-                solvers[i],
-                None if risks is None else risks[i],
-                execution,
-            )
+        point = PathPoint(
+            fit=fit,
+            drift=fitted,
+            step=step,
+            max_drift=max_drift,
+            risk=settings.unit**2 * fold.risk(step, drift),
+            box_active=bool(on_box(drift, settings.bound).any()),
+            unique=fold.program(step).regular,
+            solver=solver,
+            cv_risks=None if risks is None else risks[i],
+            execution=execution,
         )
+        points.append(point)
     return points
 
 
@@ -310,7 +322,14 @@ def fit_path(
     findings = nuisance_warnings(study, study.nuisances(parts=3), TRIAL_MODELS + COHORT_MODELS)
     findings += range_notes(study.design, DIFFERENCE, "The estimate", [p.fit.value for p in points])
     anchor = float(np.mean([baseline(part.target) for part in study.each]))
-    path = Path(study, options, _settings(study, options), points, anchor, findings)
+    path = Path(
+        study=study,
+        options=options,
+        settings=_settings(study, options),
+        points=points,
+        baseline=anchor,
+        findings=findings,
+    )
     if kind != NONE or max_drift is not None:  # otherwise the bounds wait for the summary
         findings = findings + path.bounds_notes() + path.check_notes(0.05)
     study.announce(findings)
@@ -335,13 +354,20 @@ class PathRefit:
         nuisances = self.nuisances.take(rows)
         cohort = rows[nuisances.sample.cohort] - self.nuisances.sample.n_trial
         bases = {level: take_rows(basis, cohort) for level, basis in self.bases.items()}
-        settings, columns = self.settings, None
+        settings = self.settings
+        scaling = None
         if self.rescaling is not None:
-            settings, columns = self.rescaling.draw(rows, settings)
-        scaled = bases if columns is None else {level: columns(b) for level, b in bases.items()}
-        fold, stretch = DriftFold(nuisances, scaled, settings), settings.unit / self.settings.unit
-        drifts = [stretch * fold.solve(*pair) for pair in zip(self.steps, self.starts, strict=True)]
-        return nuisances, bases, drifts if columns is None else list(map(columns.restore, drifts))
+            settings, scaling = self.rescaling.draw(rows, settings)
+        scaled = bases
+        if scaling is not None:
+            scaled = {level: scaling(basis) for level, basis in bases.items()}
+        fold = DriftFold(nuisances, scaled, settings)
+        stretch = settings.unit / self.settings.unit
+        drifts = []
+        for step, start in zip(self.steps, self.starts, strict=True):
+            drift = stretch * fold.solve(step, start)
+            drifts.append(drift if scaling is None else scaling.restore(drift))
+        return nuisances, bases, drifts
 
     def __call__(self, rows: IntArray) -> Array:
         nuisances, bases, drifts = self._fit(rows)

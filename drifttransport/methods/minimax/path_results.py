@@ -38,16 +38,13 @@ if TYPE_CHECKING:
 def paper_table(frame: pd.DataFrame, digits: int) -> Table:
     """The paper's Table 2, from a tidy frame with a column ``model``."""
     gammas = sorted(frame["gamma"][frame["estimator"] == MINIMAX].unique())
+    shown = frame[frame["estimator"].isin([TRIAL_ONLY, MINIMAX])]
     lines = []
-    for name, own in frame[frame["estimator"].isin([TRIAL_ONLY, MINIMAX])].groupby(
-        "model", sort=False
-    ):
-        cells = {
-            row.gamma
-            if row.estimator == MINIMAX
-            else None: f"{number(row.estimate, digits)} ({number(row.std_error, digits)})"
-            for row in own.itertuples()
-        }
+    for name, own in shown.groupby("model", sort=False):
+        cells = {}
+        for row in own.itertuples():
+            gamma = row.gamma if row.estimator == MINIMAX else None
+            cells[gamma] = f"{number(row.estimate, digits)} ({number(row.std_error, digits)})"
         lines.append([Verbatim(name), *(cells.get(gamma, "") for gamma in [None, *gammas])])
     return Table(lines, ["Method", "Baseline", *(f"Γ = {gamma:g}" for gamma in gammas)])
 
@@ -73,7 +70,10 @@ class PathResults(Results):
 
     def __init__(self, model: Any, path: Path) -> None:
         draws = path.points[0].fit.errors.used_draws
-        super().__init__(model, path.study, path.findings + (draws.findings if draws else []))
+        findings = list(path.findings)
+        if draws is not None:
+            findings += draws.findings
+        super().__init__(model, path.study, findings)
         self._path = path
         self._fits = {p.step.gamma: MinimaxResults(model, path.only(p)) for p in path.points}
         self.gammas = list(self._fits)
@@ -96,7 +96,8 @@ class PathResults(Results):
         return self._find(item) is not None or any(item is fit for fit in self)
 
     def __getitem__(self, gamma: float) -> MinimaxResults:
-        if (nearest := self._find(gamma)) is None:
+        nearest = self._find(gamma)
+        if nearest is None:
             raise KeyError(f"The path has no gamma={gamma!r}; its grid is {self.gammas}.")
         return self._fits[nearest]
 
@@ -132,15 +133,21 @@ class PathResults(Results):
         pandas.DataFrame
             After ``max_drift``, the combined estimate and its interval follow ``gamma``.
         """
-        frame, points = tidy(self._path.rows(check_alpha(alpha), method)), self._path.points
+        frame = tidy(self._path.rows(check_alpha(alpha), method))
+        points = self._path.points
         announce(self._path.check_notes(alpha), self._path.issued)
-        minimax, lower, combined = (_of(frame, name) for name in (MINIMAX, LOWER, COMBINED))
-        names = {"max_drift": "max_drift", "estimate": "combined"}
-        names |= {limit: f"combined_{limit}" for limit in ("ci_lower", "ci_upper")}
+        minimax = _of(frame, MINIMAX)
+        lower = _of(frame, LOWER)
+        combined = _of(frame, COMBINED)
+        first = {"gamma": minimax["gamma"]}
+        if len(combined):
+            first["max_drift"] = combined["max_drift"]
+            first["combined"] = combined["estimate"]
+            first["combined_ci_lower"] = combined["ci_lower"]
+            first["combined_ci_upper"] = combined["ci_upper"]
         return pd.DataFrame(
             {
-                "gamma": minimax["gamma"],
-                **{name: combined[column] for column, name in names.items() if len(combined)},
+                **first,
                 "ate": minimax["estimate"],
                 "ate_se": minimax["std_error"],
                 "ci_lower": minimax["ci_lower"],
@@ -158,33 +165,29 @@ class PathResults(Results):
             }
         )
 
-    def _by_gamma(self, frame: pd.DataFrame, alpha: float, digits: int) -> list[Table]:
-        """The combined estimates, if there are any, then the bounds."""
-        points, combined, lower = self._path.points, _of(frame, COMBINED), _of(frame, LOWER)
-        tables = []
-        if len(combined):
-            rows = [
-                [
-                    f"Γ = {row.gamma:g}",
-                    *(number(v, digits) for v in (row.estimate, row.ci_lower, row.ci_upper)),
-                    probability(point.answer.conflict_pvalue),
-                ]
-                for row, point in zip(combined.itertuples(), points, strict=True)
-            ]
-            title = f"Combined (δ = {points[0].max_drift:g})"
-            tables.append(
-                Table(rows, [title, "estimate", *interval_header(alpha), "conflict p-value"])
-            )
-        columns = [_of(frame, name)["estimate"] for name in (LOWER, UPPER)]
-        columns += [lower["ci_lower"], lower["ci_upper"], _of(frame, ANCHORED)["estimate"]]
-        rows = [
-            [f"Γ = {gamma:g}", *(number(v, digits) for v in values)]
-            for gamma, *values in zip(self.gammas, *columns, strict=True)
+    def _combined_table(self, frame: pd.DataFrame, alpha: float, digits: int) -> Table:
+        points = self._path.points
+        rows = []
+        for row, point in zip(_of(frame, COMBINED).itertuples(), points, strict=True):
+            figures = [number(v, digits) for v in (row.estimate, row.ci_lower, row.ci_upper)]
+            conflict = probability(point.answer.conflict_pvalue)
+            rows.append([f"Γ = {row.gamma:g}", *figures, conflict])
+        title = f"Combined (δ = {points[0].max_drift:g})"
+        return Table(rows, [title, "estimate", *interval_header(alpha), "conflict p-value"])
+
+    def _bounds_table(self, frame: pd.DataFrame, alpha: float, digits: int) -> Table:
+        lower = _of(frame, LOWER)
+        columns = [
+            lower["estimate"],
+            _of(frame, UPPER)["estimate"],
+            lower["ci_lower"],
+            lower["ci_upper"],
+            _of(frame, ANCHORED)["estimate"],
         ]
-        return [
-            *tables,
-            Table(rows, ["Sharp bounds", "lower", "upper", *interval_header(alpha), "anchored"]),
-        ]
+        rows = []
+        for gamma, *values in zip(self.gammas, *columns, strict=True):
+            rows.append([f"Γ = {gamma:g}", *(number(value, digits) for value in values)])
+        return Table(rows, ["Sharp bounds", "lower", "upper", *interval_header(alpha), "anchored"])
 
     def summary(self, alpha: float = 0.05, *, digits: int = 3) -> Summary:
         """The paper's Table 2, the bounds at each Γ, and what each source says alone.
@@ -205,16 +208,20 @@ class PathResults(Results):
         OutsideBoundsWarning
             If an estimate lies outside its bounds' confidence interval.
         """
-        study, path, frame = self._study, self._path, self._frame(alpha)
+        study = self._study
+        path = self._path
+        frame = self._frame(alpha)
         sources = frame[frame["estimator"].isin([TRIAL_ONLY, COHORT_ONLY])]
         learner = study.learner_label.capitalize().replace("Lightgbm-forest", "LightGBM")
         title = "Minimax Drift Transport over Γ"
         tables = [
             heading(title, study, study.nuisances(3), settings_facts(path)),
             paper_table(frame.assign(model=learner), digits),
-            *self._by_gamma(frame, alpha, digits),
-            estimate_table(study, self._effect, sources, alpha, digits),
         ]
+        if (frame["estimator"] == COMBINED).any():
+            tables.append(self._combined_table(frame, alpha, digits))
+        tables.append(self._bounds_table(frame, alpha, digits))
+        tables.append(estimate_table(study, self._effect, sources, alpha, digits))
         line = (
             f"{estimand(study, self._effect)}, by the paper's minimax estimate: "
             f"{self._ends(digits)}. {NOT_AN_INTERVAL}"
@@ -249,7 +256,9 @@ class PathResults(Results):
         """
         from .plot import draw_gamma_path
 
-        frame, points, marks = self._frame(alpha), self._path.points, {}
+        frame = self._frame(alpha)
+        points = self._path.points
+        marks = {}
         if benchmarks:
             marks = gamma_benchmarks(self._study, points[0].execution)["95%"].head(3).to_dict()
         outside = [point.step.gamma for point in points if point.is_outside(alpha)]

@@ -9,9 +9,9 @@ from ..._utils.linalg import blocks, totals
 from ..._utils.typing import Array, IntArray
 from ...nuisance.fitted import Nuisances
 from ...nuisance.regression import NuisanceKey
-from ...source import Source
+from ...source import CONTROL, TREATED, Source
 
-COHORT_OUTCOMES = [NuisanceKey("outcome", Source.COHORT, arm) for arm in (0, 1)]
+COHORT_OUTCOMES = [NuisanceKey("outcome", Source.COHORT, arm) for arm in (CONTROL, TREATED)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +30,13 @@ class PseudoOutcomes:
         cls, nuisances: Nuisances, kind: str, origin: float, unit: float, outcome: Array
     ) -> "PseudoOutcomes":
         """For the cohort's ``outcome``, used as (Y - origin) / unit; a NaN adds nothing."""
-        sample, cohort = nuisances.sample, nuisances.sample.cohort
-        treatment, propensity = (
-            sample.treatment[cohort],
-            nuisances.weighting.cohort_propensity[cohort],
-        )
+        cohort = nuisances.sample.cohort
+        treatment = nuisances.sample.treatment[cohort]
+        propensity = nuisances.weighting.cohort_propensity[cohort]
         centre = nuisances.outcomes.contrast(Source.TRIAL, cohort)
         if kind == "augmented":
-            control, treated = (
-                nuisances.outcome(Source.COHORT, arm).values[cohort] for arm in (0, 1)
-            )
+            control = nuisances.outcome(Source.COHORT, CONTROL).values[cohort]
+            treated = nuisances.outcome(Source.COHORT, TREATED).values[cohort]
             centre -= treated - control
             gamma_coefficient = outcome - np.where(treatment == 1, treated, control)
         else:
@@ -53,7 +50,8 @@ class PseudoOutcomes:
 
     def interval(self, gamma: float) -> tuple[Array, Array]:
         """The midpoint and half-width of each row's two vertices."""
-        middle, half = (gamma + 1 / gamma) / 2, (gamma - 1 / gamma) / 2
+        middle = (gamma + 1 / gamma) / 2
+        half = (gamma - 1 / gamma) / 2
         return middle * self.gamma_coefficient + self.centre, np.abs(self.gamma_coefficient) * half
 
 
@@ -69,18 +67,27 @@ class CensoredLoss:
     """
 
     def __init__(self, nuisances: Nuisances, kind: str, origin: float, unit: float) -> None:
-        self._nuisances, self._first = nuisances, nuisances.sample.n_trial
-        self._size = size = len(nuisances.sample) - self._first
+        self._nuisances = nuisances
+        self._first = nuisances.sample.n_trial
+        self._size = len(nuisances.sample) - self._first
         self._ends = [
-            PseudoOutcomes.of(nuisances, kind, origin, unit, np.full(size, y)) for y in (0, unit)
+            PseudoOutcomes.of(nuisances, kind, origin, unit, np.full(self._size, y))
+            for y in (0, unit)
         ]
         self._unit = unit
 
     def _at(self, outcome: Array, rows: IntArray) -> PseudoOutcomes:
         """The pseudo-outcomes of the cohort's ``rows``, which are linear in the outcome."""
-        share, (low, high) = outcome / self._unit, self._ends
-        pairs = (low.centre, high.centre), (low.gamma_coefficient, high.gamma_coefficient)
-        return PseudoOutcomes(*(a[rows] + share * (b[rows] - a[rows]) for a, b in pairs))
+        share = outcome / self._unit
+        low, high = self._ends
+
+        def between(start: Array, end: Array) -> Array:
+            return start[rows] + share * (end[rows] - start[rows])
+
+        return PseudoOutcomes(
+            centre=between(low.centre, high.centre),
+            gamma_coefficient=between(low.gamma_coefficient, high.gamma_coefficient),
+        )
 
     def function(self, term: Term, drift: Array) -> Callable[[Array, IntArray], Array]:
         """A term as a function of Y, given the ``drift`` on the cohort's rows."""
@@ -97,7 +104,8 @@ class CensoredLoss:
         values = np.empty(0)
         for rows, pseudo, masses in self._mixtures():
             found = (masses * term(pseudo, drift[rows])).sum(axis=-2)
-            values = values if values.size else np.zeros((*found.shape[:-1], self._size))
+            if values.size == 0:
+                values = np.zeros((*found.shape[:-1], self._size))
             values[..., rows] = found
         return values
 

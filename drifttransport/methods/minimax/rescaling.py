@@ -20,7 +20,8 @@ from .local_problem import LocalProblem
 
 _SHARE = np.exp(-1)
 _DEPTH = 20  # all of so many units miss a share once in 10,000 draws
-_TAIL, _SHRINK = 50, 15  # the most units that estimate ξ, and the units' worth of ξ = 0 added
+_TAIL = 50  # the most units that estimate ξ
+_SHRINK = 15  # the units' worth of ξ = 0 that is added to them
 
 
 def _least(values: Array) -> IntArray:
@@ -62,7 +63,8 @@ class Extremes:
         if clusters is not None:
             order = clusters.argsort(kind="stable")
             starts = np.flatnonzero(np.diff(clusters[order], prepend=-1))
-        rows, steps = [], []
+        rows = []
+        steps = []
         for column in columns:
             ends = []
             for values in (column, -column):
@@ -70,7 +72,8 @@ class Extremes:
                     values = np.fmin.reduceat(values[order], starts)
                 units = _least(values)
                 ends.append(values[units])
-                rows.append((units if clusters is None else order[starts[units]])[:-1][:_DEPTH])
+                outermost = units if clusters is None else order[starts[units]]
+                rows.append(outermost[:-1][:_DEPTH])
             for sign, own, other in zip((1, -1), ends, ends[::-1], strict=True):
                 # A step to the other end would leave the column constant, and is not taken.
                 inner = np.where(own < -other[0], own, np.nan)
@@ -85,7 +88,8 @@ class Extremes:
         ``rows`` are the resample's, sorted.
         """
         counts = rows.searchsorted(self.rows, "right") - rows.searchsorted(self.rows)
-        once, never = ((counts != times).cumprod(axis=1) for times in (1, 0))
+        once = (counts != 1).cumprod(axis=1)
+        never = (counts != 0).cumprod(axis=1)
         return np.asarray(((once - never) * self.steps).sum(axis=1))
 
     @cached_property
@@ -128,9 +132,14 @@ class Rescaling:
     ) -> tuple[MinimaxSettings, Scaling | None]:
         """A resample's settings, and the further scaling of the scaled basis."""
         moves = self.extremes.moves(rows)
-        low, stretch = moves[::2], np.exp(moves[1::2] - moves[::2])
-        origin, unit = settings.origin + settings.unit * low[0], settings.unit * stretch[0]
-        columns = Scaling(low[1:] * self.shifted, stretch[1:]) if len(low) > 1 else None
+        low = moves[::2]
+        stretch = np.exp(moves[1::2] - low)
+        origin = settings.origin + settings.unit * low[0]
+        unit = settings.unit * stretch[0]
+        columns = None
+        if len(low) > 1:
+            shift = low[1:] if self.shifted else np.zeros(len(low) - 1)
+            columns = Scaling(shift, stretch[1:])
         return replace(settings, origin=origin, unit=unit), columns
 
     def slopes(
@@ -140,16 +149,20 @@ class Rescaling:
 
         ``by_origin`` is the equations' derivative in the outcome's origin.
         """
-        eta, width = local.coefficients, len(local.coefficients)
+        eta = local.coefficients
+        width = len(eta)
         direct, noise = np.zeros((2, len(self.extremes.rows) // 2, 2, width))
         # The unit cancels from a ridge fit. It scales the lasso, and the box if that is H.
-        direct[0, 1] = eta * (settings.bound == settings.box)
+        if settings.bound == settings.box:
+            direct[0, 1] = eta
         noise[0, 1] = -local.gradient - local.jacobian @ direct[0, 1]
-        direct[0, 0], noise[0, 0] = -direct[0, 1], by_origin - noise[0, 1]
+        direct[0, 0] = -direct[0, 1]
+        noise[0, 0] = by_origin - noise[0, 1]
         if len(direct) > 1:
             loss_gradient = local.gradient + local.ridge * eta
-            curvature, own = local.jacobian - local.ridge * np.eye(width), np.eye(width)
-            first = self.shifted * own[:1]
+            own = np.eye(width)
+            curvature = local.jacobian - local.ridge * own
+            first = own[:1] if self.shifted else 0.0
             for end, moved in enumerate((own - first, -own)):  # a column's change, in columns
                 direct[1:, end] = eta[:, None] * moved
                 noise[1:, end] = own * (moved @ loss_gradient) - direct[1:, end] @ curvature

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.checks import check_alpha
-from ..._utils.text import listing, number
+from ..._utils.text import number
 from ...estimation.covariance import BOOTSTRAP, NO_ERRORS, NONE
 from ...findings.base import Finding, Note, announce
+from ...findings.fits import ActiveBox, CollinearDrift, PenalisedFactors
 from ...report.estimates import Row, estimand, estimate_table, tidy
 from ...report.results import HeaderItem, assemble, error_fact, heading
 from ...report.summary import Summary
@@ -48,11 +49,16 @@ class MinimaxResults(EffectResults):
     def __init__(self, model: Any, path: Path) -> None:
         (point,) = path.points
         super().__init__(model, point.fit, path.findings)
-        self._path, self._point, splines = path, point, point.drift.basis.splines
-        self.gamma, self.penalty = point.step.gamma, point.step.penalty
+        self._path = path
+        self._point = point
+        self.gamma = point.step.gamma
+        self.penalty = point.step.penalty
+        splines = point.drift.basis.splines
         self.sieve_pieces = None if splines is None else splines.pieces
-        self.baseline, self.worst_case_risk = path.baseline, point.risk
-        self.solver, self.box_active = point.solver, point.box_active
+        self.baseline = path.baseline
+        self.worst_case_risk = point.risk
+        self.solver = point.solver
+        self.box_active = point.box_active
 
     @property
     def worst_case_weights(self) -> pd.Series:
@@ -64,11 +70,11 @@ class MinimaxResults(EffectResults):
         """The cross-validated worst-case risk of each candidate; None if nothing was tuned."""
         if self._point.cv_risks is None:
             return None
-        rows = [
-            (basis.splines and basis.splines.pieces, penalty, risk)
-            for basis, risks in zip(self._study.bases, self._point.cv_risks, strict=True)
-            for penalty, risk in zip(self._path.options.penalties, risks, strict=True)
-        ]
+        rows = []
+        for basis, risks in zip(self._study.bases, self._point.cv_risks, strict=True):
+            pieces = None if basis.splines is None else basis.splines.pieces
+            for penalty, risk in zip(self._path.options.penalties, risks, strict=True):
+                rows.append((pieces, penalty, risk))
         return pd.DataFrame(rows, columns=["pieces", "penalty", "risk"]).dropna(axis=1)
 
     @property
@@ -117,11 +123,11 @@ class MinimaxResults(EffectResults):
         OutsideBoundsWarning
             If the estimate lies outside the bounds' confidence interval.
         """
-        study, path, answer = self._study, self._path, self._point.answer
-        frame, checks = (
-            tidy(path.rows(check_alpha(alpha), method)),
-            path.check_notes(alpha),
-        )
+        study = self._study
+        path = self._path
+        answer = self._point.answer
+        frame = tidy(path.rows(check_alpha(alpha), method))
+        checks = path.check_notes(alpha)
         announce(checks, self._path.issued)
         drift_tables, drift_notes = self._drift_table(alpha, method, digits, tests=False)
         settings = answer_facts(answer.limits, answer.conflict_pvalue) + settings_facts(path)
@@ -133,7 +139,8 @@ class MinimaxResults(EffectResults):
         findings = [*checks, ANCHORED_NOTE, *solution_notes(path), *drift_notes]
         if method == "percentile":
             findings.append(Note("The minimax and drift limits are bootstrap percentiles."))
-            findings += self._fit.errors.drawn.draws.findings if self._fit.errors.drawn else []
+            if self._fit.errors.drawn is not None:
+                findings += self._fit.errors.drawn.draws.findings
         error = "" if np.isnan(self.ate_se) else f" (std err {number(self.ate_se, digits)})"
         line = (
             f"{estimand(study, self._effect)}, by the paper's minimax estimate at Γ = "
@@ -142,46 +149,67 @@ class MinimaxResults(EffectResults):
         return assemble(line, tables, findings + self._findings + path.bounds_notes())
 
 
+def _error_notes(path: Path) -> list[Finding]:
+    """What the errors mean."""
+    kind = path.points[0].fit.errors.kind
+    if kind == NONE:
+        return [Note(NO_ERRORS)]
+    variation = "sampling variation"
+    if path.options.fixed_scaling:
+        variation = "sampling variation at a fixed scaling"
+    notes: list[Finding] = [
+        Note(
+            f"Minimax and drift limits show {variation}; they are not intervals for the true "
+            "effect or drift."
+        )
+    ]
+    if kind == BOOTSTRAP and path.study.split == "holdout":
+        notes.append(Note("With a holdout's small folds, those errors can run too large."))
+    return notes
+
+
 def solution_notes(path: Path) -> list[Finding]:
     """What shaped the solutions, and what their errors mean."""
-    points, basis, kind = path.points, path.points[0].drift.basis, path.points[0].fit.errors.kind
-    boxed = ", ".join(f"{point.step.gamma:g}" for point in points if point.box_active)
-    factors, spline = basis.features.terms.categorical, basis.splines is not None
-    scaling = " at a fixed scaling" * path.options.fixed_scaling
-    texts = {
-        NO_ERRORS: kind == NONE,
-        f"Minimax and drift limits show sampling variation{scaling}; they are not intervals for "
-        "the true effect or drift.": kind != NONE,
-        "With a holdout's small folds, those errors can run too large.": kind == BOOTSTRAP
-        and path.study.split == "holdout",
-        f"The box is active at Γ = {boxed}: it limits the drift.": boxed,
-        "Tuning is by cross-validation, and held fixed in the errors.": points[0].cv_risks
-        is not None,
-        "The drift's columns are collinear in the cohort, so its coefficients are not unique, "
-        "though its values there are.": not all(point.unique for point in points),
-        "A fixed penalty shrinks a sieve strongly; the paper's has none. Try 'cv' or 0.": spline
-        and path.options.penalty not in ("cv", 0),
-        f"The penalised fit depends on the reference level of {listing(factors)}.": factors
-        and not spline
-        and any(point.step.penalty for point in points),
-    }
-    return [Note(text) for text, holds in texts.items() if holds]
+    points = path.points
+    basis = points[0].drift.basis
+    factors = basis.features.terms.categorical
+    findings = _error_notes(path)
+    boxed = tuple(point.step.gamma for point in points if point.box_active)
+    if boxed:
+        findings.append(ActiveBox(boxed))
+    if points[0].cv_risks is not None:
+        findings.append(Note("Tuning is by cross-validation, and held fixed in the errors."))
+    if not all(point.unique for point in points):
+        findings.append(CollinearDrift())
+    if basis.splines is not None:
+        if path.options.penalty not in ("cv", 0):
+            findings.append(
+                Note(
+                    "A fixed penalty shrinks a sieve strongly; the paper's has none. Try 'cv' or 0."
+                )
+            )
+    elif factors and any(point.step.penalty for point in points):
+        findings.append(PenalisedFactors(tuple(factors)))
+    return findings
 
 
 def settings_facts(path: Path) -> list[HeaderItem]:
-    options, points = path.options, path.points
+    options = path.options
+    points = path.points
     penalties = {point.step.penalty for point in points}
     penalty = f"{penalties.pop():g}" if len(penalties) == 1 else "by Γ"
+    if options.penalty == "cv":
+        penalty += " (cv)"
+    drift = points[0].drift.basis.description
     widths = {len(point.drift.coefficients) for point in points}
+    if len(widths) == 1:
+        drift += f" ({widths.pop()})"
     bound = "none" if path.settings.bound == float("inf") else f"{path.settings.bound:.4g}"
     return [
         ("Pseudo-outcome", options.pseudo_outcome),
-        ("Penalty", f"{options.penalty_type}, {penalty}{' (cv)' * (options.penalty == 'cv')}"),
+        ("Penalty", f"{options.penalty_type}, {penalty}"),
         ("Box", f"{bound}, {'scaled' if options.scale else 'unscaled'}"),
-        (
-            "Drift",
-            points[0].drift.basis.description + (f" ({widths.pop()})" if len(widths) == 1 else ""),
-        ),
+        ("Drift", drift),
         ("Solver", " / ".join(dict.fromkeys(point.solver for point in points))),
         error_fact(points[0].fit.errors),
     ]

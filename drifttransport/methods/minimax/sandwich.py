@@ -44,7 +44,8 @@ class Equations:
         joint = place.T @ (self.influence.T @ self.influence) @ place
         if rescaling is not None:
             direct, noise = rescaling.slopes(self.local, self.by_origin, settings)
-            slopes, extremes = np.hstack([direct @ outputs, noise]), rescaling.extremes
+            slopes = np.hstack([direct @ outputs, noise])
+            extremes = rescaling.extremes
             shared = slopes.T @ extremes.covariance_with(self.influence, clusters) @ place
             joint += slopes.T @ extremes.covariance @ slopes + shared + shared.T
         return settings.unit**2 * self.local.covariance(joint, outputs)
@@ -59,11 +60,16 @@ def minimax_equations(
     baseline: Estimate,
 ) -> Equations:
     """Linearise the drift's estimating equations, Σ w b (z + r sign z) = λ∇q/2, at the fit."""
-    sample, cohort, unit = nuisances.sample, nuisances.sample.cohort, settings.unit
+    sample = nuisances.sample
+    cohort = sample.cohort
+    unit = settings.unit
     weights = nuisances.observation.outcome_weights(Source.COHORT)[cohort]
-    weights, drift = weights / weights.sum(), basis @ coefficients
-    known, censored = settings.pseudo_outcomes(nuisances), settings.censored_loss(nuisances)
-    middle, half = (step.gamma + 1 / step.gamma) / 2, (step.gamma - 1 / step.gamma) / 2
+    weights = weights / weights.sum()
+    drift = basis @ coefficients
+    known = settings.pseudo_outcomes(nuisances)
+    censored = settings.censored_loss(nuisances)
+    middle = (step.gamma + 1 / step.gamma) / 2
+    half = (step.gamma - 1 / step.gamma) / 2
 
     def on_rows(term: Term) -> Array:
         return term(known, drift) if censored is None else censored.augmented(term, drift)
@@ -87,11 +93,13 @@ def minimax_equations(
     whole = Target(nuisances)
     joint = np.zeros((len(sample), 1 + len(coefficients)), order="F")
     joint[:, 0] = (baseline.influence + whole.mean(unit * drift).influence) / unit
-    total, hc2_weights = joint[:, 1:], weights * whole.hc2_weights / whole.weights[whole.rows]
+    total = joint[:, 1:]
+    hc2_weights = weights * whole.hc2_weights / whole.weights[whole.rows]
     gradient = (weights * score) @ basis
     for b in blocks(len(basis)):
         total[cohort][b] = hc2_weights[b, None] * (basis[b] * score[b, None] - gradient)
-    treatment, propensity = sample.treatment[cohort], nuisances.probability(COHORT_PROPENSITY)
+    treatment = sample.treatment[cohort]
+    propensity = nuisances.probability(COHORT_PROPENSITY)
     own_arm = np.abs(propensity.values[cohort] + treatment - 1)
     # The equations' derivative in a row's signed outcome, or residual.
     by_response = weights * (slope + by_gamma_coefficient * (1 / own_arm - 1))
@@ -102,7 +110,8 @@ def minimax_equations(
         )
         if censored is not None:
             for found in nuisances.observation.augmentations(COHORT_OUTCOMES[arm]):
-                own, function = found.rows - sample.n_trial, censored.function(score_of, drift)
+                own = found.rows - sample.n_trial
+                function = censored.function(score_of, drift)
                 total[found.rows] += found.influence(weights[own, None] * basis[own], function)
         if settings.pseudo_outcome == "augmented":
             derivative -= (treatment == arm) * sign * by_response / unit
@@ -117,10 +126,12 @@ def minimax_equations(
     ridge, lasso = settings.penalties(step.penalty)
     jacobian = gram(basis, weights * slope) + ridge * np.eye(len(gradient))
     gradient -= ridge * coefficients
-    by_origin = (1 - 2 * treatment) * by_response @ basis
+    by_origin = np.zeros(len(coefficients))
+    if settings.pseudo_outcome == "ipw":
+        by_origin = (1 - 2 * treatment) * by_response @ basis
     return Equations(
-        unit_totals(joint, sample),
-        LocalProblem(coefficients, gradient, jacobian, ridge, lasso, settings.bound),
-        whole.weights[whole.rows] @ basis,
-        by_origin * (settings.pseudo_outcome == "ipw"),
+        influence=unit_totals(joint, sample),
+        local=LocalProblem(coefficients, gradient, jacobian, ridge, lasso, settings.bound),
+        means=whole.weights[whole.rows] @ basis,
+        by_origin=by_origin,
     )
