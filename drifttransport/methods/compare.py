@@ -22,56 +22,66 @@ _GROUPS = ("subgroup", "trial")
 
 def _parts(frame: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """A result's rows by subgroup or trial, if it has those, each with the end of its heading."""
-    if (kind := frame.columns[0]) not in _GROUPS:
+    kind = frame.columns[0]
+    if kind not in _GROUPS:
         return [("", frame)]
     return [(f", {label}", frame[frame[kind] == label]) for label in frame[kind].unique()]
 
 
 def _stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     # As objects, labels stay as they are beside results that have none: 1 does not become 1.0.
-    frame = pd.concat(
-        own.astype({kind: object for kind in _GROUPS if kind in own}).assign(model=name)
-        for name, own in frames.items()
-    )
+    parts = []
+    for name, own in frames.items():
+        types = {kind: object for kind in _GROUPS if kind in own}
+        parts.append(own.astype(types).assign(model=name))
+    frame = pd.concat(parts)
     first = [name for name in ("model", *_GROUPS) if name in frame]
-    return frame[first + [name for name in frame if name not in first]].reset_index(drop=True)
+    rest = [name for name in frame if name not in first]
+    return frame[first + rest].reset_index(drop=True)
+
+
+def _lines(name: str, frame: pd.DataFrame, measure: str, digits: int) -> list[list[str]]:
+    """One result's lines of the table, under a heading for each of its parts."""
+    lines: list[list[str]] = []
+    for group, own in _parts(frame):
+        lines.append([Verbatim(name + group + measure), "", "", "", ""])
+        lines += [[f"  {label}", *cells] for label, *cells in estimate_cells(own, digits)]
+    return lines
 
 
 class Comparison(Summary):
     """A statsmodels ``Summary`` of several results, made by `compare`."""
 
     def __init__(self, results: Mapping[str, Results], alpha: float, digits: int) -> None:
-        self._results, self._alpha = dict(results), alpha
+        self._results = dict(results)
+        self._alpha = alpha
+        labels = {result.effect_label for result in results.values()}
+        self._label = labels.pop() if len(labels) == 1 else "Estimate"
+        all_paths = all(isinstance(result, PathResults) for result in results.values())
+        warnings = []
         with quietly():  # they are printed below
             frames = {name: result._plotted(alpha) for name, result in results.items()}
-            warnings = [
-                f"{name!r}: {warning}"
-                for name, result in results.items()
-                for warning in result.summary().warnings
-            ]
-        frame, labels = _stacked(frames), {result.effect_label for result in results.values()}
-        self._label = labels.pop() if len(labels) == 1 else "Estimate"
-        paths, lines = all(isinstance(result, PathResults) for result in results.values()), []
+            for name, result in results.items():
+                warnings += [f"{name!r}: {warning}" for warning in result.summary().warnings]
+        lines = []
         for name, result in results.items():
-            measure = "" if self._label != "Estimate" else f" ({result.effect_label})"
-            shown = frames[name][~(paths & (frames[name]["estimator"] == MINIMAX))]
-            for group, own in _parts(shown):
-                lines.append([Verbatim(name + group + measure), "", "", "", ""])
-                lines += [[f"  {label}", *cells] for label, *cells in estimate_cells(own, digits)]
-        tables = [
-            Table(lines, [Verbatim(self._label), "estimate", "std err", *interval_header(alpha)])
-        ]
-        findings = []
-        if paths:
+            shown = frames[name]
+            if all_paths:  # their minimax estimates are in the paper's table
+                shown = shown[shown["estimator"] != MINIMAX]
+            measure = f" ({result.effect_label})" if self._label == "Estimate" else ""
+            lines += _lines(name, shown, measure, digits)
+        header = [Verbatim(self._label), "estimate", "std err", *interval_header(alpha)]
+        tables = [Table(lines, header)]
+        frame = _stacked(frames)
+        notes = []
+        if all_paths:
             tables.insert(0, paper_table(frame, digits))
-            findings.append("Baseline and minimax estimates have their standard error in brackets.")
+            notes.append("Baseline and minimax estimates have their standard error in brackets.")
         if (frame["estimator"] == MINIMAX).any():
-            findings.append(
-                "Minimax errors show sampling variation, not the distance to the effect."
-            )
+            notes.append("Minimax errors show sampling variation, not the distance to the effect.")
         if any(result.effect != "difference" for result in results.values()):
-            findings.append("A ratio's standard error and δ are on the log scale.")
-        super().__init__(tables, findings, warnings)
+            notes.append("A ratio's standard error and δ are on the log scale.")
+        super().__init__(tables, notes, warnings)
 
     def summary(self) -> "Comparison":
         """Itself, so that it can stand wherever a result does."""
@@ -123,7 +133,8 @@ def compare(results: Mapping[str, Results], *, alpha: float = 0.05, digits: int 
     """
     if not isinstance(results, Mapping) or not results:
         raise ValueError("compare takes a mapping from names to results, as in {'Linear': fit}.")
-    if wrong := [name for name, result in results.items() if not isinstance(result, Results)]:
+    wrong = [name for name, result in results.items() if not isinstance(result, Results)]
+    if wrong:
         raise ValueError(
             f"{listing(wrong)} holds no estimate of the effect. Pass a fit, a path or bounds."
         )

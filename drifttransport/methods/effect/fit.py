@@ -87,7 +87,8 @@ class EffectFit:
 
     def coefficient_frame(self) -> pd.DataFrame:
         """Each parameter as it is reported, its error and its test against no effect."""
-        params, errors = self.params, self.standard_errors
+        params = self.params
+        errors = self.standard_errors
         statistics = params / errors
         pvalues = 2 * upper_tail(statistics.abs(), self.errors.df)
         columns = {
@@ -99,8 +100,15 @@ class EffectFit:
         return pd.DataFrame(columns)
 
     def row(self, estimator: str, alpha: float, method: str, gamma: float = np.nan) -> Row:
-        shown, limits = self.effect.back_transform(self.value), self.limits(alpha, method)[0]
-        return Row(estimator, gamma, np.nan, shown, self.standard_errors[0], *limits)
+        low, high = self.limits(alpha, method)[0]
+        return Row(
+            estimator=estimator,
+            gamma=gamma,
+            estimate=self.effect.back_transform(self.value),
+            std_error=self.standard_errors[0],
+            ci_lower=low,
+            ci_upper=high,
+        )
 
 
 F = TypeVar("F", bound=EffectFit)
@@ -114,11 +122,12 @@ def pool_fits(study: Study, fits: Sequence[F]) -> F:
     drift = mean_drift([fit.drift for fit in fits]) if first.drift_estimated else first.drift
     params = np.array([fit.params.to_numpy() for fit in fits])
     values, covariance = rubin(params, np.array([fit.errors.covariance for fit in fits]))
-    share, df = between_share(params[:, 0], covariance[0, 0]), np.mean([f.errors.df for f in fits])
+    share = between_share(params[:, 0], covariance[0, 0])
+    complete_df = float(np.mean([fit.errors.df for fit in fits]))
     errors = Covariance(
-        first.errors.kind,
-        covariance,
-        barnard_rubin(share, len(fits), float(df)),
+        kind=first.errors.kind,
+        covariance=covariance,
+        df=barnard_rubin(share, len(fits), complete_df),
         imputations=tuple(fit.errors for fit in fits),
     )
     return replace(
@@ -140,11 +149,13 @@ def _restrictions(fit: EffectFit, r_matrix: Any) -> tuple[Array, Array, Array]:
         constraint = patsy.DesignInfo(names).linear_constraint(r_matrix)
     except (patsy.PatsyError, ValueError) as error:
         raise ValueError(f"Cannot read the hypothesis in terms of {names}: {error}") from None
-    matrix, null = constraint.coefs, constraint.constants.ravel()
+    matrix = constraint.coefs
+    null = constraint.constants.ravel()
     if fit.effect.is_ratio:
         if (null / matrix[:, 0] <= 0).any():
             raise ValueError("A ratio is tested against a positive value, as in 'ATE = 1'.")
-        matrix, null = np.ones_like(matrix), np.log(null / matrix[:, 0])
+        null = np.log(null / matrix[:, 0])
+        matrix = np.ones_like(matrix)
     return matrix @ fit.params.to_numpy(), null, matrix @ fit.errors.covariance @ matrix.T
 
 
@@ -163,13 +174,14 @@ def t_test(fit: EffectFit, r_matrix: Any) -> Any:
     return _tester(values, covariance, fit.errors.df).t_test((np.eye(len(values)), null))
 
 
-def wald_test(fit: EffectFit, r_matrix: Any, scalar: bool) -> Any:
+def wald_test(fit: EffectFit, r_matrix: Any, *, scalar: bool) -> Any:
     values, null, covariance = _restrictions(fit, r_matrix)
     sd = np.sqrt(covariance.diagonal())
     if not sd.all():
         raise ValueError("A restriction has no variance, so it cannot be tested. Remove it.")
     # Standardised, so that the parameters' units cannot pass for a loss of rank.
-    z, correlation = (values - null) / sd, covariance / np.outer(sd, sd)
+    z = (values - null) / sd
+    correlation = covariance / np.outer(sd, sd)
     eigenvalues, vectors = np.linalg.eigh(correlation)
     lost = eigenvalues < 1e-10
     if np.abs(z @ vectors[:, lost]).max(initial=0) > 1e-4 * (1 + np.abs(z).max()):
@@ -178,7 +190,6 @@ def wald_test(fit: EffectFit, r_matrix: Any, scalar: bool) -> Any:
             "tested together. Remove those that follow from, or contradict, the others; after a "
             "bootstrap, take more draws than there are restrictions."
         )
-    correlation = (
-        (vectors * np.where(lost, 0, eigenvalues)) @ vectors.T if lost.any() else correlation
-    )
+    if lost.any():
+        correlation = (vectors * np.where(lost, 0, eigenvalues)) @ vectors.T
     return _tester(z, correlation, fit.errors.df).wald_test(np.eye(len(z)), scalar=scalar)

@@ -20,10 +20,11 @@ from ...exceptions import DataError, MissingDataWarning, warn
 from ...formula.columns import check_size
 from ...formula.frames import as_frame, get_column, normalise
 from ...nuisance.fitted import Nuisances
-from ...source import Source
+from ...source import CONTROL, TREATED, Source
 from .fit import EffectFit, Refit
 
-_MOST_ROWS, _POINTS = 300, 41
+_MOST_ROWS = 300
+_POINTS = 41
 
 
 class PredictionResults:
@@ -38,11 +39,14 @@ class PredictionResults:
     """
 
     def __init__(self, predicted_mean: pd.Series, se_mean: pd.Series, df: float) -> None:
-        self.predicted_mean, self.se_mean, self.df = predicted_mean, se_mean, df
+        self.predicted_mean = predicted_mean
+        self.se_mean = se_mean
+        self.df = df
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits at level 1 - ``alpha``, in two columns."""
-        mean, se = self.predicted_mean.to_numpy(), self.se_mean.to_numpy()
+        mean = self.predicted_mean.to_numpy()
+        se = self.se_mean.to_numpy()
         return np.column_stack(symmetric_interval(mean, se, check_alpha(alpha), self.df))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -57,7 +61,8 @@ class PredictionResults:
 
 def new_frame(study: Study, newdata: Any, exog_drift: Any) -> pd.DataFrame:
     """The rows to predict."""
-    design, names = study.design, study.array_names
+    design = study.design
+    names = study.array_names
     if newdata is None:
         return design.frame.iloc[np.unique(design.positions)]
     if names is not None:
@@ -69,7 +74,8 @@ def new_frame(study: Study, newdata: Any, exog_drift: Any) -> pd.DataFrame:
 
 def _trial_effect(fit: EffectFit, frame: pd.DataFrame) -> Array:
     features = fit.study.design.features["outcome"].transform(frame)
-    rows, values = ~np.isnan(features).any(axis=1), np.full(len(frame), np.nan)
+    rows = ~np.isnan(features).any(axis=1)
+    values = np.full(len(frame), np.nan)
     if rows.any():
         values[rows] = fit.trial_effect(features[rows], frame[rows])
     return values
@@ -98,8 +104,9 @@ def _quadratic(gradients: Array, covariance: Array) -> Array:
 
 def _linear_errors(nuisances: Nuisances, features: Array) -> Array:
     """The delta method, with the outcome models' HC2 or CR2 covariance."""
-    influences, gradients = [], []
-    for arm in (0, 1):
+    influences = []
+    gradients = []
+    for arm in (CONTROL, TREATED):
         model = nuisances.outcome(Source.TRIAL, arm)
         leverage = nuisances.leverage(model)
         for column in leverage.coefficient_weights().T:
@@ -136,13 +143,17 @@ def _errors(
         return np.zeros(len(frame))
     features = fit.study.design.features["outcome"].transform(frame)
     own_models = not (tied or fit.study.spec.has_own_terms(Source.TRIAL))
-    own_models &= which == "trial" or not fit.drift_estimated
-    if own_models and fit.nuisances.outcome(Source.TRIAL, 0).linear_models:
+    drift_varies = which == "cate" and fit.drift_estimated
+    if (
+        own_models
+        and not drift_varies
+        and fit.nuisances.outcome(Source.TRIAL, CONTROL).linear_models
+    ):
         return _linear_errors(fit.nuisances, features)
     check_size(
         "The predictions' draws", len(frame), min(n_boot, 2000), "Pass fewer rows as newdata."
     )
-    statistic = _Redrawn(fit.refit, features, basis, which == "cate")
+    statistic = _Redrawn(fit.refit, features, basis, with_drift=which == "cate")
     draws = Resampling(statistic, fit.nuisances, fit.study.seed, n_boot, execution).draws
     return draws.values.std(axis=0, ddof=1)
 
@@ -156,7 +167,8 @@ def predict_with_errors(
     if n_boot is None:
         n_boot = fit.errors.drawn.resampling.n_boot if fit.errors.drawn else DEFAULT_DRAWS
     values = predict(fit, frame, which)
-    errors, rows = np.full(len(frame), np.nan), values.notna().to_numpy()
+    errors = np.full(len(frame), np.nan)
+    rows = values.notna().to_numpy()
     if rows.any():
         errors[rows] = _errors(
             fit, frame[rows], which, check_integer("n_boot", n_boot, 2), execution
@@ -169,12 +181,12 @@ def pooled_predictions(found: list[tuple[pd.Series, pd.Series, float]]) -> Predi
     first, _, df = found[0]
     if len(found) == 1:
         return PredictionResults(*found[0])
-    values, errors = (np.array([part[k] for part in found]) for k in (0, 1))
+    values = np.array([predicted for predicted, _, _ in found])
+    errors = np.array([se for _, se, _ in found])
     between = between_variance(values)
     total = (errors**2).mean(axis=0) + between
-    df = barnard_rubin(
-        float(np.nan_to_num(between / (total + 1e-300)).max(initial=0)), len(found), df
-    )
+    shares = np.nan_to_num(between / (total + 1e-300))
+    df = barnard_rubin(float(shares.max(initial=0)), len(found), df)
     mean = pd.Series(values.mean(axis=0), first.index, name=first.name)
     return PredictionResults(mean, pd.Series(np.sqrt(total), first.index), df)
 
@@ -183,18 +195,21 @@ def drift_profile(
     study: Study, drift: Drift, covariate: str, covariance: Array | None
 ) -> pd.DataFrame:
     """The mean drift over a spread of the target's rows, with the covariate set to each value."""
-    design, target = study.design, study.target
+    design = study.design
+    target = study.target
     if isinstance(drift, LinearDrift) and covariate not in drift.basis.features.terms.columns:
         choices = drift.basis.features.terms.columns
         raise DataError(f"The drift does not use {covariate!r}. {suggestion(covariate, choices)}")
-    positions, weights = design.positions[target.rows], design.sample.weights[target.rows]
+    positions = design.positions[target.rows]
+    weights = design.sample.weights[target.rows]
     column = normalise(get_column(design.frame, covariate).iloc[positions], covariate).dropna()
     grid = list(column.drop_duplicates().sort_values())
     coded = any(covariate in name for name in design.features["drift"].terms.categorical)
     if column.dtype.kind in "fiu" and len(grid) > _POINTS and not coded:
         grid = list(np.linspace(grid[0], grid[-1], _POINTS))
     thin = np.unique(np.linspace(0, len(positions) - 1, _MOST_ROWS).astype(int))
-    frame, weights = design.frame.iloc[positions[thin]].copy(), weights[thin] / weights[thin].sum()
+    frame = design.frame.iloc[positions[thin]].copy()
+    weights = weights[thin] / weights[thin].sum()
     rows = []
     for value in grid:
         frame[covariate] = column.dtype.type(value) if column.dtype.kind == "f" else value

@@ -48,10 +48,15 @@ class EffectResults(Results):
 
     def __init__(self, model: Any, fit: EffectFit, findings: Iterable[Finding]) -> None:
         draws = fit.errors.used_draws
-        super().__init__(model, fit.study, [*findings, *(draws.findings if draws else [])])
-        self._fit, self._effect = fit, fit.effect
+        findings = list(findings)
+        if draws is not None:
+            findings += draws.findings
+        super().__init__(model, fit.study, findings)
+        self._fit = fit
+        self._effect = fit.effect
         self.params = fit.effect.back_transform(fit.params).copy()
-        self.ate, self.ate_se = float(self.params.iloc[0]), float(fit.standard_errors[0])
+        self.ate = float(self.params.iloc[0])
+        self.ate_se = float(fit.standard_errors[0])
         self.drift_params = fit.drift.params
 
     @property
@@ -150,7 +155,7 @@ class EffectResults(Results):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return wald_test(self._fit, r_matrix, scalar)
+        return wald_test(self._fit, r_matrix, scalar=scalar)
 
     def summary_frame(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
         """``params`` with their errors, tests and intervals; arguments as in `conf_int`."""
@@ -159,22 +164,23 @@ class EffectResults(Results):
         return frame
 
     def _drift_table(
-        self, alpha: float, method: str, digits: int, tests: bool
+        self, alpha: float, method: str, digits: int, *, tests: bool
     ) -> tuple[list[Table], list[Finding]]:
         frame = EffectResults.summary_frame(self, alpha, method=method).iloc[1:]
         if len(frame) > _MOST_PRINTED:
             return [], [Note(f"The drift's {len(frame)} coefficients are in summary_frame().")]
-        rows = [
-            [
-                Verbatim(name),
-                *(number(value, digits) for value in (coef, se)),
-                *[probability(p)] * tests,
-                *(number(limit, digits) for limit in limits),
-            ]
-            for name, coef, se, _, p, *limits in frame.itertuples()
-        ]
-        header = ["Drift", "coef", "std err", *["p-value"] * tests, *interval_header(alpha)]
-        return [Table(rows, header)] if rows else [], []
+        if frame.empty:
+            return [], []
+        header = ["Drift", "coef", "std err"]
+        if tests:
+            header.append("p-value")
+        rows = []
+        for name, coef, se, _, pvalue, low, high in frame.itertuples():
+            cells = [Verbatim(name), number(coef, digits), number(se, digits)]
+            if tests:
+                cells.append(probability(pvalue))
+            rows.append([*cells, number(low, digits), number(high, digits)])
+        return [Table(rows, [*header, *interval_header(alpha)])], []
 
     def predict(
         self, newdata: Any = None, which: str = "cate", *, exog_drift: Any = None
@@ -264,7 +270,8 @@ class EffectResults(Results):
         """
         from .plot import draw_drift
 
-        fit, design = self._fit, self._study.design
+        fit = self._fit
+        design = self._study.design
         covariance = fit.errors.covariance[1:, 1:] if fit.drift_estimated else None
         profile = drift_profile(self._study, fit.drift, covariate, covariance)
         return draw_drift(profile, design.outcome.name, check_alpha(alpha), self.df, ax)

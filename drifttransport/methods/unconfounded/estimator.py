@@ -16,7 +16,7 @@ from ...estimation.target import Target
 from ...exceptions import DataError
 from ...nuisance.fitted import Nuisances
 from ...nuisance.regression import NuisanceKey, Regression, RegressionTask
-from ...source import Source
+from ...source import CONTROL, TREATED, Source
 from ..effect.fit import EffectFit
 
 VarianceRatio = str | tuple[float, float]
@@ -65,14 +65,14 @@ class EfficientEstimate:
         return ArmMeans(*(score.estimate() for score in self.scores))
 
     def trial_effect(self, features: Array, drifts: Sequence[Array]) -> Array:
-        control, treated = (
-            m.predict(features, d) for m, d in zip(self.outcomes, drifts, strict=True)
-        )
+        control = self.outcomes[CONTROL].predict(features, drifts[CONTROL])
+        treated = self.outcomes[TREATED].predict(features, drifts[TREATED])
         return treated - control
 
 
 def _tie(nuisances: Nuisances, arm: int, drift: Array, weights: Array) -> TiedOutcome:
-    sample, name = nuisances.sample, NuisanceKey("outcome", None, arm)
+    sample = nuisances.sample
+    name = NuisanceKey("outcome", None, arm)
     rows = nuisances.outcomes.rows(name)
     if sample.levels is None:
         target = nuisances.observation.outcomes(name) - np.where(sample.in_trial, 0, drift)
@@ -93,10 +93,11 @@ def _tie(nuisances: Nuisances, arm: int, drift: Array, weights: Array) -> TiedOu
 
 
 def _variance(
-    nuisances: Nuisances, source: Source, arm: int, mean: Array, learn: bool
+    nuisances: Nuisances, source: Source, arm: int, mean: Array, *, learn: bool
 ) -> Array | float:
     """Var(Y | x) in one arm of one source."""
-    sample, task = nuisances.sample, nuisances.outcomes.task(NuisanceKey("outcome", source, arm))
+    sample = nuisances.sample
+    task = nuisances.outcomes.task(NuisanceKey("outcome", source, arm))
     rows = nuisances.folds.training(task.rows)
     if rows.sum() < 2:
         raise DataError("An arm has too few rows to estimate its variance. Use split='none'.")
@@ -116,42 +117,62 @@ def efficient(
     nuisances: Nuisances, drifts: Sequence[Array], ratio: VarianceRatio
 ) -> EfficientEstimate:
     """Equation 2, for the control and treated arms' drifts on every row."""
-    sample, target, sampling = (
-        nuisances.sample,
-        Target(nuisances),
-        nuisances.weighting.sampling_score,
-    )
-    rows, weights = target.rows, target.weights[target.rows]
-    propensities = nuisances.weighting.trial_propensity(), nuisances.weighting.cohort_propensity
+    sample = nuisances.sample
+    target = Target(nuisances)
+    sampling = nuisances.weighting.sampling_score
+    rows = target.rows
+    weights = target.weights[rows]
+    trial_propensity = nuisances.weighting.trial_propensity()
+    cohort_propensity = nuisances.weighting.cohort_propensity
     observed_weights = nuisances.observation.outcome_weights(*Source)
-    scores, outcomes, ratios, bound, gain = [], [], [], 0.0, 0.0
+    learn = ratio == "learner"
+    scores = []
+    outcomes = []
+    ratios = []
+    bound = 0.0
+    gain = 0.0
     for arm, drift in enumerate(drifts):
-        learn = ratio == "learner"
-        outcomes.append(_tie(nuisances, arm, drift, observed_weights))
-        mean = outcomes[arm].values(drift)
+        tied = _tie(nuisances, arm, drift, observed_weights)
+        outcomes.append(tied)
+        mean = tied.values(drift)
         name = NuisanceKey("outcome", None, arm)
-        residual = nuisances.observation.outcomes(name) - np.where(
-            sample.in_trial, mean, mean + drift
-        )
+        fitted = np.where(sample.in_trial, mean, mean + drift)
+        residual = nuisances.observation.outcomes(name) - fitted
         own = np.flatnonzero(nuisances.outcomes.rows(name))
-        variance = _variance(nuisances, Source.COHORT, arm, mean + drift, learn)
+        variance = _variance(nuisances, Source.COHORT, arm, mean + drift, learn=learn)
         if isinstance(ratio, str):
-            r = _variance(nuisances, Source.TRIAL, arm, mean, learn) / variance
+            r = _variance(nuisances, Source.TRIAL, arm, mean, learn=learn) / variance
         else:
             r = ratio[arm]
-        in_trial, in_cohort = (e if arm else 1 - e for e in propensities)
+        in_trial = trial_propensity if arm == TREATED else 1 - trial_propensity
+        in_cohort = cohort_propensity if arm == TREATED else 1 - cohort_propensity
         omega = sampling * in_trial + (1 - sampling) * in_cohort * r
         inverse = (1 - sampling) * np.where(sample.in_trial, 1, r) / omega
         inverse *= target.weights * observed_weights / sample.weights
-        parts, prediction = outcomes[arm].parts, (mean + drift)[rows]
-        scores.append(AIPWScore(target, parts, prediction, own, inverse[own], residual[own]))
+        score = AIPWScore(
+            target=target,
+            parts=tied.parts,
+            prediction=(mean + drift)[rows],
+            rows=own,
+            weights=inverse[own],
+            residual=residual[own],
+        )
+        scores.append(score)
         ratios.append(float(np.average(r, weights=sample.weights) if np.ndim(r) else r))
         alone = variance / in_cohort
         bound += float(weights @ alone[rows])
         gain += float(weights @ (alone * sampling * in_trial / omega)[rows])
-    value = scores[1].value - scores[0].value
-    bound += float(weights @ (scores[1].prediction - scores[0].prediction - value) ** 2)
-    return EfficientEstimate(tuple(scores), tuple(outcomes), value, tuple(ratios), bound, gain)
+    control, treated = scores
+    value = treated.value - control.value
+    bound += float(weights @ (treated.prediction - control.prediction - value) ** 2)
+    return EfficientEstimate(
+        scores=tuple(scores),
+        outcomes=tuple(outcomes),
+        value=value,
+        ratios=tuple(ratios),
+        cohort_bound=bound,
+        gain=gain,
+    )
 
 
 def arm_gap(nuisances: Nuisances, arm: int) -> Array:
@@ -164,7 +185,7 @@ def arm_gap(nuisances: Nuisances, arm: int) -> Array:
 def arm_drifts(nuisances: Nuisances, basis: Array) -> Array:
     """Regress mₐ - μₐ on b(x) over the drift's fold; one row of coefficients per arm."""
     root = np.sqrt(nuisances.folds.drift_weights(nuisances.sample.weights))[:, None]
-    gaps = np.column_stack([arm_gap(nuisances, arm) for arm in (0, 1)])
+    gaps = np.column_stack([arm_gap(nuisances, arm) for arm in (CONTROL, TREATED)])
     return np.linalg.lstsq(root * basis, root * gaps, rcond=1e-12)[0].T
 
 
@@ -177,7 +198,8 @@ class UnconfoundedRefit:
     ratio: VarianceRatio
 
     def _fit(self, rows: IntArray) -> tuple[EfficientEstimate, Array]:
-        nuisances, basis = self.nuisances.take(rows), take_rows(self.basis, rows)
+        nuisances = self.nuisances.take(rows)
+        basis = take_rows(self.basis, rows)
         coefficients = arm_drifts(nuisances, basis)
         return efficient(nuisances, [basis @ arm for arm in coefficients], self.ratio), coefficients
 
@@ -208,7 +230,8 @@ def estimated_drift_influence(
     nuisances: Nuisances, basis: Array, coefficients: Array, fit: EfficientEstimate
 ) -> Array:
     """Section 3.2: φ_II, plus each arm's drift's influence times the estimate's slope in it."""
-    sample, everywhere = nuisances.sample, slice(None)
+    sample = nuisances.sample
+    everywhere = slice(None)
     inverse = pseudo_inverse(gram(basis, sample.weights))
     influence = np.zeros((len(sample), 1 + basis.shape[1]))
     influence[:, 0] = DIFFERENCE.of(fit.arms).influence
@@ -218,10 +241,8 @@ def estimated_drift_influence(
             leverage = nuisances.leverage(nuisances.outcome(source, arm))
             leverage.add_influence(total, sign * sample.weights, everywhere, basis)
         nuisances.observation.add_influences(total)
-        total += (
-            basis
-            * (sample.weights * (arm_gap(nuisances, arm) - basis @ coefficients[arm]))[:, None]
-        )
+        unexplained = arm_gap(nuisances, arm) - basis @ coefficients[arm]
+        total += basis * (sample.weights * unexplained)[:, None]
 
         derivative = np.zeros(len(sample))
         for rows, gradient in score.gradient():

@@ -24,7 +24,7 @@ from ...formula.scope import Picklable
 from ...nuisance.fitted import prefit
 from ...nuisance.regression import COHORT_MODELS, SAMPLING, TRIAL_MODELS, TRIAL_PROPENSITY
 from ...report.estimates import COHORT_ONLY
-from ...source import ARMS, Source
+from ...source import ARMS, CONTROL, TREATED, Source
 from ..effect.fit import Refit, pool_fits
 from .estimator import (
     EfficientEstimate,
@@ -57,7 +57,8 @@ def _difference(control: Drift, treated: Drift) -> Drift:
 
 def check_ratio(ratio: Any) -> VarianceRatio:
     if isinstance(ratio, tuple | list) and len(ratio) == 2:
-        control, treated = (check_number("variance_ratio", r, 0, strict=True) for r in ratio)
+        control = check_number("variance_ratio", ratio[CONTROL], 0, strict=True)
+        treated = check_number("variance_ratio", ratio[TREATED], 0, strict=True)
         return control, treated
     return check_choice(
         "variance_ratio, unless (control, treated),", ratio, ("constant", "learner")
@@ -67,9 +68,15 @@ def check_ratio(ratio: Any) -> VarianceRatio:
 def _tied_fit(
     study: Study, found: EfficientEstimate, drifts: list[Drift], errors: Covariance, refit: Refit
 ) -> TiedFit:
-    nuisances, drift = found.scores[0].target.nuisances, _difference(*drifts)
     return TiedFit(
-        study, nuisances, found.value, drift, errors, refit, efficient=found, arm_drifts=drifts
+        study=study,
+        nuisances=found.scores[0].target.nuisances,
+        value=found.value,
+        drift=_difference(*drifts),
+        errors=errors,
+        refit=refit,
+        efficient=found,
+        arm_drifts=drifts,
     )
 
 
@@ -83,7 +90,8 @@ def _known(study: Study, given: Any, ratio: VarianceRatio, execution: Execution)
         known_drift(value, study.bases[0], f"the {arm} arm's drift")
         for arm, value in zip(ARMS, given, strict=True)
     ]
-    nuisances, values = study.nuisances(), [d.on_rows(study.design, slice(None)) for d in drifts]
+    nuisances = study.nuisances()
+    values = [drift.on_rows(study.design, slice(None)) for drift in drifts]
     prefit(nuisances, (SAMPLING, TRIAL_PROPENSITY, *COHORT_MODELS), execution)
     found = efficient(nuisances, values, ratio)
     errors = Covariance.of_measure(DIFFERENCE.of(found.arms).point)
@@ -94,24 +102,24 @@ def _known(study: Study, given: Any, ratio: VarianceRatio, execution: Execution)
 def _estimated(
     study: Study, ratio: VarianceRatio, options: CovarianceOptions, kind: str
 ) -> TiedFit:
-    design, nuisances, basis = study.design, study.nuisances(parts=3), study.bases[0]
+    design = study.design
+    nuisances = study.nuisances(parts=3)
+    basis = study.bases[0]
     scaling = basis.scaling(design.columns["drift"], scale=True)
     matrix = scaling(basis.expand(design.columns["drift"]))
     prefit(nuisances, TRIAL_MODELS + COHORT_MODELS, options.execution)
     coefficients = arm_drifts(nuisances, matrix)
     found = efficient(nuisances, [matrix @ arm for arm in coefficients], ratio)
-    nuisance_warnings(
-        study, nuisances, TRIAL_MODELS + COHORT_MODELS
-    )  # complete separation stops here, before any draw
+    # Complete separation stops here, before any draw.
+    nuisance_warnings(study, nuisances, TRIAL_MODELS + COHORT_MODELS)
     refit = UnconfoundedRefit(nuisances.template(), matrix, ratio)
     resampling = Resampling(refit, nuisances, study.seed, options.draws, options.execution)
     sandwich = None
     if kind == SANDWICH:
         influence = estimated_drift_influence(nuisances, matrix, coefficients, found)
         sandwich = influence.T @ influence
-    errors = Covariance.of_drift(
-        kind, DrawnParams(resampling, np.arange(1 + matrix.shape[1]), scaling), sandwich
-    )
+    drawn = DrawnParams(resampling, np.arange(1 + matrix.shape[1]), scaling)
+    errors = Covariance.of_drift(kind, drawn, sandwich)
     drifts: list[Drift] = [LinearDrift(basis, scaling, arm) for arm in coefficients]
     return _tied_fit(study, found, drifts, errors, refit)
 
@@ -123,11 +131,12 @@ def fit_unconfounded(
         fits = [_estimated(part, ratio, options, options.kind(study)) for part in study.each]
     else:
         fits = [_known(part, given, ratio, options.execution) for part in study.each]
-    fit, cohort = pool_fits(study, fits), study.sources.effect(Source.COHORT).point
+    fit = pool_fits(study, fits)
     if study.imputations and given is None:
-        fit = replace(
-            fit, arm_drifts=[mean_drift([f.arm_drifts[arm] for f in fits]) for arm in (0, 1)]
-        )
+        control = mean_drift([part.arm_drifts[CONTROL] for part in fits])
+        treated = mean_drift([part.arm_drifts[TREATED] for part in fits])
+        fit = replace(fit, arm_drifts=[control, treated])
+    cohort = study.sources.effect(Source.COHORT).point
     findings = nuisance_warnings(
         study, fit.nuisances, TRIAL_MODELS + COHORT_MODELS, everywhere=True
     )

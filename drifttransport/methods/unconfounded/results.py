@@ -55,8 +55,10 @@ class UnconfoundedResults(EffectResults):
         self, model: Any, fit: TiedFit, cohort: PointEstimate, findings: list[Finding]
     ) -> None:
         super().__init__(model, fit, findings)
-        each, self._cohort = [part.efficient for part in fit.each], cohort
-        self.cohort_ate, self.cohort_se = cohort.value, cohort.se
+        each = [part.efficient for part in fit.each]
+        self._cohort = cohort
+        self.cohort_ate = cohort.value
+        self.cohort_se = cohort.se
         self.efficiency_gain = float(1 - fit.errors.covariance[0, 0] / cohort.se**2)
         self.efficiency_gain_bound = float(np.mean([e.gain / e.cohort_bound for e in each]))
         self.variance_ratios = pd.Series(np.mean([e.ratios for e in each], axis=0), list(ARMS))
@@ -74,7 +76,9 @@ class UnconfoundedResults(EffectResults):
 
     def summary(self, alpha: float = 0.05, *, method: str = "normal", digits: int = 4) -> Summary:
         """Summarise with ``digits`` decimals; the other arguments as in `conf_int`."""
-        study, fit, estimated = self._study, self._fit, self._fit.drift_estimated
+        study = self._study
+        fit = self._fit
+        estimated = fit.drift_estimated
         frame = tidy(self._rows(check_alpha(alpha), method))
         settings = [("Arm drifts", "estimated" if estimated else "known"), error_fact(fit.errors)]
         gains = [
@@ -102,11 +106,9 @@ class UnconfoundedResults(EffectResults):
             )
         if self.cov_type == NONE:
             findings.append(Note(NO_ERRORS))
-        belief = "if there is no hidden confounding" + " and the arms' drifts are as given" * (
-            not estimated
-        )
-        return assemble(
-            answer_line(study, self._effect, frame, alpha, digits, belief),
-            tables,
-            findings + self._findings,
-        )
+        if estimated:
+            belief = "if there is no hidden confounding"
+        else:
+            belief = "if there is no hidden confounding and the arms' drifts are as given"
+        line = answer_line(study, self._effect, frame, alpha, digits, belief)
+        return assemble(line, tables, findings + self._findings)
