@@ -7,8 +7,7 @@ from scipy.special import logit
 
 from .._utils.linalg import totals
 from .._utils.typing import Array, IntArray
-from ..exceptions import CalibrationWarning
-from ..findings.base import Note
+from ..findings.data import ContradictedPropensity
 from ..nuisance.linear import logistic
 from .estimate import upper_tail
 from .study import Study
@@ -19,43 +18,46 @@ LEVEL = 0.001
 def _pvalue(moment: Array, treatment: Array, known: Array, clusters: IntArray | None) -> float:
     """Test Σ moment × (A - e) = 0, with the binomial variance or the clusters' if it is larger."""
     terms = moment * (treatment - known)
-    variance, df = moment**2 @ (known * (1 - known)), np.inf
+    variance = moment**2 @ (known * (1 - known))
+    df = np.inf
     if clusters is not None:
         sums = totals(terms, np.unique(clusters, return_inverse=True)[1])
-        if (between := len(sums) * sums.var(ddof=1)) > 1.5 * variance:
-            variance, df = between, len(sums) - 1
+        between = len(sums) * sums.var(ddof=1)
+        if between > 1.5 * variance:
+            variance = between
+            df = len(sums) - 1
     return float(2 * upper_tail(abs(terms.sum()) / np.sqrt(variance), df))
 
 
 def with_checked_propensity(study: Study) -> Study:
     """The study, with a known propensity that its rows contradict estimated or recalibrated."""
-    design, sample = study.design, study.design.sample
+    design = study.design
+    sample = design.sample
     if sample.known_propensity is None:
         return study
-    known, treatment, weights = (
-        values[sample.trial]
-        for values in (sample.known_propensity, sample.treatment, sample.weights)
-    )
+    known = sample.known_propensity[sample.trial]
+    treatment = sample.treatment[sample.trial]
+    weights = sample.weights[sample.trial]
     clusters = None if sample.clusters is None else sample.clusters[sample.trial]
-    centre, varies = np.average(logit(known), weights=weights), np.ptp(known) > 0
-    features = np.column_stack([np.ones(len(known)), logit(known) - centre])[:, : 1 + varies]
+    centre = np.average(logit(known), weights=weights)
+    varies = bool(np.ptp(known) > 0)
+    features = np.ones((len(known), 1))
+    if varies:
+        features = np.column_stack([features, logit(known) - centre])
     pvalues = [_pvalue(weights * column, treatment, known, clusters) for column in features.T]
     if min(pvalues) * len(pvalues) >= LEVEL:
         return study
-    used, action = None, "It was estimated from the covariates instead."
+    used = None
     if varies:  # its strata may not be among the covariates, so keep their order
         index = logit(sample.known_propensity) - centre
         fit = logistic(features, treatment, weights)
         used = fit.predict(np.column_stack([np.ones(len(index)), index])).clip(1e-3, 1 - 1e-3)
-        action = "It was recalibrated to those rows."
-    stated, seen = (np.average(values, weights=weights) for values in (known, treatment))
-    text = (
-        f"The trial's analysed rows contradict trial_propensity (p < {LEVEL:g}): it averages "
-        f"{stated:.3g}, and {seen:.1%} of them are treated. {action} Check its values and "
-        "treated=; for dropout in one arm, pass missing='weight'."
+    finding = ContradictedPropensity(
+        stated=float(np.average(known, weights=weights)),
+        seen=float(np.average(treatment, weights=weights)),
+        level=LEVEL,
+        recalibrated=varies,
     )
-    findings = (*design.findings, Note(text, CalibrationWarning))
-    return replace(
-        study,
-        design=replace(design, sample=replace(sample, known_propensity=used), findings=findings),
-    )
+    sample = replace(sample, known_propensity=used)
+    design = replace(design, sample=sample, findings=(*design.findings, finding))
+    return replace(study, design=design)

@@ -11,8 +11,9 @@ import patsy
 from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
-from ..exceptions import FormulaError, FormulaWarning
-from ..findings.base import Finding, Note
+from ..exceptions import FormulaError
+from ..findings.base import Finding
+from ..findings.data import NestedNumbers
 from .columns import MAX_COLUMNS
 from .dialect import CLUSTERS, POWERS
 
@@ -256,11 +257,7 @@ def _factor_names(node: Any) -> set[str]:
 def ratio_notes(tree: Any, categorical: Collection[str]) -> list[Finding]:
     """Warn of ``a / b`` between numbers: nesting is for factors."""
     return [
-        Note(
-            f"{text!r} nests terms, giving a + a:b for a / b; it does not divide. For the ratio "
-            f"write I({text}); otherwise write the terms out.",
-            FormulaWarning,
-        )
+        NestedNumbers(text)
         for node, text in _operations(tree, ("/",))
         if _factor_names(node).isdisjoint(categorical)
     ]

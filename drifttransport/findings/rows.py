@@ -1,0 +1,161 @@
+"""Findings about the rows: those that were left out, and the values that were imputed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._utils.text import listing, plural
+from ..exceptions import DataWarning
+from ..plan import Population
+from ..source import Source
+from .base import Finding
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Numbers of rows by source. They print as ``trial 3, cohort 12``, without any zero."""
+
+    trial: int = 0
+    cohort: int = 0
+    unknown: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.trial + self.cohort + self.unknown
+
+    def __str__(self) -> str:
+        counts = {"trial": self.trial, "cohort": self.cohort, "unknown source": self.unknown}
+        return ", ".join(f"{label} {count:,}" for label, count in counts.items() if count)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IncompleteRows(Finding):
+    """Rows dropped for a gap in ``columns``, of which ``only_outcome`` lack nothing else."""
+
+    counts: Counts
+    columns: tuple[Any, ...]
+    only_outcome: int
+
+    @property
+    def text(self) -> str:
+        rows = plural(self.counts.total, "row")
+        text = f"Dropped {rows} with a missing {listing(self.columns)}: {self.counts}."
+        if self.only_outcome:
+            text += (
+                f" missing='weight' keeps the {self.only_outcome:,} with only the outcome missing."
+            )
+        return text
+
+
+@dataclass(frozen=True)
+class WeightlessRows(Finding):
+    """Rows whose sampling weight is zero."""
+
+    counts: Counts
+
+    @property
+    def text(self) -> str:
+        return f"Dropped {plural(self.counts.total, 'row')} with a weight of zero: {self.counts}."
+
+
+@dataclass(frozen=True, kw_only=True)
+class OtherArms(Finding):
+    """Rows in neither of the arms that ``treated=`` and ``control=`` name."""
+
+    counts: Counts
+    treatment: str
+    treated: Any
+    control: Any
+
+    @property
+    def text(self) -> str:
+        text = (
+            f"Left out {plural(self.counts.total, 'row')} whose {self.treatment!r} is neither "
+            f"{listing([self.treated])} nor {listing([self.control])}: {self.counts}."
+        )
+        if self.counts.cohort:
+            text += " The population is now those of the cohort who took one of the two."
+        return text
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnobservedCohortRows(Finding):
+    """Cohort rows dropped for want of a treatment or, if ``needs_outcome``, an outcome."""
+
+    count: int
+    population: Population
+    needs_outcome: bool
+    some_lack_outcome: bool
+
+    @property
+    def text(self) -> str:
+        lacking = "outcome or treatment" if self.needs_outcome else "treatment"
+        dropped = f"Dropped {plural(self.count, 'cohort row')} with no {lacking}"
+        if self.population.includes(Source.COHORT):
+            text = f"{dropped}, so the effect is that among the other cohort rows."
+            if self.population.arm is None:
+                text += " fit_known_drift() keeps them."
+        else:
+            text = f"{dropped}."
+        if self.some_lack_outcome:
+            text += " missing='weight' keeps those that lack only the outcome."
+        return text
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeavyLoss(Finding):
+    """Many of a source's ``total`` rows are ``lost`` for a gap in ``columns``."""
+
+    source: Source
+    lost: int
+    total: int
+    columns: tuple[Any, ...]
+    category = DataWarning
+
+    @property
+    def text(self) -> str:
+        if self.source is Source.TRIAL:
+            risk = "its arms may no longer be alike"
+        else:
+            risk = "the population changes"
+        return (
+            f"{self.lost / self.total:.1%} of the {self.source} ({self.lost:,} of {self.total:,} "
+            f"rows) is dropped for a missing {listing(self.columns) or 'value'}, so {risk}. For "
+            "covariates pass missing='impute'; for outcomes alone, missing='weight'."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoSurveyColumn(Finding):
+    """A source has no values in the column of ``weights=``, ``groups=`` or ``strata=``."""
+
+    column: Any
+    option: str
+    source: Source
+
+    @property
+    def text(self) -> str:
+        without = {
+            "weights": "weigh the same",
+            "groups": "are independent",
+            "strata": "are one stratum",
+        }
+        return (
+            f"{self.column!r} has no values in the {self.source}, so its rows "
+            f"{without[self.option]}."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValuesImputed(Finding):
+    """The number of values imputed in each column, and whether they would change on a rerun."""
+
+    counts: tuple[tuple[str, Counts], ...]
+    unseeded: bool
+
+    @property
+    def text(self) -> str:
+        shown = "; ".join(f"{name!r} ({counts})" for name, counts in self.counts) or "none"
+        text = f"Values imputed: {shown}. Checks of the models describe the first imputation."
+        if self.unseeded:
+            text += " Set random_state to repeat them."
+        return text
