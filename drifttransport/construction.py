@@ -63,9 +63,9 @@ class Model:
             exog,
             source,
             exog_drift,
-            intercept,
-            [weights, groups, strata, trial_propensity],
-            event,
+            drift_intercept=intercept,
+            others=[weights, groups, strata, trial_propensity],
+            event=event,
         )
         options = ModelOptions.among(locals())
         self._study = set_up(parts, [frame], {}, options, array_names)
@@ -199,7 +199,8 @@ class Model:
         >>> dt.DriftTransport.from_formula("cd4 ~ treat | age + cd4base", data, "in_trial")
         <DriftTransport: cd4 ~ treat | age + cd4base; 367 trial and 429 cohort rows>
         """
-        parts, frames = split_formula(formula), _frames(data, "data")
+        parts = split_formula(formula)
+        frames = _frames(data, "data")
         if (source is None) == (target is None):
             raise ValueError(
                 "Give either source=, the column that marks the trial in stacked data, or "
@@ -212,7 +213,8 @@ class Model:
                     "select the rows of each frame beforehand, or give subset= a function."
                 )
             if not isinstance(target, Moments):
-                check_cohort_is_people((cohorts := _frames(target, "target"))[0].index)
+                cohorts = _frames(target, "target")
+                check_cohort_is_people(cohorts[0].index)
                 frames, source = _stacked(frames, cohorts)
         model = cls.__new__(cls)
         model.formula = formula
@@ -221,7 +223,8 @@ class Model:
         return model
 
     def __repr__(self) -> str:
-        design, sample = self._study.design, self._study.design.sample
+        design = self._study.design
+        sample = design.sample
         covariates = design.features["covariates"].terms.label
         formula = self.formula or f"{self.endog_names} ~ {design.names.treatment} | {covariates}"
         sizes = f"{sample.n_trial:,} trial and {sample.n_cohort:,} cohort rows"

@@ -84,6 +84,7 @@ def name_arrays(
     exog: Any,
     source: Any,
     exog_drift: Any,
+    *,
     drift_intercept: bool,
     others: list[Any],
     event: Any = None,

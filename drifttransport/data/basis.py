@@ -61,7 +61,9 @@ class DriftBasis:
         """The box, in the outcome's units, that keeps a sieve within its sup-norm bound."""
         if self.splines is None or self.sup_norm is None:
             return np.inf
-        return self.sup_norm / (len(self.splines.axes) if self.splines.additive else 1)
+        if self.splines.additive:
+            return self.sup_norm / len(self.splines.axes)
+        return self.sup_norm
 
     def expand(self, columns: Array) -> Array:
         return columns if self.splines is None else self.splines(columns)
@@ -75,7 +77,8 @@ class DriftBasis:
         if not scale or self.splines is not None:
             return Scaling(np.zeros(width), np.ones(width))
         low, high = columns.min(axis=0), columns.max(axis=0)
-        spread = np.where(high > low, high - low, np.where(high == 0, 1, np.abs(high)))
+        size = np.where(high == 0, 1, np.abs(high))
+        spread = np.where(high > low, high - low, size)
         shift = low if self.features.terms.intercept else np.zeros(width)
         shift[0] = 0
         return Scaling(shift, spread)

@@ -1,14 +1,16 @@
 """Assemble a formula and a frame into a validated design."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._utils.linalg import take_rows
-from .._utils.text import listing
-from .._utils.typing import Array, IntArray
-from ..exceptions import AliasedColumnWarning, DataError, FormulaError
-from ..findings.base import Finding, Note
+from .._utils.typing import Array, IntArray, Mask
+from ..exceptions import DataError, FormulaError
+from ..findings.base import Finding
+from ..findings.data import CollinearColumns
 from ..formula.columns import within_memory
 from ..formula.frames import subset_mask
 from ..formula.parsing import Formula
@@ -16,8 +18,9 @@ from ..formula.scope import Scope
 from ..formula.terms import Terms
 from ..source import Source
 from .design import Design, Features, Names, Whitening, keep_columns
-from .plausibility import coding_notes, suspect_notes
+from .plausibility import check_codings, check_values
 from .response import (
+    Response,
     check_not_outcome,
     check_trial_outcome,
     read_horizon,
@@ -25,6 +28,7 @@ from .response import (
 )
 from .roles import (
     ModelOptions,
+    TreatmentArms,
     check_roles,
     column_name,
     columns_by_source,
@@ -39,8 +43,70 @@ from .roles import (
     scaled_weights,
 )
 from .rows import RequiredColumns, RowSelection, choose_rows
-from .sample import Sample, role_source
+from .sample import Sample, own_source
 from .survival import check_horizon
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Variables:
+    """What a model reads from the frame.
+
+    Attributes
+    ----------
+    responses : list
+        The outcome, or the time and the event.
+    covariates : dict
+        The terms of each learner, the ``"covariates"`` and the ``"drift"``.
+    source : hashable
+        The source's column.
+    survey : dict
+        The columns of weights, clusters and strata, by option.
+    """
+
+    responses: list[Terms]
+    treatment: Terms
+    covariates: dict[str, Terms]
+    source: Any
+    survey: dict[str, Any]
+
+    @property
+    def required(self) -> RequiredColumns:
+        return RequiredColumns(
+            source=self.source,
+            covariates=columns_by_source(self.covariates),
+            outcome=[name for part in self.responses for name in part.columns],
+            treatment=self.treatment.columns,
+            survey=self.survey,
+        )
+
+
+def read_variables(
+    formula: Formula,
+    scope: Scope,
+    options: ModelOptions,
+    learner_terms: Mapping[str, str | None],
+    make_terms: Callable[..., Terms] = Terms,
+) -> Variables:
+    responses = [Terms(formula.outcome, scope)]
+    if formula.event is not None:
+        responses.append(Terms(formula.event, scope))
+    treatment = Terms(formula.treatment, scope)
+    covariates = covariate_terms(formula, scope, learner_terms, own_terms(options), make_terms)
+    source = column_name(scope, options.source, "source")
+    survey = {}
+    for option in ("weights", "groups", "strata"):
+        value = getattr(options, option)
+        if value is not None:
+            survey[option] = column_name(scope, value, option)
+    variables = Variables(
+        responses=responses,
+        treatment=treatment,
+        covariates=covariates,
+        source=source,
+        survey=survey,
+    )
+    check_roles(responses, treatment, source, variables.required.all_covariates, scope)
+    return variables
 
 
 def build_design(
@@ -49,64 +115,37 @@ def build_design(
     options: ModelOptions,
     learner_terms: Mapping[str, str | None],
     linear: Mapping[str, bool],
+    make_terms: Callable[..., Terms] = Terms,
 ) -> Design:
     """Validate the data and build every matrix.
 
     ``learner_terms`` holds each learner's own terms, if it has any, and ``linear`` whether
     it is a built-in linear model, which gets whitened columns.
     """
-    horizon = read_horizon(options, formula.event is not None)
-    responses = [Terms(p, scope) for p in (formula.outcome, formula.event) if p is not None]
-    treatment = Terms(formula.treatment, scope)
-    terms = covariate_terms(formula, scope, learner_terms, own := own_terms(options))
-    source = column_name(scope, options.source, "source")
-    survey = {
-        option: column_name(scope, value, option)
-        for option in ("weights", "groups", "strata")
-        if (value := getattr(options, option)) is not None
-    }
-    covariates = columns_by_source(terms)
-    check_roles(responses, treatment, source, covariates["trial"] + covariates["cohort"], scope)
-
-    chosen = subset_mask(scope.frame, options.subset)
-    indicator = read_source(scope, source, chosen, options.trial)
-    arms = None
-    if options.control is not None:
-        arms = pick_arms(treatment, scope, indicator, options.treated, options.control)
-        chosen = chosen & ~arms.others
-    weight_values = read_weights(scope, survey["weights"], chosen) if "weights" in survey else None
-    needs = RequiredColumns(
-        source,
-        covariates,
-        [name for part in responses for name in part.columns],
-        treatment.columns,
-        survey,
-    )
-    rows = choose_rows(scope, chosen, indicator, needs, options.missing, weight_values)
-    del indicator
-
+    horizon = read_horizon(options, has_event=formula.event is not None)
+    variables = read_variables(formula, scope, options, learner_terms, make_terms)
+    rows, arms, weights = _select_rows(variables, scope, options)
     order = np.concatenate([np.flatnonzero(rows.in_trial), np.flatnonzero(~rows.in_trial)])
     positions = order if rows.used.all() else np.flatnonzero(rows.used)[order]
     n_trial = int(rows.in_trial.sum())
-    explicit = options.cause is not None or options.censored is not None
-    parts = {"outcome": responses[:1], "event": [] if explicit else responses[1:]}
-    parts |= {"treatment": [treatment], "covariate": list(terms.values())}
-    parts["label"] = [Terms((survey[k],), scope) for k in ("groups", "strata") if k in survey]
-    codings = coding_notes(scope, parts, rows.used)
-    response = read_response(responses, horizon, scope, rows.used, order)
+
+    codings = _check_codings(variables, scope, options, rows.used)
+    response = read_response(variables.responses, horizon, scope, rows.used, order)
     if arms is None:
-        a, labels = read_treatment(treatment, scope, rows.used, options.treated)
-        a = a[order]
+        treatment, labels = read_treatment(variables.treatment, scope, rows.used, options.treated)
+        treatment = treatment[order]
     else:
-        a, labels = arms.values[positions], arms.labels
-    features, columns, matrices = build_matrices(terms, linear, scope, rows, order)
+        treatment = arms.values[positions]
+        labels = arms.labels
+    features, columns, matrices = build_matrices(variables.covariates, linear, scope, rows, order)
+    survey = variables.survey
     clusters, strata = read_survey(
-        scope, source, survey.get("groups"), survey.get("strata"), positions, n_trial
+        scope, variables.source, survey.get("groups"), survey.get("strata"), positions, n_trial
     )
     sample = Sample(
-        treatment=a,
+        treatment=treatment,
         n_trial=n_trial,
-        weights=scaled_weights(weight_values, positions, n_trial),
+        weights=scaled_weights(weights, positions, n_trial),
         features=matrices,
         known_propensity=read_propensity(scope, options.trial_propensity, positions, n_trial),
         clusters=clusters,
@@ -114,22 +153,12 @@ def build_design(
         dropout=options.missing == "weight",
         **response.sample_fields,
     )
-    labels |= {option: str(name) for option, name in survey.items()}
-    labels |= {f"{source}_only": code for source, code in own.items()}
-    labels |= {"trials": options.trials} if options.trials else {}
-    findings = (
-        *(arms.findings if arms else ()),
-        *rows.findings,
-        *response.findings,
-        *alias_notes(features),
-    )
-    findings += (
-        *codings,
-        *dict.fromkeys(note for part in terms.values() for note in part.findings),
-    )
-    findings += tuple(
-        suspect_notes(scope, [*responses, *terms.values()], rows.used, positions, n_trial)
-    )
+
+    terms = list(variables.covariates.values())
+    findings = list(arms.findings) if arms else []
+    findings += [*rows.findings, *response.findings, *_collinear(features), *codings]
+    findings += dict.fromkeys(finding for part in terms for finding in part.findings)
+    findings += check_values(scope, variables.responses + terms, rows.used, positions, n_trial)
     design = Design(
         sample=sample,
         features=features,
@@ -137,18 +166,66 @@ def build_design(
         frame=scope.frame,
         positions=positions,
         outcome=response.outcome,
-        names=Names(**labels),
+        names=_names(labels, survey, options),
         dropped=rows.dropped,
-        findings=findings,
+        findings=tuple(findings),
     )
-    if horizon is not None:
-        check_horizon(design)
-    check_trial_outcome(response, a[:n_trial])
-    for role, matrix in columns.items():
-        rows_used = sample.source(Source(role_source(role) or "trial"))
-        if sample.known[rows_used].any():
-            check_not_outcome(features[role].names, matrix[rows_used], response.values[rows_used])
+    _check_outcome(design, response)
     return design
+
+
+def _select_rows(
+    variables: Variables, scope: Scope, options: ModelOptions
+) -> tuple[RowSelection, TreatmentArms | None, Array | None]:
+    """The rows in use, with the named arms and the weights that were read to choose them."""
+    chosen = subset_mask(scope.frame, options.subset)
+    sources = read_source(scope, variables.source, chosen, options.trial)
+    arms = None
+    if options.control is not None:
+        arms = pick_arms(variables.treatment, scope, sources, options.treated, options.control)
+        chosen = chosen & ~arms.others
+    weights = None
+    if "weights" in variables.survey:
+        weights = read_weights(scope, variables.survey["weights"], chosen)
+    rows = choose_rows(scope, sources, chosen, variables.required, options.missing, weights)
+    return rows, arms, weights
+
+
+def _check_codings(
+    variables: Variables, scope: Scope, options: ModelOptions, used: Mask
+) -> list[Finding]:
+    explained = options.cause is not None or options.censored is not None
+    labels = [name for option, name in variables.survey.items() if option != "weights"]
+    parts = {
+        "outcome": variables.responses[:1],
+        "event": [] if explained else variables.responses[1:],
+        "treatment": [variables.treatment],
+        "covariate": list(variables.covariates.values()),
+        "label": [Terms((name,), scope) for name in labels],
+    }
+    return check_codings(scope, parts, used)
+
+
+def _names(labels: Mapping[str, str], survey: Mapping[str, Any], options: ModelOptions) -> Names:
+    """``labels`` holds the names of the treatment and its arms."""
+    own = own_terms(options)
+    return Names(
+        **labels,
+        **{option: str(name) for option, name in survey.items()},
+        trials=options.trials or None,
+        trial_only=own.get(Source.TRIAL),
+        cohort_only=own.get(Source.COHORT),
+    )
+
+
+def _check_outcome(design: Design, response: Response) -> None:
+    sample = design.sample
+    check_horizon(design)
+    check_trial_outcome(response, sample.treatment[sample.trial])
+    for role, matrix in design.columns.items():
+        rows = sample.cohort if own_source(role) is Source.COHORT else sample.trial
+        if sample.known[rows].any():
+            check_not_outcome(design.features[role].names, matrix[rows], response.values[rows])
 
 
 def build_matrices(
@@ -160,34 +237,46 @@ def build_matrices(
 ) -> tuple[dict[str, Features], dict[str, Array], dict[str, Array]]:
     """By role: how its matrix is made, its plain columns, and the matrix its learner is given."""
     built: dict[Terms, tuple[Features, Array]] = {}
-    for part, source in {part: role_source(role) for role, part in terms.items()}.items():
-        if source:
-            matrix = _learn_in_source(part, scope, rows, Source(source))
-        else:
-            matrix = part.learn(scope, rows.used, rows.in_trial, order)
-        with within_memory(*matrix.shape):
-            whitening = Whitening.of(matrix, part.intercept) if matrix.shape[1] else None
-            matrix = matrix if whitening is None else keep_columns(matrix, whitening.kept)
-        if whitening is None or not len(whitening.kept):
-            raise FormulaError(
-                f"The drift terms {part.label!r} give no column. Use '| 1' for a constant "
-                "drift, or fit_known_drift() for none."
-            )
-        built[part] = Features(part, whitening), matrix
-    features = {role: built[part][0] for role, part in terms.items()}
-    columns = {role: built[part][1] for role, part in terms.items()}
+    features = {}
+    columns = {}
+    for role, part in terms.items():
+        if part not in built:
+            built[part] = _build_matrix(part, own_source(role), scope, rows, order)
+        features[role], columns[role] = built[part]
+    n_trial = int(rows.in_trial.sum())
     whitened: dict[Terms, Array] = {}
     matrices = {}
     for role, is_linear in linear.items():
-        part, matrices[role] = terms[role], columns[role]
-        if not role_source(role):
-            _check_trial_varies(features[role].names, columns[role][: int(rows.in_trial.sum())])
+        part = terms[role]
+        matrices[role] = columns[role]
+        if own_source(role) is None:
+            _check_trial_varies(features[role].names, columns[role][:n_trial])
         if is_linear:
             if part not in whitened:
                 with within_memory(*columns[role].shape):
                     whitened[part] = features[role].whitening(columns[role])
-            features[role], matrices[role] = features[role].as_whitened(), whitened[part]
+            features[role] = features[role].as_whitened()
+            matrices[role] = whitened[part]
     return features, columns, matrices
+
+
+def _build_matrix(
+    terms: Terms, source: Source | None, scope: Scope, rows: RowSelection, order: IntArray
+) -> tuple[Features, Array]:
+    """The independent columns of terms that are one ``source``'s own, or shared."""
+    if source is None:
+        matrix = terms.learn(scope, rows.used, rows.in_trial, order)
+    else:
+        matrix = _learn_in_source(terms, scope, rows, source)
+    if matrix.shape[1]:
+        with within_memory(*matrix.shape):
+            whitening = Whitening.of(matrix, intercept=terms.intercept)
+            if len(whitening.kept):
+                return Features(terms, whitening), keep_columns(matrix, whitening.kept)
+    raise FormulaError(
+        f"The drift terms {terms.label!r} give no column. Use '| 1' for a constant "
+        "drift, or fit_known_drift() for none."
+    )
 
 
 def _learn_in_source(terms: Terms, scope: Scope, rows: RowSelection, source: Source) -> Array:
@@ -211,7 +300,6 @@ def _check_trial_varies(names: list[str], trial: Array) -> None:
             )
 
 
-def alias_notes(features: Mapping[str, Features]) -> list[Finding]:
-    aliased = list(dict.fromkeys(name for part in features.values() for name in part.aliased))
-    text = f"Dropped as constant or collinear with earlier columns: {listing(aliased, 20)}."
-    return [Note(text, AliasedColumnWarning)] if aliased else []
+def _collinear(features: Mapping[str, Features]) -> list[Finding]:
+    aliased = dict.fromkeys(name for part in features.values() for name in part.aliased)
+    return [CollinearColumns(tuple(aliased))] if aliased else []

@@ -29,7 +29,7 @@ class Whitening:
     rotation: Array
 
     @classmethod
-    def of(cls, matrix: Array, intercept: bool) -> "Whitening":
+    def of(cls, matrix: Array, *, intercept: bool) -> "Whitening":
         """Find the map, and the columns it keeps. An intercept must come first."""
         low, high = matrix.min(axis=0), matrix.max(axis=0)
         size = np.maximum(np.abs(low), np.abs(high))
@@ -37,11 +37,8 @@ class Whitening:
         shift[:1] = 0
         spread = np.maximum(high - shift, shift - low)
         spread[spread <= _ROUNDING * size] = np.inf  # a constant's column becomes zero
-        factor = triangular_factor(
-            np.vstack(
-                [triangular_factor((matrix[rows] - shift) / spread) for rows in blocks(len(matrix))]
-            )
-        ) / np.sqrt(len(matrix))
+        parts = [triangular_factor((matrix[rows] - shift) / spread) for rows in blocks(len(matrix))]
+        factor = triangular_factor(np.vstack(parts)) / np.sqrt(len(matrix))
         # A huge offset leaves rounding error that must not pass for information.
         noise = np.maximum.accumulate(_ROUNDING * size / spread)
         norms = np.linalg.norm(factor, axis=0)
@@ -49,7 +46,7 @@ class Whitening:
         factor = triangular_factor(factor[:, kept])
         factor *= np.sign(factor.diagonal())[:, None]
         rotation = solve_triangular(factor, np.eye(len(kept))) if len(kept) else factor[:0]
-        return cls(kept, shift[kept], spread[kept], rotation)
+        return cls(kept=kept, shift=shift[kept], spread=spread[kept], rotation=rotation)
 
     def __call__(self, matrix: Array) -> Array:
         """Whiten a matrix of the kept columns."""
@@ -63,9 +60,9 @@ def keep_columns(matrix: Array, kept: IntArray) -> Array:
     return matrix if len(kept) == matrix.shape[1] else np.asfortranarray(matrix[:, kept])
 
 
-def whiten(matrix: Array, intercept: bool = True) -> Array:
+def whiten(matrix: Array, *, intercept: bool = True) -> Array:
     """Orthonormal columns with the same span."""
-    whitening = Whitening.of(matrix, intercept)
+    whitening = Whitening.of(matrix, intercept=intercept)
     return whitening(keep_columns(matrix, whitening.kept))
 
 
@@ -96,12 +93,12 @@ class Features:
     def term_columns(self) -> dict[str, IntArray]:
         """The positions of each term's columns, the intercept aside."""
         kept = self.whitening.kept
-        found = {
-            name: np.flatnonzero((kept >= span.start) & (kept < span.stop))
-            for name, span in self.terms.slices.items()
-            if name != "Intercept"
-        }
-        return {name: columns for name, columns in found.items() if len(columns)}
+        found: dict[str, IntArray] = {}
+        for name, span in self.terms.slices.items():
+            columns = np.flatnonzero((kept >= span.start) & (kept < span.stop))
+            if name != "Intercept" and len(columns):
+                found[name] = columns
+        return found
 
     def as_whitened(self) -> "Features":
         return replace(self, whitened=True)

@@ -35,6 +35,14 @@ class _Origin:
         learned = {f.name: f.learned for f in basis.features.terms.factors if len(f.learned)}
         return cls(basis.features.names, learned, basis.splines)
 
+    def matches(self, other: "_Origin") -> bool:
+        if self.columns != other.columns or self.splines != other.splines:
+            return False
+        return all(
+            np.allclose(values, other.learned[factor], rtol=1e-9, atol=0)
+            for factor, values in self.learned.items()
+        )
+
 
 class _Name(str):
     """A coefficient's name that remembers the knots and centres that it was fitted on.
@@ -53,25 +61,34 @@ def coefficient_index(basis: DriftBasis) -> pd.Index:
         return pd.Index(basis.names)
     names = [_Name(name) for name in basis.names]
     for column, name in enumerate(names):
-        name.origin, name.column = origin, column
+        name.origin = origin
+        name.column = column
     return pd.Index(names, dtype=object)
+
+
+def _learned_otherwise(key: _Name, own: _Origin) -> bool:
+    """Whether a factor in a coefficient's name had other knots or centres than the model's."""
+    for factor, values in key.origin.learned.items():
+        if factor in key and factor in own.learned:
+            ours = own.learned[factor]
+            if values.shape != ours.shape or not np.allclose(values, ours, rtol=1e-9, atol=0):
+                return True
+    return False
 
 
 def basis_for(keys: Iterable[Any], basis: DriftBasis, option: str) -> DriftBasis:
     """The basis that coefficients with these names belong to: a fit's, or else the model's own."""
-    own, fitted = _Origin.of(basis), []
-    for key in (key for key in keys if isinstance(key, _Name)):
+    own = _Origin.of(basis)
+    fitted = []
+    for key in keys:
+        if not isinstance(key, _Name):
+            continue
         origin = key.origin
-        differs = any(
-            values.shape != own.learned[factor].shape
-            or not np.allclose(values, own.learned[factor], 1e-9, 0)
-            for factor, values in origin.learned.items()
-            if factor in key and factor in own.learned
-        )
+        other_sieve = False
         if origin.splines is not None:
             fitted.append(origin.splines)
-            differs |= origin.columns != own.columns or origin.splines != fitted[0]
-        if differs:
+            other_sieve = origin.columns != own.columns or origin.splines != fitted[0]
+        if other_sieve or _learned_otherwise(key, own):
             raise DataError(
                 f"{option} has a coefficient of {str(key)!r} that was fitted on other knots, "
                 f"centres or terms, so the name means another function here. {AS_FUNCTION}"
@@ -87,7 +104,9 @@ def position(key: Any, basis: DriftBasis, option: str) -> int:
     if isinstance(key, _Name) and key.origin.splines is not None and basis.splines is not None:
         return key.column
     if key not in names:
-        remedy = suggestion(str(key), names) + ("" if basis.splines is None else f" {AS_FUNCTION}")
+        remedy = suggestion(str(key), names)
+        if basis.splines is not None:
+            remedy += f" {AS_FUNCTION}"
         raise DataError(
             f"{option} names {key!r}, which is not a column of the drift basis. {remedy}"
         )
@@ -138,7 +157,8 @@ class FunctionDrift:
 
     def on_rows(self, design: Design, rows: slice) -> Array:
         order = design.positions.argsort()  # the function sees the rows in the user's order
-        values = self.on_frame(design.frame.iloc[design.positions[order]])[order.argsort()][rows]
+        frame = design.frame.iloc[design.positions[order]]
+        values = self.on_frame(frame)[order.argsort()][rows]
         check_finite(self.name, values)
         return values
 
@@ -159,7 +179,8 @@ def known_drift(value: Any, basis: DriftBasis, name: str) -> Drift:
         return FunctionDrift(Picklable(value), name)
     named = isinstance(value, Mapping | pd.Series)
     basis = basis_for(value.keys() if named else (), basis, name)
-    coefficients, offset = np.zeros(len(basis.names)), 0.0
+    coefficients = np.zeros(len(basis.names))
+    offset = 0.0
     if named:
         for key, coefficient in value.items():
             coefficients[position(key, basis, name)] = check_number(f"{name}[{key!r}]", coefficient)
@@ -170,23 +191,19 @@ def known_drift(value: Any, basis: DriftBasis, name: str) -> Drift:
             f"{name} must be None, a number, a mapping from basis column to coefficient, or "
             f"a function of the frame; got {type(value).__name__}."
         )
-    return LinearDrift(basis, basis.scaling(coefficients, False), coefficients, offset)
+    return LinearDrift(basis, basis.scaling(coefficients, scale=False), coefficients, offset)
 
 
 def mean_drift(drifts: Sequence[Any]) -> LinearDrift:
     """The mean of linear drifts that were fitted to several imputations."""
-    first, origins = drifts[0], [_Origin.of(drift.basis) for drift in drifts]
-    for origin in origins[1:]:
-        learned = (
-            np.allclose(v, origins[0].learned[k], 1e-9, 0) for k, v in origin.learned.items()
-        )
-        if (origin.columns, origin.splines) != (origins[0].columns, origins[0].splines) or not all(
-            learned
-        ):
+    first = drifts[0]
+    origin = _Origin.of(first.basis)
+    for drift in drifts[1:]:
+        if not _Origin.of(drift.basis).matches(origin):
             raise DataError(
                 "The drift's knots, centres or columns differ between imputations, so its "
                 "coefficients cannot be pooled. Write drift terms with fixed ones, as in "
                 "I(age - 50), after a second '|'."
             )
     params = np.mean([drift.scaling.restore(drift.coefficients) for drift in drifts], axis=0)
-    return LinearDrift(first.basis, first.basis.scaling(params, False), params)
+    return LinearDrift(first.basis, first.basis.scaling(params, scale=False), params)

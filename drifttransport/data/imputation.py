@@ -10,11 +10,12 @@ import pandas as pd
 from .._utils.text import plural
 from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError
+from ..findings.rows import Counts
 from ..formula.frames import level_codes
 from ..formula.scope import Scope
 from ..source import ARMS, Source
 from .design import Design
-from .rows import by_source
+from .rows import SourceRows
 from .sample import COMPETING, EVENT, Sample
 
 _LEAST_OBSERVED = 5
@@ -41,7 +42,7 @@ def _outcome_columns(sample: Sample, rows: IntArray) -> list[Array]:
     return [*columns, 1.0 * missing]
 
 
-def _coded(column: pd.Series, factor: bool) -> Array:
+def _coded(column: pd.Series, *, factor: bool) -> Array:
     """A number as its distance from the least, a factor's level as -1, -2, ...; NaN if missing."""
     if factor or column.dtype.kind not in "fiumM":
         values = -1.0 - level_codes(column)[0]
@@ -52,27 +53,33 @@ def _coded(column: pd.Series, factor: bool) -> Array:
     return np.where(column.isna(), np.nan, values)
 
 
+def _counts(sample: Sample, rows: Mask) -> Counts:
+    return Counts(trial=int(rows[sample.trial].sum()), cohort=int(rows[sample.cohort].sum()))
+
+
 class Gaps:
     """The missing covariates of a frame.
 
-    ``needed`` has the columns that the trial and the cohort each need, and ``source`` is 1 in the
-    trial's rows, 0 in the cohort's and otherwise NaN. ``fixed`` columns are never imputed.
+    ``needed`` has the columns that the trial and the cohort each need.
+    ``fixed`` columns are never imputed.
     """
 
     def __init__(
-        self, scope: Scope, needed: Mapping[str, list[str]], source: Array, fixed: Any
+        self, scope: Scope, needed: Mapping[Source, list[str]], sources: SourceRows, fixed: Any
     ) -> None:
-        self._scope, self._needed = scope, needed
+        self._scope = scope
+        self._needed = needed
         self._gaps: dict[str, Mask] = {}
         self._first: dict[str, IntArray] = {}
         rng = np.random.default_rng(0)
-        for label, code in (("trial", 1), ("cohort", 0)):
-            for name in (name for name in needed[label] if name != fixed):
+        for source in Source:
+            for name in (name for name in needed[source] if name != fixed):
                 seen = scope.observed([name])
-                gaps, donors = ~seen & (source == code), np.flatnonzero(seen & (source == code))
+                gaps = ~seen & sources[source]
+                donors = np.flatnonzero(seen & sources[source])
                 if gaps.any() and len(donors):
                     self._gaps[name] = self._gaps.get(name, False) | gaps
-                    self._first.setdefault(name, np.arange(len(source)))[gaps] = rng.choice(
+                    self._first.setdefault(name, np.arange(len(seen)))[gaps] = rng.choice(
                         donors, gaps.sum()
                     )
 
@@ -88,14 +95,14 @@ class Gaps:
         """The frame with gaps filled at random, to find which rows are used and their outcomes."""
         return self._filled(self._first)
 
-    def counts(self, design: Design) -> dict[str, str]:
+    def counts(self, design: Design) -> dict[str, Counts]:
         """For each imputed column, its gaps among the rows in use, by source."""
-        sample, found = design.sample, {}
+        sample = design.sample
+        found = {}
         for name, gaps in self._gaps.items():
-            if (used := gaps[design.positions[: sample.nobs]]).any():
-                found[name] = by_source(
-                    {"trial": used[sample.trial], "cohort": used[sample.cohort]}
-                )
+            used = gaps[design.positions[: sample.nobs]]
+            if used.any():
+                found[name] = _counts(sample, used)
         return found
 
     def _cells(self, design: Design) -> Iterator[tuple[IntArray, Mask, list[str], Array]]:
@@ -114,22 +121,23 @@ class Gaps:
                 np.isnan(sample.treatment) if arm is None else sample.treatment == arm
             )
             rows, label = np.flatnonzero(in_source if arm is None else own), str(source)
-            positions, names = design.positions[rows], list(dict.fromkeys(self._needed[label]))
+            positions, names = design.positions[rows], list(dict.fromkeys(self._needed[source]))
             gappy = [
                 n for n in names if n in self._gaps and self._gaps[n][design.positions[own]].any()
             ]
             if not gappy:
                 continue
             for name in (name for name in names if name in self._gaps):
-                if (seen := int((~self._gaps[name][positions]).sum())) < min(
-                    _LEAST_OBSERVED, len(rows)
-                ):
+                seen = int((~self._gaps[name][positions]).sum())
+                if seen < min(_LEAST_OBSERVED, len(rows)):
                     where = f"the {label}" + ("" if arm is None else f"'s {ARMS[arm]} arm")
                     raise DataError(
                         f"Column {name!r} has {plural(seen, 'value')} in {where}, too few to "
                         "impute from. Leave the term out, or impute it beforehand."
                     )
-            columns = [_coded(self._scope.column(n).take(positions), n in factors) for n in names]
+            columns = [
+                _coded(self._scope.column(n).take(positions), factor=n in factors) for n in names
+            ]
             others = [*_outcome_columns(sample, rows), sample.treatment[rows], sample.weights[rows]]
             columns += [v - np.nanmin(v) for v in others if len(np.unique(v[~np.isnan(v)])) > 1]
             yield positions, own[rows], names, np.column_stack([*columns, np.zeros(len(rows))])
@@ -151,7 +159,7 @@ class Gaps:
             yield self._filled(donors)
 
 
-def differing_cells(designs: Sequence[Design]) -> dict[str, str]:
+def differing_cells(designs: Sequence[Design]) -> dict[str, Counts]:
     """For frames that were imputed elsewhere: by column, the cells that differ between them."""
     first, found = designs[0], {}
     sample, positions = first.sample, first.positions[: first.sample.nobs]
@@ -173,8 +181,7 @@ def differing_cells(designs: Sequence[Design]) -> dict[str, str]:
     values[first.names.treatment] = [d.sample.treatment[: sample.nobs] for d in designs]
     for name, columns in values.items():
         codes = pd.factorize(np.concatenate(columns))[0].reshape(len(designs), -1)
-        if (differs := np.ptp(codes, axis=0) > 0).any():
-            found[name] = by_source(
-                {"trial": differs[sample.trial], "cohort": differs[sample.cohort]}
-            )
+        differs = np.ptp(codes, axis=0) > 0
+        if differs.any():
+            found[name] = _counts(sample, differs)
     return found

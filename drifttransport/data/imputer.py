@@ -51,7 +51,7 @@ class _Draws(BaseEstimator):
         self.fitted_, self.weights_ = columns @ own, weights
         return self
 
-    def predict(self, X: Array, return_std: bool = True) -> tuple[Array, Array]:
+    def predict(self, X: Array, *, return_std: bool = True) -> tuple[Array, Array]:
         """The draws, with an SD of zero so that the imputer adds no noise of its own."""
         columns, none = (self._design(X) - self.centre_) / self.spread_, np.zeros(len(X))
         if self.model_ is not None:

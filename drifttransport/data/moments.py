@@ -8,18 +8,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from .._utils.checks import check_integer, check_number
 from .._utils.text import listing
-from .._utils.typing import Array, Mask
+from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError
-from ..findings.base import Note
+from ..findings.data import UnusedSummaries
+from ..findings.rows import NoSurveyColumn
 from ..formula.columns import as_numbers
 from ..formula.frames import as_label, level_codes, mark_sources
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..formula.terms import Terms
+from ..source import Source
 from .design import Design, outside_span
+from .sample import Sample
 
 
 @dataclass(frozen=True)
@@ -55,11 +59,13 @@ class Moments:
 
     def __post_init__(self) -> None:
         check_integer("n", self.n, 2)
+        if self.sds is None:
+            object.__setattr__(self, "sds", {})
         for option in ("means", "sds"):
             given = getattr(self, option)
-            if not (isinstance(given, Mapping | pd.Series) or (given is None and option == "sds")):
+            if not isinstance(given, Mapping | pd.Series):
                 raise ValueError(f"{option} must map each covariate to a value; got {given!r}.")
-            object.__setattr__(self, option, {} if given is None else copy.deepcopy(dict(given)))
+            object.__setattr__(self, option, copy.deepcopy(dict(given)))
         for name, sd in (self.sds or {}).items():
             check_number(f"The SD of {name!r}", sd, 0, strict=True)
             if not isinstance(self.means.get(name), numbers.Real):
@@ -74,11 +80,13 @@ def mean_and_sd(values: Any) -> Array:
 def _shares(name: str, column: pd.Series, given: Mapping[Any, Any]) -> tuple[Array, list[float]]:
     """A factor's indicators and their means, without the last level's."""
     codes, levels = level_codes(column)
-    shares = {
-        as_label(k): check_number(f"The share of {name}[{k!r}]", v, 0) for k, v in given.items()
-    }
-    total, lacking = sum(shares.values()), [level for level in levels if level not in shares]
-    if unknown := [level for level, share in shares.items() if share and level not in levels]:
+    shares = {}
+    for level, share in given.items():
+        shares[as_label(level)] = check_number(f"The share of {name}[{level!r}]", share, 0)
+    total = sum(shares.values())
+    lacking = [level for level in levels if level not in shares]
+    unknown = [level for level, share in shares.items() if share and level not in levels]
+    if unknown:
         raise DataError(
             f"The target has {listing(unknown)} in {name!r}, but the trial has only "
             f"{listing(levels)}. Check the labels; no weights can stand for a level that it lacks."
@@ -93,13 +101,50 @@ def _shares(name: str, column: pd.Series, given: Mapping[Any, Any]) -> tuple[Arr
     return np.eye(len(levels))[codes, :-1], list(means[:-1] / means.sum())
 
 
+class MatchedTerms(Terms):
+    """Terms that were written for the summaries, but go by the user's own names.
+
+    ``shown`` maps each such term to its name. The second column of one with an SD is its square.
+    """
+
+    def __init__(
+        self, part: str, scope: Scope, *, intercept: bool, shown: Mapping[str, str]
+    ) -> None:
+        super().__init__(part, scope, intercept=intercept)
+        self._shown = shown
+        for code, name in shown.items():
+            self.label = self.label.replace(code, name)
+
+    def learn(self, scope: Scope, rows: Mask, in_trial: Mask, order: IntArray) -> Array:
+        matrix = super().learn(scope, rows, in_trial, order)
+        slices: dict[str, slice] = {}
+        for code, span in self.slices.items():
+            name = self._shown.get(code, code)
+            slices.setdefault(name, span)
+            if code in self._shown and code not in self.categorical:
+                self.names[span] = [name, f"{name} squared"]
+            else:
+                self.names[span] = [column.replace(code, name, 1) for column in self.names[span]]
+        self.slices = slices
+        self.categorical = [self._shown.get(code, code) for code in self.categorical]
+        return matrix
+
+    @property
+    def variables(self) -> dict[str, set[Any]]:
+        return {self._shown.get(code, code): used for code, used in super().variables.items()}
+
+
 class Matching:
     """The summaries that a formula uses, as terms and as columns of the trial."""
 
     def __init__(self, moments: Moments, formula: Formula, scope: Scope) -> None:
-        self.moments, self.sds = moments, moments.sds or {}
-        self.columns = Terms(formula.covariates, scope).columns
-        self.parts, self.unused, self._scope = {}, [], scope
+        self.moments = moments
+        self.sds = moments.sds or {}
+        self._scope = scope
+        self._covariates = Terms(formula.covariates, scope)
+        self.columns = self._covariates.columns
+        self.parts: dict[str, Terms] = {}
+        self.unused: list[str] = []
         for name in moments.means:
             quoted = name in scope.frame.columns and not str(name).isidentifier()
             part = Terms(f"Q({name!r})" if quoted else name, scope)
@@ -108,26 +153,46 @@ class Matching:
             else:
                 self.unused.append(name)
 
+    def _code(self, name: str) -> str:
+        """Patsy code for the columns that one summary fixes."""
+        label = self.parts[name].label
+        if isinstance(self.moments.means[name], Mapping | pd.Series):
+            return f"C({label})"
+        if name in self.sds:
+            return f"mean_and_sd({label})"
+        return label
+
+    def _own_name(self, part: Terms) -> str:
+        """What the user calls a summary: the formula's factor for its column, or its own key."""
+        if all(factor.bare for factor in part.factors):
+            for factor in self._covariates.factors:
+                if (factor.bare or factor.coded) and factor.columns == part.columns:
+                    return factor.name
+        return " + ".join(factor.name for factor in part.factors)
+
     @property
     def terms(self) -> str:
         """Patsy code for the columns that are matched."""
-        codes = []
+        return " + ".join(self._code(name) for name in self.parts) or "1"
+
+    def make_terms(self, code: str, scope: Scope, *, intercept: bool) -> Terms:
+        """Terms in which those that are matched go by the user's names."""
+        shown = {}
         for name, part in self.parts.items():
-            factor = isinstance(self.moments.means[name], Mapping | pd.Series)
-            call = "C" if factor else "mean_and_sd" if name in self.sds else ""
-            codes.append(f"{call}({part.label})" if call else part.label)
-        return " + ".join(codes) or "1"
+            if self._code(name) != part.label:
+                shown[patsy.EvalFactor(self._code(name)).name()] = self._own_name(part)
+        return MatchedTerms(code, scope, intercept=intercept, shown=shown)
 
     def stacked(self, chosen: Mask) -> tuple[pd.DataFrame, Mask, Mask]:
         """The trial above a copy of its ``chosen`` rows' covariates; its rows; and those to use.
 
         The copy stands for the target until it is weighted.
         """
-        frame, copied = self._scope.frame, chosen & self._scope.observed(self.columns)
-        copy = frame.loc[
-            copied, list(dict.fromkeys(self.columns + self._scope.origins(self.columns)))
-        ]
-        return *mark_sources(frame, copy), np.r_[chosen, copied[copied]]
+        frame = self._scope.frame
+        copied = chosen & self._scope.observed(self.columns)
+        columns = list(dict.fromkeys(self.columns + self._scope.origins(self.columns)))
+        stacked, in_trial = mark_sources(frame, frame.loc[copied, columns])
+        return stacked, in_trial, np.r_[chosen, copied[copied]]
 
     def _summary(self, name: str, column: pd.Series) -> tuple[Array, list[float]]:
         given = self.moments.means[name]
@@ -148,13 +213,17 @@ class Matching:
 
     def matched(self, design: Design) -> tuple[Array, Array, list[str]]:
         """On the trial's rows: the columns to match, their targets, and their covariates."""
-        trial, used = design.sample.trial, np.zeros(len(self._scope.frame), dtype=bool)
+        trial = design.sample.trial
+        used = np.zeros(len(self._scope.frame), dtype=bool)
         used[design.positions[trial]] = True
         blocks: list[Array] = [np.ones((used.sum(), 1))]
-        means, names = list[float](), list[str]()
+        means: list[float] = []
+        names: list[str] = []
         for name, part in self.parts.items():
             block, own = self._summary(name, part.single(self._scope, used, "summary"))
-            blocks, means, names = [*blocks, block], means + own, names + [name] * len(own)
+            blocks.append(block)
+            means += own
+            names += [name] * len(own)
         columns = np.hstack(blocks)
         unmatched = outside_span(columns, design.columns["covariates"][trial])
         for term, positions in design.features["covariates"].term_columns.items():
@@ -167,30 +236,40 @@ class Matching:
 
     def weighted(self, design: Design, weights: Array) -> Design:
         """The design, with the trial's own rows under these weights in place of its cohort."""
-        n, sample = design.sample.n_trial, design.sample
-        design = design.take(np.tile(np.arange(n), 2))
-        copied, fields = np.arange(2 * n) >= n, dict[str, Any]()
-        for name in ("outcome", "treatment", "follow_up"):
-            if (values := getattr(design.sample, name)) is not None:
-                fields[name] = np.where(copied, np.nan, values)
-        if design.sample.ending is not None:
-            fields["ending"] = design.sample.ending * ~copied
-        if sample.clusters is not None:
-            fields["clusters"] = np.r_[
-                sample.clusters[:n], sample.clusters.max() + 1 + np.arange(n)
-            ]
-        if sample.strata is not None:
-            fields["strata"] = np.r_[
-                sample.strata[:n], np.tile([sample.strata[:, 0].max() + 1, n], (n, 1))
-            ]
-        fields["weights"] = np.r_[sample.weights[:n], (weights / weights.mean()).clip(1e-30)]
-        findings = [note for note in design.findings if "no values in the cohort" not in note.text]
+        n = design.sample.n_trial
+        doubled = design.take(np.tile(np.arange(n), 2))
+        findings = []
+        for finding in design.findings:
+            if not (isinstance(finding, NoSurveyColumn) and finding.source is Source.COHORT):
+                findings.append(finding)
         if self.unused:
-            findings.append(
-                Note(f"The formula does not use the summaries of {listing(self.unused)}.")
-            )
-        sample = replace(design.sample, n_trial=n, summary_size=self.moments.n, **fields)
+            findings.append(UnusedSummaries(tuple(self.unused)))
+        sample = replace(
+            doubled.sample,
+            n_trial=n,
+            summary_size=self.moments.n,
+            weights=np.r_[design.sample.weights[:n], (weights / weights.mean()).clip(1e-30)],
+            **_unobserved_copy(design.sample),
+        )
         dropped = {**design.dropped, "cohort": 0}
         return replace(
-            design, sample=sample, dropped=dropped, findings=tuple(findings), sds=self.sds
+            doubled, sample=sample, dropped=dropped, findings=tuple(findings), sds=self.sds
         )
+
+
+def _unobserved_copy(sample: Sample) -> dict[str, Any]:
+    """The trial's fields, above those of as many independent rows with no outcome or treatment."""
+    n = sample.n_trial
+    fields: dict[str, Any] = {}
+    for name in ("outcome", "treatment", "follow_up"):
+        values = getattr(sample, name)
+        if values is not None:
+            fields[name] = np.r_[values[:n], np.full(n, np.nan)]
+    if sample.ending is not None:
+        fields["ending"] = np.r_[sample.ending[:n], np.zeros_like(sample.ending[:n])]
+    if sample.clusters is not None:
+        fields["clusters"] = np.r_[sample.clusters[:n], sample.clusters.max() + 1 + np.arange(n)]
+    if sample.strata is not None:
+        stratum = sample.strata[:, 0].max() + 1
+        fields["strata"] = np.r_[sample.strata[:n], np.tile([stratum, n], (n, 1))]
+    return fields

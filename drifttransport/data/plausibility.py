@@ -3,16 +3,30 @@
 import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._utils.text import listing, plural
 from .._utils.typing import Array, IntArray, Mask
-from ..exceptions import DataError, DataWarning
-from ..findings.base import Finding, Note
+from ..exceptions import DataError
+from ..findings.base import Finding
+from ..findings.data import (
+    CensoringFlag,
+    ForeignMissingValue,
+    LabelledNumbers,
+    MissingValueCode,
+    NoAnswerLabel,
+    NotAvailableText,
+    OtherCoding,
+    OtherUnits,
+    SuspectCoding,
+    TwoCodes,
+)
 from ..formula.columns import as_numbers
+from ..formula.factors import Factor
 from ..formula.frames import FOREIGN_MISSING, as_label, keep_rows, level_codes, widen
 from ..formula.scope import Scope
 from ..formula.terms import Terms
@@ -38,7 +52,7 @@ def _matching(pattern: re.Pattern[str], column: pd.Series) -> list[Any]:
     ]
 
 
-def _labelled_numbers(column: pd.Series, ordered: bool) -> list[Any]:
+def _labelled_numbers(column: pd.Series, *, ordered: bool) -> list[Any]:
     """The numbers among a factor's levels, if they seem to be measurements.
 
     Stata's value labels give an ordered factor, and SPSS's an unordered one. Identifiers do too,
@@ -52,130 +66,141 @@ def _labelled_numbers(column: pd.Series, ordered: bool) -> list[Any]:
         return []
     if len(numbers) < len(levels):
         return numbers if len(numbers) > _FEW / 2 else []
-    many = len(numbers) > _FEW if ordered else len(numbers) > 2 * _FEW and min(numbers) > 1
-    return numbers if many else []
+    if ordered:
+        return numbers if len(numbers) > _FEW else []
+    return numbers if len(numbers) > 2 * _FEW and min(numbers) > 1 else []
 
 
 def _two_codes(column: pd.Series) -> list[Any]:
-    few = column.dtype.kind in "fiu" and column.iloc[:100].nunique() <= 2
-    levels = level_codes(column)[1] if few else []
+    if column.dtype.kind not in "fiu" or column.iloc[:100].nunique() > 2:
+        return []
+    levels = level_codes(column)[1]
     return levels if len(levels) == 2 and levels != [0, 1] else []
 
 
-class _Coding(NamedTuple):
-    """A coding to suspect: where, the values that show it, what to say, and how loudly.
+def _named(pattern: re.Pattern[str], column: pd.Series) -> list[Any]:
+    """The value that would be read as the event, if the column's name has this pattern."""
+    return [1] if pattern.fullmatch(str(column.name)) else []
 
-    A ``bare`` one is suspect only where the formula takes the column as it stands.
+
+@dataclass(frozen=True)
+class _Coding:
+    """A coding to suspect: the finding, the roles that it bears on, and the values that show it.
+
+    A ``bare`` one is suspect only where the formula takes the column as it stands. A ``refused``
+    one is an error.
     """
 
+    finding: type[SuspectCoding]
     roles: tuple[str, ...]
-    bare: bool
     shown_by: Callable[[pd.Series], list[Any]]
-    text: str
-    category: Any = DataWarning
+    bare: bool = True
+    refused: bool = False
+
+    def applies(self, role: str, factor: Factor) -> bool:
+        as_it_stands = factor.bare and not factor.coded
+        return role in self.roles and (as_it_stands or not self.bare)
 
 
-_FLAG = (
-    "The event {name!r} is named as a flag of censoring, but its 1 or True would be read as the "
-    "event. Write Surv(time, {code} == 0) if it marks censoring, as ADaM's CNSR does, and "
-    "Surv(time, {code} == 1) if it marks the event."
-)
-_LABELLED = (
-    "Column {name!r} is categorical, so each of its numbers ({found}) would be a level. If it is a "
-    "number with value labels, read the file with convert_categoricals=False and set any code for "
-    "missing to NaN. If it is a factor, write C({code})."
-)
+_RESPONSES = ("outcome", "event", "treatment")
 _CODINGS = (
-    _Coding(("event",), True, lambda c: [1] * (str(c.name).upper() == "CNSR"), _FLAG, DataError),
-    _Coding(("event",), True, lambda c: [1] * bool(_CENSORED.fullmatch(str(c.name))), _FLAG),
-    _Coding(("covariate",), True, lambda c: _labelled_numbers(c, True), _LABELLED, DataError),
-    _Coding(("covariate",), True, lambda c: _labelled_numbers(c, False), _LABELLED),
+    _Coding(CensoringFlag, ("event",), partial(_named, re.compile("(?i)CNSR")), refused=True),
+    _Coding(CensoringFlag, ("event",), partial(_named, _CENSORED)),
     _Coding(
-        ("outcome", "event", "treatment", "covariate", "label"),
-        False,
-        lambda c: _matching(_NOT_AVAILABLE, c),
-        "Column {name!r} has the text {found}, which is being used as a value. If it marks a "
-        "missing one, replace it with NaN (in R, make the column a factor); if not, rename it.",
+        LabelledNumbers, ("covariate",), partial(_labelled_numbers, ordered=True), refused=True
     ),
+    _Coding(LabelledNumbers, ("covariate",), partial(_labelled_numbers, ordered=False)),
     _Coding(
-        ("outcome", "event", "treatment"),
-        False,
-        lambda c: _matching(_NO_ANSWER, c),
-        "Column {name!r} has the label {found}, which is being counted as a known value. If it "
-        "is not one, replace it with NaN.",
+        NotAvailableText,
+        (*_RESPONSES, "covariate", "label"),
+        partial(_matching, _NOT_AVAILABLE),
+        bare=False,
     ),
-    _Coding(
-        ("outcome",),
-        True,
-        _two_codes,
-        "The outcome {name!r} has only the values {found}, and the effect is on their mean. For a "
-        "risk, write I({code} == v), with v the value that marks the event.",
-        None,
-    ),
+    _Coding(NoAnswerLabel, _RESPONSES, partial(_matching, _NO_ANSWER), bare=False),
+    _Coding(TwoCodes, ("outcome",), _two_codes),
 )
 
 
-def coding_notes(scope: Scope, parts: Mapping[str, Iterable[Terms]], used: Mask) -> list[Finding]:
+def check_codings(scope: Scope, parts: Mapping[str, Iterable[Terms]], used: Mask) -> list[Finding]:
     """Warn of, or refuse, each column in a suspect coding. ``parts`` holds the terms by role."""
-    findings = {}
+    findings: dict[Any, Finding] = {}
     for name, code in scope.recoded.items():
-        text = (
-            f"Column {name!r} has {code:.10g}, which is {FOREIGN_MISSING[code]}: read as missing."
-        )
-        findings[name] = Note(text, DataWarning)
+        findings[name] = ForeignMissingValue(column=name, value=code, meaning=FOREIGN_MISSING[code])
     for role, found in parts.items():
         factors = {factor.name: factor for part in found for factor in part.factors}
         for factor, coding in itertools.product(factors.values(), _CODINGS):
-            if role not in coding.roles or (coding.bare and (factor.coded or not factor.bare)):
-                continue
-            for name in factor.columns:
-                column = scope.column(name)
-                if role == "covariate" and column.dtype.kind != "O":
-                    continue
-                values = coding.shown_by(keep_rows(column, used))
-                # An expression that names a label deals with it.
-                if values := [v for v in values if factor.bare or str(v) not in factor.name]:
-                    text = coding.text.format(name=name, code=factor.name, found=listing(values))
-                    if coding.category is DataError:
-                        raise DataError(text)
-                    findings[name] = Note(text, coding.category)
+            if coding.applies(role, factor):
+                findings |= _check_coding(coding, scope, role, factor, used)
     return list(findings.values())
 
 
-def suspect_notes(
+def _check_coding(
+    coding: _Coding, scope: Scope, role: str, factor: Factor, used: Mask
+) -> dict[Any, Finding]:
+    """A finding for each of a factor's columns that is in this coding."""
+    findings: dict[Any, Finding] = {}
+    for name in factor.columns:
+        column = scope.column(name)
+        if role == "covariate" and column.dtype.kind != "O":
+            continue
+        values = coding.shown_by(keep_rows(column, used))
+        if not factor.bare:  # an expression that names a label deals with it
+            values = [value for value in values if str(value) not in factor.name]
+        if values:
+            findings[name] = coding.finding(column=name, code=factor.name, values=tuple(values))
+            if coding.refused:
+                raise DataError(findings[name].text)
+    return findings
+
+
+def check_values(
     scope: Scope, parts: Iterable[Terms], used: Mask, positions: IntArray, n_trial: int
 ) -> list[Finding]:
-    """Warnings about the columns that the outcome and the covariates read."""
+    """Warnings about the columns that the outcome and the covariates read, at most one each."""
     factors = [factor for part in parts for factor in part.factors]
     rng = np.random.default_rng(0)
-    samples = [
-        rows if len(rows) <= _SAMPLE else rows[rng.integers(len(rows), size=_SAMPLE)]
-        for rows in (positions[:n_trial], positions[n_trial:])
-    ]
-    texts = []
+    trial = _some_of(positions[:n_trial], rng)
+    cohort = _some_of(positions[n_trial:], rng)
+    findings = []
     for name in dict.fromkeys(name for factor in factors for name in factor.columns):
         column = scope.column(name)
         uses = [factor for factor in factors if name in factor.columns and not factor.coded]
-        trial, cohort = (column.take(rows) for rows in samples)
-        if column.hasnans:
-            trial, cohort = trial.dropna(), cohort.dropna()
-        numeric, text = bool(uses) and column.dtype.kind in "fiu", None
+        numeric = bool(uses) and column.dtype.kind in "fiu"
+        finding: Finding | None = None
         if numeric:
-            code = " ".join(factor.name for factor in uses if not factor.bare)
-            text = _missing_code(name, column if used.all() else column[used], code)
-        if not text and min(len(trial), len(cohort)) >= _ENOUGH:
-            text = _other_coding(name, trial, cohort)
-            if numeric and not text:
-                text = _other_units(name, as_numbers(name, trial), as_numbers(name, cohort))
-        texts.append(text)
-    return [Note(text, DataWarning) for text in texts if text]
+            expressions = " ".join(factor.name for factor in uses if not factor.bare)
+            finding = _missing_code(name, column if used.all() else column[used], expressions)
+        if finding is None:
+            finding = _unlike_sources(
+                name, column.take(trial), column.take(cohort), numeric=numeric
+            )
+        if finding is not None:
+            findings.append(finding)
+    return findings
+
+
+def _some_of(rows: IntArray, rng: np.random.Generator) -> IntArray:
+    return rows if len(rows) <= _SAMPLE else rows[rng.integers(len(rows), size=_SAMPLE)]
+
+
+def _unlike_sources(
+    name: str, trial: pd.Series, cohort: pd.Series, *, numeric: bool
+) -> Finding | None:
+    trial = trial.dropna()
+    cohort = cohort.dropna()
+    if min(len(trial), len(cohort)) < _ENOUGH:
+        return None
+    coding = _other_coding(name, trial, cohort)
+    if coding is None and numeric:
+        return _other_units(name, as_numbers(name, trial), as_numbers(name, cohort))
+    return coding
 
 
 def _is_code(value: Any) -> bool:
     return bool(_CODE.fullmatch(str(as_label(value)).removesuffix(".0")))
 
 
-def _missing_code(name: str, column: pd.Series, expressions: str) -> str | None:
+def _missing_code(name: str, column: pd.Series, expressions: str) -> Finding | None:
     """Look for a usual code at either end of a column, well apart from its other values."""
     values = column.dropna().to_numpy() if column.hasnans else column.to_numpy()
     for sign, end in ((-1, values.min()), (1, values.max())):
@@ -186,7 +211,8 @@ def _missing_code(name: str, column: pd.Series, expressions: str) -> str | None:
             continue  # the formula deals with it
         # Codes come in families, such as 998 and 999, or -9, -99 and -999.
         distinct, counts = np.unique(values, return_counts=True)
-        distinct = sign * (widen(distinct) if values.dtype.kind == "f" else 1.0 * distinct)[::sign]
+        distinct = widen(distinct) if values.dtype.kind == "f" else distinct.astype(float)
+        distinct = sign * distinct[::sign]
         for count in range(1, min(6, len(distinct) - 1)):
             if not _is_code(sign * distinct[-count]):
                 break
@@ -194,12 +220,8 @@ def _missing_code(name: str, column: pd.Series, expressions: str) -> str | None:
             rows = int(counts[::sign][-count:].sum())
             if _stands_apart(float(codes[0]), rest, rows, sign):
                 low, high = sorted(sign * rest[[0, -1]] + 0)
-                found = ", ".join(f"{value:.15g}" for value in sign * codes)
-                return (
-                    f"Column {name!r} has {found} in "
-                    f"{plural(rows, 'row')}, and otherwise runs from {low:g} to {high:g}. If that "
-                    "is a code for missing, replace it with NaN: it is being used as a number."
-                )
+                found = tuple(sign * codes)
+                return MissingValueCode(column=name, codes=found, rows=rows, low=low, high=high)
     return None
 
 
@@ -209,7 +231,8 @@ def _stands_apart(code: float, rest: Array, rows: int, sign: int) -> bool:
     ``code`` and the sorted, distinct ``rest`` have been multiplied by ``sign``, so that ``code`` is
     the largest. ``rows`` is the number of rows that hold it.
     """
-    gap, span = code - rest[-1], rest[-1] - rest[0]
+    gap = code - rest[-1]
+    span = rest[-1] - rest[0]
     if sign < 0 and rest[-1] <= 0:  # the only negative value
         return bool(code > 1 or (gap > 5 and len(rest) > _FEW))
     if code < 10:  # beside a short scale, such as 0/1 or 1 to 5
@@ -217,29 +240,35 @@ def _stands_apart(code: float, rest: Array, rows: int, sign: int) -> bool:
     if code < 100 and len(rest) <= _FEW and span != len(rest) - 1:
         return bool(rows >= 3 and gap > 5 * span)  # a few doses can be anything
     # A long tail can land on a code once, but seldom again, and never far beyond the rest.
-    return bool(gap > span / 3 if rows >= 3 else gap > (3 if code > 100 else 10) * span)
+    if rows >= 3:
+        return bool(gap > span / 3)
+    spans = 3 if code > 100 else 10
+    return bool(gap > spans * span)
 
 
-def _other_coding(name: str, trial: pd.Series, cohort: pd.Series) -> str | None:
+def _other_coding(name: str, trial: pd.Series, cohort: pd.Series) -> Finding | None:
     """As many values in each source, yet each often has one that the other never has."""
     if any(part.iloc[:1000].nunique() > _FEW for part in (trial, cohort)):
         return None
-    (first, ours), (second, theirs) = level_codes(trial), level_codes(cohort)
-    alone = [
-        np.array([level not in others for level in levels])[codes]
-        for codes, levels, others in ((first, ours, theirs), (second, theirs, ours))
-    ]
-    expected = [alone[0].mean() * len(cohort), alone[1].mean() * len(trial)]
-    chance = len(ours) > 2 and (min(expected) < 5 or min(rows.mean() for rows in alone) < 0.02)
-    if len(ours) != len(theirs) or len(ours) == 1 or chance or max(expected) < 10:
+    ours = level_codes(trial)[1]
+    theirs = level_codes(cohort)[1]
+    if len(ours) != len(theirs) or len(ours) == 1:
         return None
-    return (
-        f"Column {name!r} is coded {listing(ours, _FEW)} in the trial but {listing(theirs, _FEW)} "
-        "in the cohort. If those mean the same, recode one source to match the other."
-    )
+    shares = _share_outside(trial, theirs), _share_outside(cohort, ours)
+    expected = shares[0] * len(cohort), shares[1] * len(trial)
+    chance = len(ours) > 2 and (min(expected) < 5 or min(shares) < 0.02)
+    if chance or max(expected) < 10:
+        return None
+    return OtherCoding(column=name, trial=tuple(ours), cohort=tuple(theirs))
 
 
-def _other_units(name: str, trial: Array, cohort: Array) -> str | None:
+def _share_outside(column: pd.Series, others: list[Any]) -> float:
+    """The share of rows whose value is not among the ``others``."""
+    codes, levels = level_codes(column)
+    return float(np.array([level not in others for level in levels])[codes].mean())
+
+
+def _other_units(name: str, trial: Array, cohort: Array) -> Finding | None:
     """Sizes that hardly overlap, and spreads that differ as a change of units would make them.
 
     Zeros are the same in any units, and their share differs widely in earnings and costs.
@@ -248,15 +277,16 @@ def _other_units(name: str, trial: Array, cohort: Array) -> str | None:
     if min(map(len, sizes)) < _ENOUGH:
         return None
     levels = [0.1, 0.25, 0.5, 0.75, 0.9]
-    small, large = sorted((np.quantile(size, levels) for size in sizes), key=lambda q: q[2])
+    quantiles = [np.quantile(size, levels) for size in sizes]
+    small, large = sorted(quantiles, key=lambda q: q[2])
     ratios = large / small
     wider = large[4] - large[0] > 1.5 * (small[4] - small[0]) > 0
     same_shape = ratios.min() > max(1.5, ratios.max() / 2)
     slightly = small[4] < large[0] and wider and same_shape
     if not (slightly or (small[3] < large[1] and ratios.min() >= 8)):
         return None
-    ranges = ["{:.4g} to {:.4g}".format(*np.quantile(v, [0.1, 0.9])) for v in (trial, cohort)]
-    return (
-        f"Column {name!r} is mostly {ranges[0]} in the trial but {ranges[1]} in the cohort. If "
-        "the sources use different units or scales, convert one of them."
+    return OtherUnits(
+        column=name,
+        trial=tuple(np.quantile(trial, [0.1, 0.9])),
+        cohort=tuple(np.quantile(cohort, [0.1, 0.9])),
     )

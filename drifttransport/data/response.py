@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from .._utils.checks import check_choice, check_number
-from .._utils.text import listing, plural
 from .._utils.typing import Array, IntArray, Mask
-from ..exceptions import DataError, DataWarning
-from ..findings.base import Finding, Note
+from ..exceptions import DataError
+from ..findings.base import Finding
+from ..findings.data import BlankEvents, CompetingEvents, UntimedRows
 from ..formula.columns import as_numbers
 from ..formula.scope import Scope
 from ..formula.terms import Terms
+from ..source import ARMS, Source
 from .outcome import Outcome, OutcomeKind
 from .roles import ModelOptions
-from .sample import COMPETING
+from .sample import COMPETING, source_rows
 from .survival import Horizon
 
 
@@ -32,7 +33,7 @@ class Response:
     follow_up: Array | None = None
     findings: tuple[Finding, ...] = ()
     ending: IntArray | None = None
-    suspect: tuple[str, Mask] | None = None
+    suspect: tuple[Finding, Mask] | None = None
 
     @property
     def sample_fields(self) -> dict[str, Any]:
@@ -44,7 +45,7 @@ class Response:
         }
 
 
-def read_horizon(options: ModelOptions, has_event: bool) -> Horizon | None:
+def read_horizon(options: ModelOptions, *, has_event: bool) -> Horizon | None:
     """Check the options of a time to event, which no other outcome may have."""
     check_choice("survival", options.survival, ("risk", "rmst"))
     check_choice("censoring", options.censoring, ("augmented", "km", "cox"))
@@ -66,7 +67,8 @@ def read_horizon(options: ModelOptions, has_event: bool) -> Horizon | None:
             "is read or up to which survival is averaged."
         )
     for name in ("cause", "censored"):
-        if np.ndim(value := getattr(options, name)) or isinstance(value, set):
+        value = getattr(options, name)
+        if np.ndim(value) or isinstance(value, set):
             raise ValueError(f"{name}= takes one value of the event's column; got {value!r}.")
     kind = OutcomeKind(options.survival)
     if kind is OutcomeKind.RMST and options.cause is not None:
@@ -86,37 +88,32 @@ def read_outcome(terms: Terms, scope: Scope, rows: Mask, order: IntArray) -> Res
 
 def _unpaired(
     time: Terms, event: Terms, horizon: Horizon, scope: Scope
-) -> tuple[str, list[Finding]]:
+) -> tuple[Finding | None, list[Finding]]:
     """Look over the whole frame for times or events that are missing because of the outcome.
 
     Gives what to say if no censored row is left, and any warning otherwise.
     """
     if (scope.observed(time.columns) == scope.observed(event.columns)).all():
-        return "", []
+        return None, []
     from scipy.stats import fisher_exact
 
     rows = np.ones(len(scope.frame), dtype=bool)
     untimed = time.single(scope, rows, "time").isna().to_numpy()
     flags = event.single(scope, rows, "event")
-    blank, lost = flags.isna().to_numpy(), flags.isin([horizon.censoring_code]).to_numpy()
-    table = [[(kind & untimed).sum(), (kind & ~untimed).sum()] for kind in (lost, ~lost & ~blank)]
-    shares = [missing / max(missing + given, 1) for missing, given in table]
-    text = (
-        f"The time {time.label!r} is missing for {shares[0]:.0%} of the censored rows and "
-        f"{shares[1]:.0%} of those with an event. Neither dropping nor weighting them can be "
-        "right. Before building the model, fill in the column: a censored row's time is when it "
-        "was last seen."
-    )
+    blank = flags.isna().to_numpy()
+    censored = flags.isin([horizon.censoring_code]).to_numpy()
+    ended = ~censored & ~blank
+    table = [[(kind & untimed).sum(), (kind & ~untimed).sum()] for kind in (censored, ended)]
+    shares = [float(missing / max(missing + given, 1)) for missing, given in table]
+    finding = UntimedRows(time=time.label, censored_share=shares[0], event_share=shares[1])
     related = max(shares) > 2 * min(shares) and fisher_exact(table)[1] < 0.001
-    findings: list[Finding] = [Note(text, DataWarning)] if related else []
-    if not table[0][0]:
-        count = int((blank & ~untimed).sum())
-        text = bool(count) * (
-            f"The event {event.label!r} is missing in {plural(count, 'row')} with a time. If a "
-            "blank means censored, put that in the column before building the model; if not, "
-            "remove those rows."
-        )
-    return text, findings
+    warnings: list[Finding] = [finding] if related else []
+    if (censored & untimed).any():
+        return finding, warnings
+    count = int((blank & ~untimed).sum())
+    if count:
+        return BlankEvents(event=event.label, count=count), warnings
+    return None, warnings
 
 
 def read_survival(
@@ -128,13 +125,21 @@ def read_survival(
     values, follow_up, ending = horizon.cut(times, events)
     outcome = horizon.outcome(time.label, event.label)
     gaps, findings = _unpaired(time, event, horizon, scope)
-    if len(others := flags.iloc[order[events == COMPETING]].value_counts().loc[lambda n: n > 0]):
-        counts = ", ".join(
-            f"{listing([code])} in {plural(count, 'row')}" for code, count in others.items()
-        )
-        findings.append(Note(f"As competing events, at any time, {event.label!r} has {counts}."))
-    suspect = (gaps, (events == 0) & ~np.isnan(times)) if gaps else None
-    return Response(outcome, values, follow_up, tuple(findings), ending, suspect)
+    competing = flags.iloc[order[events == COMPETING]].value_counts()
+    counts = tuple((code, int(count)) for code, count in competing.items() if count)
+    if counts:
+        findings.append(CompetingEvents(event=event.label, counts=counts))
+    suspect = None
+    if gaps is not None:
+        suspect = gaps, (events == 0) & ~np.isnan(times)
+    return Response(
+        outcome=outcome,
+        values=values,
+        follow_up=follow_up,
+        findings=tuple(findings),
+        ending=ending,
+        suspect=suspect,
+    )
 
 
 def read_response(
@@ -148,14 +153,16 @@ def read_response(
 
 def check_trial_outcome(response: Response, treatment: Array) -> None:
     """Refuse a trial whose known outcomes cannot show an effect; ``treatment`` is the trial's."""
-    name, values = response.outcome.name, response.values[: len(treatment)]
+    name = response.outcome.name
+    values = response.values[: len(treatment)]
     known = ~np.isnan(values)
     if response.suspect is not None:
-        text, censored = response.suspect
-        for source, own in (("trial", slice(len(values))), ("cohort", slice(len(values), None))):
+        cause, censored = response.suspect
+        for source in Source:
+            own = source_rows(source, len(treatment))
             if not (censored[own].any() or np.isnan(response.values[own]).all()):
-                raise DataError(f"Only rows with an event are left in the {source}. {text}")
-    for arm, label in enumerate(("control", "treated")):
+                raise DataError(f"Only rows with an event are left in the {source}. {cause.text}")
+    for arm, label in enumerate(ARMS):
         rows = treatment == arm
         if rows.any() and not known[rows].any():
             raise DataError(

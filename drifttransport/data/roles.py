@@ -1,7 +1,7 @@
 """Read the columns that play a part: source, treatment, the survey design and propensity."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from .._utils.checks import check_number
-from .._utils.text import listing, plural
+from .._utils.text import listing
 from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError, FormulaError
-from ..findings.base import Finding, Note
+from ..findings.base import Finding
+from ..findings.rows import OtherArms
 from ..formula.columns import as_indicator, as_numbers, check_labels, equals
 from ..formula.frames import keep_rows
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..formula.terms import Terms
-from .rows import by_source
-from .sample import role_source
+from ..source import Source
+from .rows import SourceRows
+from .sample import own_source, source_rows
 
 
 @dataclass(frozen=True)
@@ -63,44 +65,58 @@ def trials_term(column: Any) -> str:
     return f"C({column})" if str(column).isidentifier() else f"C(Q({column!r}))"
 
 
-def own_terms(options: ModelOptions) -> dict[str, str]:
+def own_terms(options: ModelOptions) -> dict[Source, str]:
     """By source, patsy code for the terms that only it has. Stacked trials are such a factor."""
     for option in ("cohort_only", "trial_only", "trials"):
-        if not isinstance(value := getattr(options, option), str | None):
+        value = getattr(options, option)
+        if not isinstance(value, str | None):
             kind = "a column's name" if option == "trials" else "patsy terms, as in 'stage + bmi'"
             raise ValueError(f"{option} must be {kind}; got {type(value).__name__}.")
-    trial = options.trial_only, options.trials and trials_term(options.trials)
-    codes = {"trial": " + ".join(filter(None, trial)), "cohort": options.cohort_only}
+    trial = []
+    if options.trial_only:
+        trial.append(options.trial_only)
+    if options.trials:
+        trial.append(trials_term(options.trials))
+    codes = {Source.TRIAL: " + ".join(trial), Source.COHORT: options.cohort_only}
     return {source: code for source, code in codes.items() if code}
 
 
 def covariate_terms(
-    formula: Formula, scope: Scope, learner_terms: Mapping[str, str | None], own: Mapping[str, str]
+    formula: Formula,
+    scope: Scope,
+    learner_terms: Mapping[str, str | None],
+    own: Mapping[Source, str],
+    make_terms: Callable[..., Terms] = Terms,
 ) -> dict[str, Terms]:
     """Terms by role; roles that ask for the same columns share one object.
 
     A role such as ``"cohort outcome"`` adds that source's ``own`` terms to the outcome's.
+    ``make_terms`` makes those of a learner that has its own.
     """
     shared = Terms(formula.covariates, scope, intercept=True)
     intercept = None if isinstance(formula.drift, str) else formula.drift_intercept
-    drift = Terms(formula.drift, scope, intercept)
-    terms, made = {"covariates": shared}, {(None, ""): shared}
-    terms["drift"] = shared if drift.part == shared.part and drift.intercept else drift
+    drift = Terms(formula.drift, scope, intercept=intercept)
+    if drift.part == shared.part and drift.intercept:
+        drift = shared
+    terms = {"covariates": shared, "drift": drift}
+    made: dict[tuple[str | None, Source | None], Terms] = {(None, None): shared}
     for role, code in learner_terms.items():
-        key: Any = code, role_source(role)
-        if key not in made:
-            whole = f"{code or formula.covariates} + {own[key[1]]}" if key[1] else code
-            made[key] = Terms(str(whole), scope, intercept=True)
-        terms[role] = made[key]
+        source = own_source(role)
+        if (code, source) not in made:
+            whole = code if source is None else f"{code or formula.covariates} + {own[source]}"
+            made[code, source] = make_terms(str(whole), scope, intercept=True)
+        terms[role] = made[code, source]
     return terms
 
 
-def columns_by_source(terms: Mapping[str, Terms]) -> dict[str, list[str]]:
+def columns_by_source(terms: Mapping[str, Terms]) -> dict[Source, list[str]]:
     """The covariates that the trial's rows need, and the cohort's."""
-    return {
-        source: [n for r, t in terms.items() if role_source(r) in ("", source) for n in t.columns]
-        for source in ("trial", "cohort")
-    }
+    needed: dict[Source, list[str]] = {source: [] for source in Source}
+    for role, part in terms.items():
+        for source in Source:
+            if own_source(role) is not source.other:
+                needed[source] += part.columns
+    return needed
 
 
 def column_name(scope: Scope, value: Any, option: str) -> Any:
@@ -120,10 +136,8 @@ def check_roles(
     """``responses`` holds the outcome, or the time and the event."""
     roles = [("outcome", part.columns) for part in responses]
     roles += [("treatment", treatment.columns), ("source", [source])]
-    roles, covariates = (
-        [(role, scope.origins(names)) for role, names in roles],
-        scope.origins(covariates),
-    )
+    roles = [(role, scope.origins(names)) for role, names in roles]
+    covariates = scope.origins(covariates)
     for role, names in roles:
         # A change score may share its baseline with the covariates, but not all its columns.
         if names and set(names) <= set(covariates):
@@ -139,17 +153,18 @@ def check_roles(
                 )
 
 
-def read_source(scope: Scope, name: Any, chosen: Mask, trial: Any) -> Array:
-    """1 in the chosen rows of the trial, 0 in those of the cohort, and NaN elsewhere."""
+def read_source(scope: Scope, name: Any, chosen: Mask, trial: Any) -> SourceRows:
+    """The sources of the chosen rows."""
     values = np.full(len(chosen), np.nan)
     values[chosen] = as_indicator(name, keep_rows(scope.column(name), chosen), trial, "trial")[0]
-    for label, code in (("trial", 1), ("cohort", 0)):
-        if not (values == code).any():
+    rows = SourceRows(trial=values == 1, cohort=values == 0, unknown=chosen & np.isnan(values))
+    for source in Source:
+        if not rows[source].any():
             raise DataError(
-                f"Column {name!r} marks no row as the {label}'s. Stack both sources in "
+                f"Column {name!r} marks no row as the {source}'s. Stack both sources in "
                 "the data, or pass the cohort as target=."
             )
-    return values
+    return rows
 
 
 def read_weights(scope: Scope, name: Any, chosen: Mask) -> Array:
@@ -211,25 +226,34 @@ def read_survey(
         counted = scope.observed([] if groups is None else [groups])
         counted[positions] = True
         sizes = pd.Series(units[counted]).groupby(codes[counted]).nunique()[codes[positions]]
-        if len(lonely := positions[(sizes.to_numpy() < 2) & (labels[positions] >= 0)]):
+        lonely = positions[(sizes.to_numpy() < 2) & (labels[positions] >= 0)]
+        if len(lonely):
+            unit = "row" if groups is None else "cluster"
             raise DataError(
-                f"Column {strata!r} has strata with one {'row' if groups is None else 'cluster'}, "
-                f"which allows no standard error: {listing(scope.column(strata)[lonely].unique())}."
-                " Pass the whole survey and choose rows with subset=, or merge each such stratum "
-                "with a similar one, keeping their clusters' labels apart."
+                f"Column {strata!r} has strata with one {unit}, which allows no standard error: "
+                f"{listing(scope.column(strata)[lonely].unique())}. Pass the whole survey and "
+                "choose rows with subset=, or merge each such stratum with a similar one, keeping "
+                "their clusters' labels apart."
             )
         layers = np.column_stack([pd.factorize(codes[positions])[0], sizes])
     if groups is None:
         return None, layers
     clusters = pd.factorize(units[positions])[0]
-    for name, rows in (("trial", slice(n_trial)), ("cohort", slice(n_trial, None))):
+    _check_several_clusters(scope, groups, clusters, positions, n_trial)
+    return clusters, layers
+
+
+def _check_several_clusters(
+    scope: Scope, groups: Any, clusters: IntArray, positions: IntArray, n_trial: int
+) -> None:
+    for source in Source:
+        rows = source_rows(source, n_trial)
         if np.ptp(clusters[rows]) == 0:
             label = listing(scope.column(groups)[positions[rows][:1]])
             raise DataError(
-                f"Column {groups!r} has one cluster in the {name}, {label}, which allows no "
+                f"Column {groups!r} has one cluster in the {source}, {label}, which allows no "
                 "standard error. If those rows are independent, set it to NaN there."
             )
-    return clusters, layers
 
 
 def read_propensity(scope: Scope, value: Any, positions: IntArray, n_trial: int) -> Array | None:
@@ -251,7 +275,7 @@ def read_propensity(scope: Scope, value: Any, positions: IntArray, n_trial: int)
     return np.where(valid, values, np.nan)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class TreatmentArms:
     """Two arms of a treatment, over all the frame's rows, and the rows in its other arms."""
 
@@ -270,33 +294,33 @@ def read_treatment(
 
 
 def pick_arms(
-    terms: Terms, scope: Scope, source: Array, treated: Any, control: Any
+    terms: Terms, scope: Scope, sources: SourceRows, treated: Any, control: Any
 ) -> TreatmentArms:
-    """Code the named arms 1 and 0 wherever ``source`` is known."""
+    """Code the named arms 1 and 0 wherever the source is known."""
     if treated is None:
         raise ValueError("control= needs treated= beside it, to name both arms.")
-    rows = ~np.isnan(source)
+    rows = sources.known
     column = terms.single(scope, rows, "treatment")
     ones, treated = equals(terms.label, column, treated, "treated")
     zeros, control = equals(terms.label, column, control, "control")
     if (ones & zeros).any():
         raise ValueError(f"treated= and control= are both {treated!r}. Name two different arms.")
-    values, others = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=bool)
+    values = np.full(len(rows), np.nan)
     values[rows] = np.where(ones | zeros, ones, np.nan)
+    others = np.zeros(len(rows), dtype=bool)
     others[rows] = column.notna().to_numpy() & ~ones & ~zeros
-    counts = {"trial": others & (source == 1), "cohort": others & (source == 0)}
-    pair = f"{listing([treated])} nor {listing([control])}"
-    for name, code in (("trial", 1), ("cohort", 0)):
-        if counts[name].any() and others[source == code].all():
+    for source in Source:
+        if others[sources[source]].all():
             raise DataError(
-                f"In every {name} row {terms.label!r} is neither {pair}. Check treated= and "
-                "control=, and that both sources label the arms alike."
+                f"In every {source} row {terms.label!r} is neither {listing([treated])} nor "
+                f"{listing([control])}. Check treated= and control=, and that both sources label "
+                "the arms alike."
             )
-    text = (
-        f"Left out {plural(int(others.sum()), 'row')} whose {terms.label!r} is neither {pair}: "
-        f"{by_source(counts)}."
-    )
-    if counts["cohort"].any():
-        text += " The population is now those of the cohort who took one of the two."
+    findings = []
+    if others.any():
+        counts = sources.count(others)
+        findings.append(
+            OtherArms(counts=counts, treatment=terms.label, treated=treated, control=control)
+        )
     labels = {"treatment": terms.label, "treated": str(treated), "control": str(control)}
-    return TreatmentArms(values, others, labels, (Note(text),) if others.any() else ())
+    return TreatmentArms(values=values, others=others, labels=labels, findings=tuple(findings))

@@ -106,7 +106,7 @@ class Sample:
 
     def source(self, source: Source) -> slice:
         """The rows of one source."""
-        return self.trial if source is Source.TRIAL else self.cohort
+        return source_rows(source, self.n_trial)
 
     def in_source(self, source: Source) -> Mask:
         return self.in_trial if source is Source.TRIAL else ~self.in_trial
@@ -125,10 +125,25 @@ class Sample:
 
     def take(self, rows: IntArray) -> "Sample":
         """Select rows, given in ascending order and possibly repeated."""
-        arrays = {f.name: getattr(self, f.name) for f in fields(self)}
-        taken: dict[str, Any] = {k: v[rows] for k, v in arrays.items() if isinstance(v, np.ndarray)}
-        n_trial, features = rows.searchsorted(self.n_trial), take_rows_by_role(self.features, rows)
-        return replace(self, n_trial=int(n_trial), features=features, **taken)
+        taken: dict[str, Any] = {}
+        for field in fields(self):
+            values = getattr(self, field.name)
+            if isinstance(values, np.ndarray):
+                taken[field.name] = values[rows]
+        n_trial = int(rows.searchsorted(self.n_trial))
+        features = take_rows_by_role(self.features, rows)
+        return replace(self, n_trial=n_trial, features=features, **taken)
+
+
+def source_rows(source: Source, n_trial: int) -> slice:
+    """One source's rows, where the trial's come first."""
+    return slice(0, n_trial) if source is Source.TRIAL else slice(n_trial, None)
+
+
+def own_source(role: str) -> Source | None:
+    """The source of a learner's role such as ``"trial outcome"``; None for a shared one."""
+    name = role_source(role)
+    return Source(name) if name else None
 
 
 def role_source(role: str) -> str:

@@ -10,7 +10,7 @@ from .._utils.text import listing
 from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError
 from ..formula.columns import as_numbers
-from ..source import Source
+from ..source import ARMS, Source
 from .design import Design
 from .outcome import Outcome, OutcomeKind, typed
 from .sample import COMPETING, EVENT, Sample
@@ -60,7 +60,8 @@ class Horizon:
         times = as_numbers(name, column)
         precision = getattr(column.dtype, "itemsize", 8) if column.dtype.kind == "f" else 8
         cells = np.round((times / self.time - 1) / ROUNDING.get(precision, ROUNDING[8]))
-        if (negative := times < -ROUNDING[8] * self.time).any():
+        negative = times < -ROUNDING[8] * self.time
+        if negative.any():
             raise DataError(
                 f"The time {name!r} is negative: {listing(np.unique(times[negative]))}. Count it "
                 "from the start of follow-up, and set a missing-value code to NaN."
@@ -70,39 +71,43 @@ class Horizon:
 
     def read_events(self, name: str, column: pd.Series) -> Array:
         """0 for censoring, `EVENT` or `COMPETING`; NaN if missing."""
-        codes, censored = sorted(column.dropna().unique(), key=str), self.censoring_code
-        events, found = [code for code in codes if code != censored], listing(codes)
+        codes = sorted(column.dropna().unique(), key=str)
+        censored = self.censoring_code
+        events = [code for code in codes if code != censored]
         if self.cause is None and self.censored is None and all(code == 1 for code in events):
             return as_numbers(name, column)
-        said = f"The event {name!r} has the values {found}"
+        self._check_codes(name, codes, events)
+        wanted = column.isin(events if self.cause is None else [self.cause])
+        kinds = np.select([wanted, column.isin([censored])], [EVENT, 0], COMPETING)
+        return np.where(column.isna(), np.nan, kinds)
+
+    def _check_codes(self, name: str, codes: list[Any], events: list[Any]) -> None:
+        """Refuse an event's ``codes`` unless the options say what each one means."""
+        said = f"The event {name!r} has the values {listing(codes)}"
         several = (
             " Several kinds of event have two readings. For the risk of one kind, which the others "
             "prevent (competing risks), pass its value as cause=. For the first event of any "
             f"kind, write Surv(time, {name} != <the value that marks censoring>)."
         )
-        if len(events) == len(codes) and (self.censored is None or censored != 0):
-            raise DataError(
-                f"{said}, but not {listing([censored])}. Pass the value that marks censoring as "
-                "censored=, or censored=0 if no row is censored."
-                + (several if len(codes) > 2 else "")
+        if len(events) == len(codes) and self.censored != 0:
+            text = (
+                f"{said}, but not {listing([self.censoring_code])}. Pass the value that marks "
+                "censoring as censored=, or censored=0 if no row is censored."
             )
+            raise DataError(text + several if len(codes) > 2 else text)
         if self.cause is None and len(events) > 1:
             raise DataError(f"{said}.{several}")
         if self.cause is None and self.censored is None:
-            raise DataError(f"{said}. If {listing([0])} marks censoring, pass censored=0.")
+            raise DataError(f"{said}. If 0 marks censoring, pass censored=0.")
         if self.cause is not None and self.cause not in events:
             raise DataError(f"{said}; cause= must be one of {listing(events)}, not {self.cause!r}.")
-        wanted = column.isin(events if self.cause is None else [self.cause])
-        kinds = np.where(wanted, EVENT, COMPETING * ~column.isin([censored]))
-        return np.where(column.isna(), np.nan, kinds)
 
 
 def risk_by(sample: Sample, time: float) -> Sample:
     """The sample with the risk by a ``time``, no later than its horizon, as the outcome."""
     assert sample.follow_up is not None and sample.ending is not None
-    outcome, follow_up, ending = Horizon(time, OutcomeKind.RISK).cut(
-        sample.follow_up, sample.ending
-    )
+    horizon = Horizon(time, OutcomeKind.RISK)
+    outcome, follow_up, ending = horizon.cut(sample.follow_up, sample.ending)
     return replace(sample, outcome=outcome, follow_up=follow_up, ending=ending, levels=(0.0, 1.0))
 
 
@@ -121,18 +126,22 @@ def check_horizon(design: Design, sources: tuple[Source, ...] = tuple(Source)) -
     sample = design.sample
     if sample.follow_up is None:
         return
-    longest, horizon = {}, design.outcome.horizon
+    horizon = design.outcome.horizon
+    longest = {}
     for source in sources:
-        for arm, name in enumerate(("control", "treated")):
+        for arm, name in enumerate(ARMS):
             rows = sample.cell(source, arm) & ~sample.missing
             times = sample.follow_up[rows]
             if len(times) and times.max() < horizon and not _ended(times, sample.known[rows]):
                 longest[f"{source}'s {name} arm"] = float(times.max())
     if longest:
         latest = min(longest.values())
-        remedy = f"The latest that works is horizon={typed(latest)}."
+        if latest:
+            remedy = f"The latest that works is horizon={typed(latest)}."
+        else:
+            remedy = "All its times are zero: check the column."
+        arm_name = min(longest, key=longest.__getitem__)
         raise DataError(
-            f"The horizon, {typed(horizon)}, is past the longest follow-up in the "
-            f"{min(longest, key=longest.__getitem__)}, so nothing is known of that arm by then. "
-            + (remedy if latest else "All its times are zero: check the column.")
+            f"The horizon, {typed(horizon)}, is past the longest follow-up in the {arm_name}, so "
+            f"nothing is known of that arm by then. {remedy}"
         )

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._utils.text import plural
 from ..data.design import Design
 from ..data.rows import heavy_loss
 from ..data.sample import Sample
 from ..exceptions import DataError
-from ..findings.base import Note
+from ..findings.data import CohortTermsSelect
+from ..findings.rows import UnobservedCohortRows
 from ..plan import (
     COVARIATES_ONLY,
     EXTERNAL_CONTROLS,
@@ -35,9 +35,8 @@ def plan_study(design: Design, population: Population) -> tuple[Plan, Design]:
     single_arm = not sample.cell(Source.TRIAL, CONTROL).any()
     if sample.summary_size:
         if single_arm:
-            return Plan(population, SINGLE_ARM_WITH_SUMMARIES).without(
-                Source.TRIAL, CONTROL
-            ), design
+            plan = Plan(population, SINGLE_ARM_WITH_SUMMARIES)
+            return plan.without(Source.TRIAL, CONTROL), design
         return Plan(population, SUMMARIES), design
 
     arms = observed_arms(sample)
@@ -67,11 +66,7 @@ def _for_one_arm(design: Design, population: Population, arm: int) -> Design:
     design = drop_unobserved(design, population, needs_outcome=False)
     if not design.names.cohort_only:
         return design
-    note = Note(
-        f"The trial's estimates miss how the cohort_only= terms set {population.label} apart, "
-        "so that counts as drift, in the arms' means too."
-    )
-    return replace(design, findings=(*design.findings, note))
+    return replace(design, findings=(*design.findings, CohortTermsSelect(population)))
 
 
 def drop_unobserved(
@@ -90,16 +85,12 @@ def drop_unobserved(
     if not lost:
         return design
     lacking = [name for name, gap in gaps.items() if gap.any()]
-    text = (
-        f"Dropped {plural(lost, 'cohort row')} with no {'outcome or ' * (len(gaps) > 1)}treatment"
+    finding = UnobservedCohortRows(
+        count=lost,
+        population=population,
+        needs_outcome=design.outcome.name in gaps,
+        some_lack_outcome=design.outcome.name in lacking,
     )
-    if not population.includes(Source.COHORT):
-        text += "."
-    else:
-        text += ", so the effect is that among the other cohort rows."
-        text += " fit_known_drift() keeps them." * (population.arm is None)
-    if design.outcome.name in lacking:
-        text += " missing='weight' keeps those that lack only the outcome."
-    findings = Note(text), *heavy_loss("cohort", lost, len(sample) - sample.n_trial, lacking)
+    findings = finding, *heavy_loss(Source.COHORT, lost, len(sample) - sample.n_trial, lacking)
     dropped = {**design.dropped, "cohort": design.dropped["cohort"] + lost}
     return replace(design.take(rows), dropped=dropped, findings=design.findings + findings)

@@ -22,8 +22,8 @@ def check_arms(study: Study, source: Source) -> None:
             raise _too_few_rows(design, source, arm)
         if sample.clusters_in(source, arm) < 2:
             raise DataError(
-                f"The {source}'s {ARMS[arm]} rows are all one cluster of {design.names.groups!r}, so "
-                "the effect cannot be told from that cluster's own. Each arm needs several."
+                f"The {source}'s {ARMS[arm]} rows are all one cluster of {design.names.groups!r}, "
+                "so the effect cannot be told from that cluster's own. Each arm needs several."
             )
 
 

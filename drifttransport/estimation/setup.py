@@ -12,7 +12,7 @@ import patsy
 from .._utils.checks import check_choice, check_integer, check_number, resolve_seed
 from .._utils.parallel import Execution
 from .._utils.text import plural
-from .._utils.typing import Array
+from .._utils.typing import Mask
 from ..data.arrays import ArrayNames
 from ..data.basis import drift_bases
 from ..data.build import build_design
@@ -27,8 +27,10 @@ from ..data.roles import (
     own_terms,
     read_source,
 )
+from ..data.rows import SourceRows
 from ..exceptions import DataError
-from ..findings.base import Note, announce
+from ..findings.base import announce
+from ..findings.rows import Counts, ValuesImputed
 from ..formula.frames import subset_mask
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
@@ -79,7 +81,8 @@ def _matched_design(
     stacked, source, chosen = matching.stacked(subset_mask(frame, options.subset))
     names = patsy.EvalEnvironment([{"mean_and_sd": mean_and_sd}, namespace]).namespace
     options = replace(options, source=source, subset=chosen)
-    design = build_design(formula, Scope(stacked, names), options, terms, choice.linear)
+    scope = Scope(stacked, names)
+    design = build_design(formula, scope, options, terms, choice.linear, matching.make_terms)
     columns, means, covariates = matching.matched(design)
     weights = design.sample.weights[design.sample.trial]
     index = columns @ calibrate(columns, weights, means, covariates)
@@ -100,8 +103,9 @@ def _study(
     population = POPULATIONS[check_choice("population", options.population, POPULATIONS)]
     if options.cohort_only is not None and population.includes(Source.TRIAL):
         raise ValueError(
-            f"population={population.name!r} takes the cohort's models to the trial's rows, which lack "
-            "the cohort_only= terms. Leave those out, or choose a population within the cohort."
+            f"population={population.name!r} takes the cohort's models to the trial's rows, which "
+            "lack the cohort_only= terms. Leave those out, or choose a population within the "
+            "cohort."
         )
     if isinstance(clip, str):
         check_choice("clip, unless a number,", clip, ("auto",))
@@ -134,26 +138,30 @@ def _study(
     return study
 
 
+def _all_in_trial(rows: Mask) -> SourceRows:
+    none = np.zeros_like(rows)
+    return SourceRows(trial=rows, cohort=none, unknown=none)
+
+
 def _imputed(
     build: Callable[..., Study],
     scope: Scope,
-    needed: Mapping[str, list[str]],
+    needed: Mapping[Source, list[str]],
     options: ModelOptions,
     seed: int,
-) -> tuple[list[Study], dict[str, str]]:
+) -> tuple[list[Study], dict[str, Counts]]:
     """A study for each imputation, and the counts of what was imputed."""
-    count, chosen = (
-        check_integer("n_imputations", options.n_imputations, 2),
-        subset_mask(scope.frame, options.subset),
-    )
-    source: Array = np.where(chosen, 1.0, np.nan)
+    count = check_integer("n_imputations", options.n_imputations, 2)
+    chosen = subset_mask(scope.frame, options.subset)
+    sources = _all_in_trial(chosen)
     if options.source is not None:
-        source = read_source(
-            scope, column_name(scope, options.source, "source"), chosen, options.trial
-        )
-    gaps = Gaps(scope, needed, source, options.trials)
+        name = column_name(scope, options.source, "source")
+        sources = read_source(scope, name, chosen, options.trial)
+    gaps = Gaps(scope, needed, sources, options.trials)
     if callable(options.subset):
-        everyone = Gaps(scope, needed, np.ones(len(chosen)), options.trials).provisional
+        everyone = Gaps(
+            scope, needed, _all_in_trial(np.ones_like(chosen)), options.trials
+        ).provisional
         if (subset_mask(everyone, options.subset) & ~chosen).any():
             raise DataError(
                 "subset= leaves rows out because a covariate is missing, so they would not be "
@@ -165,9 +173,11 @@ def _imputed(
             options, missing="weight", subset=None if options.subset is None else chosen
         ),
     )
-    first, studies = build(frame=gaps.provisional), []
-    if not (counts := gaps.counts(first.design)):
+    first = build(frame=gaps.provisional)
+    counts = gaps.counts(first.design)
+    if not counts:
         return [first], counts
+    studies = []
     with Execution().bar(count, "imputations", "frame") as bar:
         for frame in gaps.completed(first.design, count, seed):
             studies.append(build(frame=frame))
@@ -181,14 +191,19 @@ def set_up(
     namespace: Mapping[str, Any],
     options: ModelOptions,
     array_names: ArrayNames | None = None,
+    *,
+    seed: int | None = None,
 ) -> Study:
-    """``frames`` holds the data, or several completed copies of them."""
+    """``frames`` holds the data, or several completed copies of them.
+
+    A ``seed`` rebuilds a model with the one that it drew, in place of ``random_state``.
+    """
     missing = check_choice("missing", options.missing, ("drop", "raise", "weight", "impute"))
     choice = LearnerChoice.of(options.learner, dropout=missing in ("weight", "impute"))
-    choice, seed = (
-        choice.with_own_terms(own := own_terms(options)),
-        resolve_seed(options.random_state),
-    )
+    own = own_terms(options)
+    choice = choice.with_own_terms([str(source) for source in own])
+    if seed is None:
+        seed = resolve_seed(options.random_state)
     build = partial(_study, formula, namespace, choice=choice, seed=seed, array_names=array_names)
     if missing != "impute":
         studies = [build(options=options, frame=frame) for frame in frames]
@@ -201,16 +216,11 @@ def set_up(
         raise ValueError("Several frames are imputed already. Leave out missing='impute'.")
     findings = studies[0].design.findings
     if len(studies) > 1:
-        shown = "; ".join(f"{name!r} ({count})" for name, count in counts.items()) or "none"
-        text = f"Values imputed: {shown}. Checks of the models describe the first imputation."
-        repeat = " Set random_state to repeat them." * (
-            missing == "impute" and options.random_state is None
-        )
-        findings += (Note(text + repeat),)
+        unseeded = missing == "impute" and options.random_state is None
+        findings += (ValuesImputed(counts=tuple(counts.items()), unseeded=unseeded),)
     announce(findings)
-    return Study.pooling(
-        [
-            replace(s, design=replace(s.design, findings=findings), announced=findings)
-            for s in studies
-        ]
-    )
+    parts = []
+    for study in studies:
+        design = replace(study.design, findings=findings)
+        parts.append(replace(study, design=design, announced=findings))
+    return Study.pooling(parts)

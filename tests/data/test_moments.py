@@ -121,7 +121,7 @@ def test_other_options_give_about_the_same_answer(trial, options):
 def test_leaving_a_covariate_out_drops_its_sd_too(trial):
     model = matched(trial, "y ~ treat | age + flag", sds={"age": 10})
     without = matched(trial, "y ~ treat | flag").fit_known_drift()
-    shift = model.sensitivity().drift_benchmarks.loc["mean_and_sd(age)", "shift"]
+    shift = model.sensitivity().drift_benchmarks.loc["age", "shift"]
     assert shift == pytest.approx(abs(model.fit_known_drift().ate - without.ate))
     assert "does not use the summaries of 'age', 'site'" in text(without)
 

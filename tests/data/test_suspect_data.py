@@ -9,6 +9,7 @@ from support import build, simulated
 import drifttransport as dt
 from drifttransport.data.design import Whitening
 from drifttransport.data.rows import heavy_loss
+from drifttransport.source import Source
 
 N = 600
 
@@ -146,13 +147,13 @@ def test_losing_over_a_tenth_of_a_source_warns(data):
         found = alarms(data.assign(x=data["age"].mask(data.index.isin(cohort[:lost]))))
         assert len(found) == expected
     assert f"of the cohort ({lost} of {len(cohort)} rows) is dropped for a missing 'x'" in found[0]
-    assert heavy_loss("trial", 97, 100)[0].text.startswith("97.0% of the trial")
+    assert heavy_loss(Source.TRIAL, 97, 100)[0].text.startswith("97.0% of the trial")
 
 
 def test_a_design_too_large_for_the_memory_says_its_size(monkeypatch):
     data = simulated(20_000)
 
-    def exhausted(*args):
+    def exhausted(*args, **options):
         raise MemoryError
 
     monkeypatch.setattr(Whitening, "of", exhausted)
