@@ -55,7 +55,7 @@ class Terms:
         Add or remove the intercept, whatever the code says.
     """
 
-    def __init__(self, part: Part, scope: Scope, intercept: bool | None = None) -> None:
+    def __init__(self, part: Part, scope: Scope, *, intercept: bool | None = None) -> None:
         self.part = part
         self.label = part if isinstance(part, str) else " + ".join(map(str, part))
         parsed = parse_terms(part)

@@ -1,5 +1,8 @@
 """R's ``poly`` and ``ns`` as patsy transforms, and ``bs`` for rows outside its range."""
 
+# A formula may give these functions their arguments by position, as in R.
+# ruff: noqa: FBT001, FBT002, RUF100
+
 from typing import Any
 
 import numpy as np
