@@ -34,7 +34,9 @@ class Study(Cached):
     from arrays. ``announced`` holds the warnings that were issued when the model was built.
 
     With multiple imputation, ``imputations`` holds a study for each completed frame. `sources`
-    then pools them, and the design and nuisances are the first one's.
+    then pools them, and the design and nuisances are the first one's. With repeated
+    cross-fitting each of them has its own split, and ``n_rep`` counts them. With ``repeats_only``
+    they are all of the same data.
     """
 
     design: Design
@@ -48,6 +50,8 @@ class Study(Cached):
     array_names: ArrayNames | None
     announced: tuple[Finding, ...] = ()
     imputations: tuple["Study", ...] = ()
+    n_rep: int = 1
+    repeats_only: bool = False
 
     def __post_init__(self) -> None:
         assert self.each[0].design is self.design and self.each[0].spec is self.spec
@@ -59,6 +63,10 @@ class Study(Cached):
     @property
     def plan(self) -> Plan:
         return self.spec.plan
+
+    @property
+    def imputed(self) -> bool:
+        return bool(self.imputations) and not self.repeats_only
 
     @property
     def each(self) -> tuple["Study", ...]:
