@@ -8,7 +8,7 @@ import numpy as np
 from ..._utils.cache import Cached
 from ..._utils.checks import check_choice
 from ..._utils.parallel import Execution
-from ...checks.models import range_notes
+from ...checks.precision import range_notes
 from ...data.design import whiten
 from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import ArmMeans, Estimate

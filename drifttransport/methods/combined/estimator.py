@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._utils.parallel import Execution
-from ...checks.models import range_notes
+from ...checks.precision import range_notes
 from ...estimation.scales import EffectScale, UndefinedRatio
 from ...estimation.study import Study
 from ...findings.base import Finding, Note

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._utils.checks import check_alpha, check_choice, check_flag
 from ..._utils.text import Verbatim, interval_header, listing, number
 from ..._utils.typing import Array, IntArray, Mask
-from ...checks.models import FEW_ROWS
+from ...checks.precision import FEW_ROWS
 from ...data.sample import EVENT
 from ...estimation.estimate import PointEstimate, critical_value, upper_tail
 from ...estimation.scales import DIFFERENCE

@@ -11,7 +11,8 @@ from ..._utils.checks import check_gamma, check_max_drift, check_max_r2
 from ..._utils.parallel import Execution
 from ..._utils.text import listing
 from ..._utils.typing import IntArray, Mask
-from ...checks.models import few_df, few_rows, nuisance_warnings
+from ...checks.models import nuisance_warnings
+from ...checks.precision import few_df, few_rows
 from ...data.survival import check_horizon
 from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import Estimate
@@ -165,7 +166,7 @@ def subgroups(
             group = _group(label, estimate, sources, members, assumed)
         estimates.append(estimate)
         groups.append(group)
-        own = _few_df(study, group) + few_rows(part.design, len(used) > 1)
+        own = _few_df(study, group) + few_rows(part.design, used)
         findings += within("subgroup", label, own)
     test, untested = _tested(estimates, "subgroup")
     findings += untested
