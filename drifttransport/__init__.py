@@ -42,7 +42,7 @@ from .model import DriftTransport
 from .nuisance.learners import Learners
 from .report.results import Results
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AliasedColumnWarning",
