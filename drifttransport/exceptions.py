@@ -109,5 +109,6 @@ def warn(text: str, category: type[DriftTransportWarning]) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(ours):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(spelled(text), category, stacklevel=level)

@@ -20,7 +20,6 @@ from .construction import Model
 from .estimation.covariance import CovarianceOptions
 from .estimation.requirements import check_shared_terms, for_the_paper, with_cohort_arms
 from .estimation.scales import EffectScale
-from .exceptions import DataError
 from .formula.columns import within_memory
 from .formula.scope import capture
 from .methods.bounds.estimator import fit_bounds
@@ -666,11 +665,7 @@ class DriftTransport(Model):
         check_choice("method", method, ("wald", "score"))
         trim = check_number("trim", trim, 0, 0.25)
         study = with_cohort_arms(self._study, "test_homogeneity")
-        if study.plan.borrows_controls:
-            raise DataError(
-                "External controls have no effect of their own to test. diagnostics().arm_check "
-                "compares their mean with that of the trial's controls."
-            )
+        study.plan.require_cohort_effect("test_homogeneity")
         return homogeneity(self, study, method, trim)
 
     @_explains_memory

@@ -191,6 +191,22 @@ class Plan:
                 f"{method}() needs both of the {source}'s arms. Use combine(), which does not."
             )
 
+    def require_cohort_effect(self, method: str) -> None:
+        """Refuse a method that tests the cohort's own effect, which external controls lack."""
+        self.require_second_contrast(method)
+        if self.borrows_controls:
+            raise DataError(
+                "External controls have no effect of their own to test. diagnostics().arm_check "
+                "compares their mean with that of the trial's controls."
+            )
+
+    def require_subgroups(self) -> None:
+        if self.kind.summaries:
+            raise DataError(
+                "The cohort's summaries say nothing of its subgroups. Give each subgroup's own "
+                "summaries as the target of its part of the trial."
+            )
+
     def require_whole_cohort(self, method: str) -> None:
         """Refuse one of the paper's estimators for any other population."""
         if self.population.is_whole_cohort:

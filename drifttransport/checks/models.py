@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from ..data.design import Design
 from ..estimation.study import Study
 from ..estimation.target import Target
 from ..findings.base import Finding
@@ -14,13 +13,7 @@ from .allocation import unequal_allocation
 from .fits import aliasing, calibration, clipping, separation
 from .observation import observation_findings
 from .overlap import arm_overlap, cohort_overlap, source_overlap
-from .precision import FEW_ROWS, few_clusters, few_df, range_notes
-
-__all__ = ["FEW_ROWS", "few_df", "few_rows", "nuisance_warnings", "range_notes"]
-
-
-def few_rows(design: Design, cohort_arms: bool) -> list[Finding]:
-    return precision.few_rows(design, tuple(Source) if cohort_arms else (Source.TRIAL,))
+from .precision import few_clusters
 
 
 def nuisance_warnings(

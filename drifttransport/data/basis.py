@@ -71,7 +71,7 @@ class DriftBasis:
     def transform(self, frame: pd.DataFrame) -> Array:
         return self.expand(self.features.transform(frame))
 
-    def scaling(self, columns: Array, scale: bool) -> Scaling:
+    def scaling(self, columns: Array, *, scale: bool) -> Scaling:
         """Map each column to [0, 1]; without an intercept only divide. Splines need neither."""
         width = len(self.names)
         if not scale or self.splines is not None:

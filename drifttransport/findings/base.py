@@ -45,15 +45,10 @@ class Note(Finding):
     """A remark on how to read a summary. It comes from no check, and is never a warning."""
 
     sentence: str
-    warning: Category = None
 
     @property
     def text(self) -> str:
         return self.sentence
-
-    @property
-    def category(self) -> Category:
-        return self.warning
 
 
 @dataclass(frozen=True)

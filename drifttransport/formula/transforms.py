@@ -1,7 +1,7 @@
 """R's ``poly`` and ``ns`` as patsy transforms, and ``bs`` for rows outside its range."""
 
 # A formula may give these functions their arguments by position, as in R.
-# ruff: noqa: FBT001, FBT002, RUF100
+# ruff: noqa: FBT001, FBT002
 
 from typing import Any
 

@@ -104,7 +104,7 @@ class Comparison(Summary):
         if len(ratios) > 1:
             raise ValueError("Differences and ratios cannot share an axis. Plot them apart.")
         frame = _stacked({name: result._plotted(alpha) for name, result in self._results.items()})
-        return draw_estimates(frame, self._label, alpha, ratios.pop(), ax)
+        return draw_estimates(frame, self._label, alpha, ax, ratio=ratios.pop())
 
 
 def compare(results: Mapping[str, Results], *, alpha: float = 0.05, digits: int = 3) -> Comparison:

@@ -8,7 +8,7 @@ import pandas as pd
 from .._utils.parallel import Execution
 from .._utils.text import interval_header, number
 from .._utils.typing import Array, IntArray
-from ..checks.models import range_notes
+from ..checks.precision import range_notes
 from ..data.drifts import Drift, FunctionDrift, known_drift
 from ..estimation.covariance import Covariance
 from ..estimation.estimate import PointEstimate

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from .._utils.parallel import Execution
-from ..checks.models import few_df, nuisance_warnings
+from ..checks.models import nuisance_warnings
+from ..checks.precision import few_df
 from ..estimation.estimate import PointEstimate
 from ..estimation.requirements import with_cohort_arms
 from ..estimation.scales import EffectScale

@@ -98,7 +98,7 @@ def log_scale(ax: Axes, which: str) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def span(values: Any, log: bool = False) -> tuple[float, float]:
+def span(values: Any, *, log: bool = False) -> tuple[float, float]:
     """Limits with a margin, around the values that the scale can show."""
     values = np.asarray(values, float).ravel()
     if log:
@@ -149,7 +149,7 @@ def _legend_inside(ax: Axes, handles: Sequence[Any]) -> float:
     return min(box.height / ax.bbox.height + 0.04, 0.6)
 
 
-def add_legend(ax: Axes, own: bool, handles: Sequence[Any] | None = None) -> None:
+def add_legend(ax: Axes, handles: Sequence[Any] | None = None, *, own: bool) -> None:
     """Below our own axes; inside a caller's, in room made for it under the data."""
     if handles is None:
         handles, _ = ax.get_legend_handles_labels()

@@ -165,7 +165,7 @@ def _legend_entries(lines: list[_Line], alpha: float) -> list[Line2D]:
 
 
 def draw_estimates(
-    frame: pd.DataFrame, label: str, alpha: float, ratio: bool = False, ax: Axes | None = None
+    frame: pd.DataFrame, label: str, alpha: float, ax: Axes | None = None, *, ratio: bool = False
 ) -> Figure:
     """A line for each row of a tidy frame, in its order; the two bounds share one."""
     lines = _lines(frame)

@@ -148,7 +148,7 @@ class Results(BaseResults):
         from .forest_plot import draw_estimates
 
         return draw_estimates(
-            self._plotted(alpha), self.effect_label, alpha, self._effect.is_ratio, ax
+            self._plotted(alpha), self.effect_label, alpha, ax, ratio=self._effect.is_ratio
         )
 
 

@@ -48,7 +48,7 @@ class Table(table.SimpleTable):
     def as_html(self, **_: Any) -> str:
         return table_html(self._grid())
 
-    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:  # noqa: FBT001, FBT002
         return table_latex(self._grid(), center=center)
 
 

@@ -29,6 +29,14 @@ def drifts_by_at_most(plan: Plan, size: str) -> str:
     return f"the effect drifts between the sources by at most {size}"
 
 
+def mean_drift(plan: Plan, size: str | None) -> str:
+    """The limit δ as a clause, where no limit on confounding goes with it."""
+    if not plan.borrows_controls:
+        return f"the mean drift is {size}"
+    differ = "do not differ" if size is None else f"differ by {size}"
+    return f"the two sources' control means {differ} at equal covariates"
+
+
 def what_drifts(plan: Plan) -> str:
     return "controls' mean outcome" if plan.borrows_controls else "effect"
 

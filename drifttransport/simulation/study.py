@@ -23,7 +23,7 @@ WORTHWHILE = 0.95
 
 
 def replicate(
-    design: str, n: int, confounding: float, scale: bool, random_state: int
+    design: str, n: int, confounding: float, *, scale: bool, random_state: int
 ) -> list[dict[str, Any]]:
     """Every estimator's errors on one simulated sample, unsplit and with the holdout."""
     option = "gamma" if design == "bounded" else "u_strength"

@@ -82,8 +82,8 @@ def checks(panel, ax):
 
 LABEL = "Average effect on score"
 FIGURES = {
-    "forest": lambda ax: draw_estimates(tidy([1, 1.5]), LABEL, 0.05, False, ax),
-    "groups": lambda ax: draw_estimates(as_ratios(grouped()), "Risk ratio", 0.1, True, ax),
+    "forest": lambda ax: draw_estimates(tidy([1, 1.5]), LABEL, 0.05, ax),
+    "groups": lambda ax: draw_estimates(as_ratios(grouped()), "Risk ratio", 0.1, ax, ratio=True),
     "path": lambda ax: draw_gamma_path(tidy(), [3], MARKS, LABEL, 0.05, ax),
     "wide": lambda ax: draw_gamma_path(tidy([1, 2, 4, 8], False), [], MARKS, LABEL, 0.05, ax),
     "single": lambda ax: draw_gamma_path(tidy([2]), [], {}, LABEL, 0.05, ax),
@@ -140,7 +140,7 @@ def test_the_forest_draws_the_frame():
 def test_ratios_get_a_log_axis_and_endless_limits_an_arrow():
     frame = as_ratios(grouped())
     frame.iloc[0, -2:] = 0, np.inf
-    ax = draw_estimates(frame, "Risk ratio", 0.05, True).axes[0]
+    ax = draw_estimates(frame, "Risk ratio", 0.05, ratio=True).axes[0]
     assert ax.get_xscale() == "log" and list(ax.lines[0].get_xdata()) == [1, 1]
     assert ax.get_yticklabels()[0].get_text() == "women"
     assert [[x, 1] for x in np.round(ax.get_xlim(), 12)] in segments(ax)

@@ -131,7 +131,7 @@ def test_study_command_writes_ratios_and_heatmaps(tmp_path, capsys):
 
 
 def test_study_errors_equal_a_direct_fit():
-    rows = pd.DataFrame(study.replicate("linear", 600, 1.0, False, 3))
+    rows = pd.DataFrame(study.replicate("linear", 600, 1.0, scale=False, random_state=3))
     row = rows.query("split == 'none' and estimator == 'published' and penalty == 1 and gamma == 2")
     sample = simulation.linear(600, random_state=3)
     fit = build(sample.data, sample.formula).fit(2, penalty=1, bound=5, scale=False, n_boot=0)

@@ -33,7 +33,7 @@ class Study:
 
 
 def _study(
-    name: str, rows: pd.DataFrame, covariates: str, least: int = 0, self_selected: bool = False
+    name: str, rows: pd.DataFrame, covariates: str, least: int = 0, *, self_selected: bool = False
 ) -> Study:
     """Every site with at least ``least`` complete rows is a target."""
     columns = ["y", "treat", "u", *covariates.split()]

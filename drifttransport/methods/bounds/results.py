@@ -13,6 +13,7 @@ from ...findings.conflict import Refuted
 from ...report.estimates import ARM_MEANS, Row, answer_line, estimate_and_interval, estimate_table
 from ...report.results import HeaderItem, Results, assemble, heading
 from ...report.summary import Summary, Table
+from ...report.wording import mean_drift
 from ...source import ARMS, Source
 from .inference import CombinedInference, Inference, conflict_notes, refutation
 from .joint import Limits
@@ -29,11 +30,8 @@ def condition(study: Study, answer: Inference) -> str:
         size = f"at most δ = {limit(max_drift)}"
         if answer.effect.is_ratio:
             size += " on the log scale"
-    if study.plan.borrows_controls:
-        differ = "do not differ" if size is None else f"differ by {size}"
-        return f"if the two sources' control means {differ} at equal covariates"
     if gamma == np.inf:
-        return f"if the mean drift is {size}"
+        return f"if {mean_drift(study.plan, size)}"
     confounding = f"if hidden confounding is at most Γ = {limit(gamma)}"
     if r2 is not None:
         confounding += f" with R² = {limit(r2)}"

@@ -74,5 +74,5 @@ def draw_diagnostics(
         else:
             _draw_balance(each, balance)
             label_axes(each, "Standardised difference")
-        add_legend(each, ax is None)
+        add_legend(each, own=ax is None)
     return figure

@@ -40,5 +40,5 @@ def draw_drift(
             own = False  # upright names take the room below the axes
     ax.axhline(0, color="black", linewidth=0.6)
     label_axes(ax, x.name, f"Cohort's effect minus trial's ({outcome})")
-    add_legend(ax, own)
+    add_legend(ax, own=own)
     return figure

@@ -12,7 +12,8 @@ from ..._utils.checks import check_choice, check_flag, check_number
 from ..._utils.linalg import take_rows
 from ..._utils.parallel import Execution
 from ..._utils.typing import Array, IntArray
-from ...checks.models import nuisance_warnings, range_notes
+from ...checks.models import nuisance_warnings
+from ...checks.precision import range_notes
 from ...data.drifts import LinearDrift
 from ...estimation.aipw import baseline
 from ...estimation.covariance import (

@@ -103,5 +103,5 @@ def draw_gamma_path(
     shown = pd.concat(rows)[["estimate", "ci_lower", "ci_upper"]].to_numpy()
     ax.set_ylim(span([0, *shown.flat]))
     label_axes(ax, GAMMA_LABEL, label)
-    add_legend(ax, own, handles + mark_benchmarks(ax, marks))
+    add_legend(ax, handles + mark_benchmarks(ax, marks), own=own)
     return figure

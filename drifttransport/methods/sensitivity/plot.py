@@ -101,7 +101,7 @@ def draw_sign_map(
         for colour, hatch, name in present.values()
     ]
     marks = mark_benchmarks(ax, gamma_marks) + mark_benchmarks(ax, drift_marks, "y")
-    add_legend(ax, own, handles + marks[:1])
+    add_legend(ax, handles + marks[:1], own=own)
     return figure
 
 
@@ -130,7 +130,7 @@ def draw_drift_limits(
     ax.set(xlim=(drifts.min(), drifts.max()), ylim=(bottom, top))
     drift_label = f"{_DRIFT_LABEL} (log ratio)" if ratio else _DRIFT_LABEL
     label_axes(ax, drift_label, label)
-    add_legend(ax, own, [band, *mark_benchmarks(ax, drift_marks)])
+    add_legend(ax, [band, *mark_benchmarks(ax, drift_marks)], own=own)
     return figure
 
 
@@ -205,5 +205,5 @@ def draw_contours(
     handles += _mark_covariates(ax, marks, gammas)
     ax.set_title(literal(title, 70), fontsize="medium", loc="left")
     label_axes(ax, GAMMA_LABEL, "R², its share of the outcome's residual variance")
-    add_legend(ax, own, handles)
+    add_legend(ax, handles, own=own)
     return figure

@@ -142,11 +142,7 @@ def subgroups(
     codes, labels, name = groupings[0]
     if any(other.labels != labels for other in groupings):
         raise DataError(f"The subgroups {name!r} differ between imputations. Cut at fixed values.")
-    if study.plan.kind.summaries:
-        raise DataError(
-            "The cohort's summaries say nothing of its subgroups. Give each subgroup's own "
-            "summaries as the target of its part of the trial."
-        )
+    study.plan.require_subgroups()
     effect = assumed.effect
     opening = open_study(study, "subgroups", effect, execution, with_cohort=assumed.with_cohort)
     used = tuple(Source) if assumed.with_cohort else study.plan.first.sources
@@ -178,8 +174,10 @@ def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:
     if isinstance(estimate, PooledEstimate):
         return pool([_on_all_rows(part, rows, study) for part in estimate.parts])
     sample = study.design.sample
-    influence, df_weights = np.zeros((2, len(sample)))
-    influence[rows], df_weights[rows] = estimate.influence, estimate.df_weights
+    influence = np.zeros(len(sample))
+    influence[rows] = estimate.influence
+    df_weights = np.zeros(len(sample))
+    df_weights[rows] = estimate.df_weights
     return Estimate(estimate.value, influence, df_weights, sample)
 
 

@@ -9,7 +9,8 @@ import pandas as pd
 from ..._utils.checks import check_choice, check_number
 from ..._utils.parallel import Execution
 from ..._utils.typing import Array
-from ...checks.models import few_df, nuisance_warnings, range_notes
+from ...checks.models import nuisance_warnings
+from ...checks.precision import few_df, range_notes
 from ...data.drifts import Drift, FunctionDrift, LinearDrift, known_drift, mean_drift
 from ...estimation.covariance import (
     SANDWICH,
