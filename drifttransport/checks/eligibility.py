@@ -10,6 +10,7 @@ from ..findings.base import Finding
 from ..findings.overlap import OutsideTrialRange, TrialRange
 from ..formula.columns import as_numbers
 from ..formula.scope import Scope
+from .sides import Side
 
 POOR_SUPPORT = 0.1
 # A trial's range ends where the sampling model expects this many of its rows beyond. One row in
@@ -55,15 +56,16 @@ def _independent_share(sample: Sample, trial: Array) -> float:
     return 1.0
 
 
-def outside_trial_range(design: Design, score: Array) -> list[Finding]:
-    """The covariates whose range in the trial leaves out much of the cohort, if any do."""
+def outside_trial_range(design: Design, score: Array, side: Side) -> list[Finding]:
+    """The covariates whose range in the trial leaves out much of the ``side``'s others."""
     sample = design.sample
     scope = Scope(design.frame, {})
     step = 1 + (len(sample) - sample.n_trial) // _SCREENED
     screened = slice(sample.n_trial, None, step)
-    weights = sample.weights[sample.cohort]
+    weights = (sample.weights * side.others)[sample.cohort]
     trial_weights = sample.weights[sample.trial]
     expected = sample.weights[screened] * score[screened] / (1 - score[screened]).clip(1e-12) * step
+    expected *= side.probability.fit.task.rows[screened]
     expected *= effective_size(trial_weights) / trial_weights.sum()
     outside = np.zeros(len(weights), dtype=bool)
     ranges = []
@@ -82,8 +84,9 @@ def outside_trial_range(design: Design, score: Array) -> list[Finding]:
         beyond = (cohort < low) | (cohort > high)
         outside |= beyond
         share = float(np.average(beyond, weights=weights))
-        ranges.append(TrialRange(column=name, low=low, high=high, share=share))
+        if share > 0:
+            ranges.append(TrialRange(column=name, low=low, high=high, share=share))
     share = float(np.average(outside, weights=weights))
-    if share < POOR_SUPPORT:
+    if side.stake * share < POOR_SUPPORT:
         return []
-    return [OutsideTrialRange(target="the cohort", share=share, ranges=tuple(ranges))]
+    return [OutsideTrialRange(target=side.others_label, share=share, ranges=tuple(ranges))]

@@ -19,7 +19,11 @@ from ..findings.models import (
     Separation,
 )
 from ..nuisance.fitted import Nuisances
-from ..nuisance.regression import SAMPLING, NuisanceKey, Regression
+from ..nuisance.regression import COHORT_PROPENSITY, SAMPLING, NuisanceKey, Regression
+from .sides import Side
+
+_TO_TARGET = (SAMPLING, COHORT_PROPENSITY)
+_CERTAIN = 1e-4  # a chance below which a row counts as predicted perfectly
 
 
 def aliasing(design: Design, fit: Regression, role: str) -> list[Finding]:
@@ -44,7 +48,9 @@ def separation(design: Design, fit: Regression, role: str, *, strict: bool) -> l
     if worst is None or worst.separating_direction is None:
         return []
     # Rows that are sure to have an outcome need no weight, and a few without are split by chance.
-    if task.name.role == "response" and (fit.values[task.rows] < 1e-4).sum() < len(features.names):
+    if task.name.role == "response" and (fit.values[task.rows] < _CERTAIN).sum() < len(
+        features.names
+    ):
         return []
     if np.ptp(1.0 * task.target[task.rows]) == 0:
         return []  # no term is to blame for an arm with no events, which has its own warning
@@ -110,16 +116,33 @@ def clipping(
     return [RowsClipped(tuple(clipped))] if clipped else []
 
 
-def calibration(nuisances: Nuisances, names: Sequence[NuisanceKey]) -> list[Finding]:
-    """The probabilities whose inverse weights do not add up to the rows that they stand for."""
+def calibration(
+    nuisances: Nuisances, names: Sequence[NuisanceKey], sides: Sequence[Side] | None
+) -> list[Finding]:
+    """The probabilities whose inverse weights do not add up to the rows that they stand for.
+
+    Where ``sides`` are given, the weights that reach the population are judged on those alone.
+    """
     findings: list[Finding] = []
     for name in names:
         if name.role == "outcome":
             continue
         probability = nuisances.probability(name)
-        total = probability.failed_total
+        totals = [probability.failed_total]
+        if sides is not None and name in _TO_TARGET and not probability.recalibrated:
+            own = [side for side in sides if side.probability is probability]
+            totals = [side.failed_total(nuisances.sample.clusters) for side in own]
+        total = next((total for total in totals if total is not None), None)
         if total is not None:
             findings.append(
                 Miscalibrated(model=str(name), total=total, recalibrated=probability.recalibrated)
             )
     return findings
+
+
+def spares_the_target(name: NuisanceKey, sides: Sequence[Side] | None) -> bool:
+    """Whether a weighting model leaves every row of the population some chance of a counterpart."""
+    if sides is None or name not in _TO_TARGET:
+        return False
+    own = [side for side in sides if side.probability.fit.task.name == name]
+    return bool(own) and all(side.modelled(side.others).min() > _CERTAIN for side in own)

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 
+from ..data.design import Design
 from ..estimation.study import Study
-from ..estimation.target import Target
 from ..findings.base import Finding
+from ..findings.overlap import ThinCoverage
 from ..nuisance.fitted import Nuisances
 from ..nuisance.regression import COHORT_PROPENSITY, SAMPLING, NuisanceKey
 from ..source import Source
-from . import precision
 from .allocation import unequal_allocation
-from .fits import aliasing, calibration, clipping, separation
+from .fits import aliasing, calibration, clipping, separation, spares_the_target
 from .observation import observation_findings
-from .overlap import arm_overlap, cohort_overlap, source_overlap
-from .precision import few_clusters
+from .overlap import overlap, source_overlap
+from .precision import few_clusters, few_rows
+from .sides import Side, arm_sides, cohort_side, trial_side
 
 
 def nuisance_warnings(
@@ -39,6 +40,47 @@ def nuisance_warnings(
     return list(nuisances.cached(make, "model findings", fitted, everywhere, strict))
 
 
+def weighted_sides(
+    nuisances: Nuisances, names: Sequence[NuisanceKey], *, weights_cohort: bool
+) -> list[Side]:
+    """The groups that the named models weight to the population: sources first, and then arms."""
+    population = nuisances.spec.plan.population
+    sides = []
+    if SAMPLING in names and population.includes(Source.COHORT):
+        sides.append(trial_side(nuisances))
+    if SAMPLING in names and population.includes(Source.TRIAL) and weights_cohort:
+        sides.append(cohort_side(nuisances))
+    if COHORT_PROPENSITY in names:
+        sides += arm_sides(nuisances)
+    return sides
+
+
+def _overlap(design: Design, sides: Sequence[Side]) -> list[Finding]:
+    findings: list[Finding] = []
+    cohort_is_thin = False
+    for side in sides:
+        if side.source is Source.TRIAL:
+            findings += source_overlap(design, side)
+        elif side.arm is None:
+            found = overlap(design, side)
+            cohort_is_thin = any(isinstance(finding, ThinCoverage) for finding in found)
+            findings += found
+        elif side.in_target or not cohort_is_thin:  # otherwise its arms would say the same again
+            findings += overlap(design, side)
+    return findings
+
+
+def _sample_sizes(study: Study, sources: Sequence[Source]) -> list[Finding]:
+    design = study.design
+    widths = {}
+    for source in sources:
+        role = study.spec.role(NuisanceKey("outcome", source))
+        widths[source] = design.sample.features[role].shape[1]
+    counted = [source for source in sources if study.plan.arms(source)]
+    findings = few_rows(design, counted, widths)
+    return findings + few_clusters(design, cohort_arms=Source.COHORT in sources)
+
+
 def _findings(
     study: Study,
     nuisances: Nuisances,
@@ -48,45 +90,27 @@ def _findings(
     strict: bool,
 ) -> list[Finding]:
     design = study.design
+    population = study.plan.population
     # With external controls the cohort has outcomes, but no propensity.
     uses_cohort = any(name.source is Source.COHORT for name in names)
+    sides = weighted_sides(nuisances, names, weights_cohort=uses_cohort or not strict)
+    # A model's fault on rows outside the population does no harm.
+    leaves_out_cohort_rows = population.arm is not None or not population.includes(Source.COHORT)
+    judged_on = sides if leaves_out_cohort_rows and not everywhere else None
     findings: list[Finding] = []
     for name in names:
         fit = nuisances.fitted[name]
         role = study.spec.role(name)
         findings += aliasing(design, fit, role)
-        findings += separation(design, fit, role, strict=strict)
-    findings += calibration(nuisances, names)
+        if not spares_the_target(name, judged_on):
+            findings += separation(design, fit, role, strict=strict)
+    findings += calibration(nuisances, names, judged_on)
     findings += clipping(nuisances, names, everywhere=everywhere)
-    findings += _weighting(study, nuisances, names, weights_cohort=uses_cohort or not strict)
+    findings += _overlap(design, sides)
+    uses_trial = any(name == SAMPLING or name.source is Source.TRIAL for name in names)
+    if uses_trial and study.plan.arms(Source.TRIAL):
+        findings += unequal_allocation(design, nuisances)
     for source in dict.fromkeys(name.source for name in names if name.role == "outcome"):
         if source is not None:
             findings += observation_findings(design, nuisances, source)
-    widths = {}
-    for source in Source:
-        role = study.spec.role(NuisanceKey("outcome", source))
-        widths[source] = design.sample.features[role].shape[1]
-    findings += precision.few_rows(
-        design, tuple(Source) if uses_cohort else (Source.TRIAL,), widths
-    )
-    findings += few_clusters(design, cohort_arms=uses_cohort)
-    return findings
-
-
-def _weighting(
-    study: Study, nuisances: Nuisances, names: Sequence[NuisanceKey], *, weights_cohort: bool
-) -> list[Finding]:
-    """Findings on overlap and on the trial's allocation."""
-    design = study.design
-    target = Target(nuisances)
-    findings: list[Finding] = []
-    if SAMPLING in names:
-        if target.population.includes(Source.COHORT):
-            findings += source_overlap(design, target)
-        if target.population.includes(Source.TRIAL) and weights_cohort:
-            findings += cohort_overlap(design, nuisances)
-    if any(name == SAMPLING or name.source is Source.TRIAL for name in names):
-        findings += unequal_allocation(design, nuisances)
-    if COHORT_PROPENSITY in names:
-        findings += arm_overlap(design, target)
-    return findings
+    return findings + _sample_sizes(study, tuple(Source) if uses_cohort else (Source.TRIAL,))

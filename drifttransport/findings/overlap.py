@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from .._utils.text import listing, plural
 from ..exceptions import OverlapWarning
+from ..source import ARMS
 from .base import Category, Finding
 from .repeated import Repeatable
 
@@ -61,6 +62,20 @@ class ThinCoverage(Repeatable):
     @staticmethod
     def wording(findings: Sequence["ThinCoverage | OutsideTrialRange"]) -> str:
         return _poor_overlap(findings)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FewEffectiveRows(ThinCoverage):
+    """A group that is drawn on only for its counterparts of the others, and has few."""
+
+    @property
+    def facts(self) -> str:
+        return (
+            f"{self.group} has {self.rows:,} rows, which count as {self.effective_size:,.0f} when "
+            f"weighted to {self.others}. The {self.share:.0%} of those with the fewest "
+            f"counterparts differ most in {listing(self.columns)}, and it has "
+            f"{plural(self.counterparts, 'row')} like them."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,9 +178,11 @@ class OutsideSupport(Finding):
     """The cohort's ``rows`` beyond the trial's range in the ``columns`` or the sampling score.
 
     Their ``share`` is of the cohort's weight, if that is ``weighted``. It warns if ``poor``.
+    Where the population is one ``arm``, only that is counted.
     """
 
     rows: int
+    arm: int | None
     share: float
     weighted: bool
     columns: tuple[str, ...]
@@ -178,7 +195,8 @@ class OutsideSupport(Finding):
     @property
     def text(self) -> str:
         share = f"{self.share:.1%} of its weight" if self.weighted else f"{self.share:.1%}"
-        text = f"Outside the trial's support: {plural(self.rows, 'cohort row')} ({share})"
+        noun = "cohort row" if self.arm is None else f"{ARMS[self.arm]} cohort row"
+        text = f"Outside the trial's support: {plural(self.rows, noun)} ({share})"
         if self.columns:
             text += f", beyond its range in {listing(self.columns)}"
         if self.poor:

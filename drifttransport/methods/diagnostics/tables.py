@@ -207,14 +207,16 @@ class Diagnosis:
         )
 
     def _support(self, *, may_warn: bool) -> OutsideSupport:
-        weights = self.sample.weights[self.sample.cohort]
-        share = float(np.average(self.outside, weights=weights))
-        counts = pd.Series(self.beyond.sum(axis=0), self.names)
+        members = self.sources.second[self.sample.cohort]  # those in the population
+        weights = self.sample.weights[self.sources.second]
+        share = float(np.average(self.outside[members], weights=weights))
+        counts = pd.Series(self.beyond[members].sum(axis=0), self.names)
         culprits = counts[counts > 0].sort_values(ascending=False)
         # Even with identical sources, 2/(n + 1) of the cohort is beyond each column's range.
         by_chance = (2 * len(counts) + 1) / (self.sample.n_trial + 1)
         return OutsideSupport(
-            rows=int(self.outside.sum()),
+            rows=int(self.outside[members].sum()),
+            arm=self.study.plan.population.arm,
             share=share,
             weighted=bool(np.ptp(weights) > 0),
             columns=tuple(culprits.index),
