@@ -56,6 +56,10 @@ class CalibrationWarning(DriftTransportWarning):
     """Weights do not add up to the population that they stand for."""
 
 
+class CurvatureWarning(DriftTransportWarning):
+    """The outcome is not linear in a covariate, and a curve would move the answer."""
+
+
 class OverlapWarning(DriftTransportWarning):
     """The sources, or the cohort's arms, overlap poorly, or few outcomes stand for many."""
 

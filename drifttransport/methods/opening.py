@@ -1,17 +1,22 @@
 """The step that opens a method: refuse what the study cannot give, fit it, and check the fits."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 from .._utils.parallel import Execution
+from ..checks.curvature import curvature, matters
+from ..checks.influence import influential_units
 from ..checks.models import nuisance_warnings
 from ..checks.precision import few_df
 from ..estimation.estimate import PointEstimate
 from ..estimation.requirements import with_cohort_arms
-from ..estimation.scales import EffectScale
+from ..estimation.scales import EffectScale, UndefinedRatio
 from ..estimation.study import Study, trial_nuisances
 from ..findings.base import Finding
 from ..nuisance.fitted import prefit
 from ..nuisance.regression import COHORT_MODELS, TRIAL_MODELS
+from ..plan import Contrast
 from ..source import Source
 
 
@@ -25,7 +30,7 @@ class Opening:
     study: Study
     effect: EffectScale
     sources: tuple[Source, ...]
-    model_findings: tuple[Finding, ...]
+    fit_findings: tuple[Finding, ...]
 
     @property
     def trial(self) -> PointEstimate:
@@ -40,13 +45,41 @@ class Opening:
         return self.study.sources.effect(Source.COHORT, self.effect).point
 
     @property
+    def _contrasts(self) -> list[tuple[Source, Contrast]]:
+        return list(zip(self.sources, self.study.plan.contrasts, strict=False))
+
+    def _curvature(self, margin: float) -> list[Finding]:
+        findings: list[Finding] = []
+        for source, contrast in self._contrasts:
+            with suppress(UndefinedRatio):  # the method refuses in its own words
+                found = curvature(self.study, source, contrast.name, self.effect)
+                if found is not None and matters(found, margin):
+                    findings.append(found)
+        return findings
+
+    @property
+    def model_findings(self) -> list[Finding]:
+        """Those on the models' fits and their form."""
+        return [*self.fit_findings, *self._curvature(0.0)]
+
+    @property
     def findings(self) -> list[Finding]:
         """Those on the models, and then on the precision of each source's answer."""
+        return self.findings_beside((0.0, 0.0))
+
+    def findings_beside(self, interval: tuple[float, float]) -> list[Finding]:
+        """The `findings`, less any curvature that is slight beside the answer's 95% interval.
+
+        That is on the working scale. An empty or endless interval excuses nothing.
+        """
         study = self.study
-        findings = list(self.model_findings)
-        for source, contrast in zip(self.sources, study.plan.contrasts, strict=False):
+        low, high = interval
+        margin = (high - low) / 2 if math.isfinite(low) and math.isfinite(high) else 0.0
+        findings = [*self.fit_findings, *self._curvature(margin)]
+        for source, contrast in self._contrasts:
             estimate = study.sources.effect(source, self.effect)
             findings += few_df(study.design, contrast.name, estimate.point)
+            findings += influential_units(study.design, contrast, estimate)
         return findings
 
 

@@ -78,7 +78,8 @@ def fit_combination(
     bounded = with_cohort and plan.uses_gamma
     chosen = choose_limits(study, request, effect, quantile, execution, bounded=bounded)
     answer = _infer(opening, chosen.limits, quantile)
-    findings = opening.findings + why_the_trial_alone(study)
+    findings = opening.findings_beside(answer.working_interval(0.05))
+    findings += why_the_trial_alone(study)
     if _limits_confounding(request) and not plan.uses_gamma:
         findings.append(_NO_CONFOUNDING)
     findings += range_notes(study.design, effect, "The estimate", [answer.estimate])

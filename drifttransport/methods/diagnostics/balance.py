@@ -5,9 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from ...estimation.requirements import with_cohort_arms
+from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study
+from ...exceptions import DataError
 from ...findings.base import Finding
 from ...findings.overlap import PoorBalance
+from ...source import Source
+from ..opening import Opening
 from .results import DiagnosticsResults
 from .tables import Diagnosis, Tables, arm_means
 
@@ -18,6 +23,22 @@ def _poor_balance(balance: pd.DataFrame) -> list[Finding]:
     worst = balance.filter(like="after").abs().max(axis=1)
     columns = tuple(worst.index[worst > POOR_BALANCE])
     return [PoorBalance(columns=columns, limit=POOR_BALANCE)] if columns else []
+
+
+def unchecked_opening(study: Study) -> Opening:
+    """Every contrast that the study gives, with none of the refusals of a method."""
+    if study.plan.second is None:
+        return Opening(study, DIFFERENCE, (Source.TRIAL,), ())
+    return Opening(with_cohort_arms(study, "diagnostics"), DIFFERENCE, tuple(Source), ())
+
+
+def _on_estimates(study: Study) -> list[Finding]:
+    """Curvature, judged beside the trial's interval, and estimates that rest on few rows."""
+    try:
+        opening = unchecked_opening(study)
+        return opening.findings_beside(opening.trial.interval(0.05))
+    except DataError:  # the other diagnostics are how a user finds out why
+        return []
 
 
 def mean_table(tables: Sequence[Any]) -> Any:
@@ -45,5 +66,6 @@ def diagnose(model: Any, study: Study) -> DiagnosticsResults:
     means, arm_findings = arm_means(study)
     findings += _poor_balance(tables.balance)
     findings += arm_findings
+    findings += _on_estimates(study)
     study.announce(findings)
     return DiagnosticsResults(model, study, findings, **tables._asdict(), arm_check=means)
