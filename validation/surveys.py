@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import drifttransport as dt
 
 STRATUM_MEANS = np.linspace(-1, 1.5, 15)
 CLUSTERS = np.array([2, 2, 3] * 5)
 EFFECT = 2 + STRATUM_MEANS.mean()
+DOMAINS = [(shape, correlation) for shape in (10, 1, 0.3) for correlation in (0.01, 0.1)]
 
 
 def stratified(rng: np.random.Generator, noise: float = 1.0) -> pd.DataFrame:
@@ -37,6 +39,63 @@ def exact_effects() -> pd.DataFrame:
     even = data["w"] / data.groupby(["stratum", "psu"])["w"].transform("sum")
     lost = (data["stratum"] % 4 == 0) & (data["psu"] == 1) | (data["x"] < -1.5)
     return data.assign(even=even, kept=~lost)
+
+
+def with_domain(rng: np.random.Generator, shape: float, correlation: float) -> pd.DataFrame:
+    """A trial of 4,000, and a survey of 15 strata with two clusters of 100 rows each.
+
+    A cluster's share of the ``domain`` is Beta(``shape``, 4 ``shape``), so a small shape puts most
+    of it in a few clusters. ``correlation`` is that of x, and of the noise, within a cluster. The
+    domain's effect is 2.
+    """
+
+    def correlated() -> Any:
+        shared = rng.normal(0, np.sqrt(correlation), 30).repeat(100)
+        return shared + rng.normal(0, np.sqrt(1 - correlation), 3000)
+
+    psu = np.arange(30).repeat(100)
+    cohort = pd.DataFrame({"x": correlated(), "noise": correlated(), "psu": psu, "in_trial": 0})
+    cohort["stratum"] = psu // 2
+    cohort["w"] = rng.lognormal(0, 0.5, 3000)
+    cohort["domain"] = rng.random(3000) < rng.beta(shape, 4 * shape, 30)[psu]
+    trial = pd.DataFrame(rng.normal(size=(4000, 2)), columns=["x", "noise"])
+    data = pd.concat([trial.assign(in_trial=1, domain=True), cohort], ignore_index=True)
+    data["treat"] = rng.binomial(1, 0.5, len(data))
+    return data.assign(y=data["treat"] * (2 + 4 * data["x"]) + data["noise"])
+
+
+def textbook_margin(survey: pd.DataFrame, values: pd.Series) -> float:
+    """The 95% margin of a domain's mean by linearisation, on its clusters minus its strata."""
+    weights = survey["w"] * survey["domain"]
+    scores = weights * (values - np.average(values, weights=weights)) / weights.sum()
+    totals = scores.groupby([survey["stratum"], survey["psu"]]).sum().groupby("stratum")
+    variance = (totals.size() * totals.var()).sum()
+    inside = survey[survey["domain"]]
+    df = inside["psu"].nunique() - inside["stratum"].nunique()
+    return float(stats.t.ppf(0.975, df) * np.sqrt(variance))
+
+
+def domain_coverage(rng: np.random.Generator, shape: float, correlation: float, draws: int) -> Any:
+    """Each source's coverage, and the trial's interval's width over the `textbook_margin`'s."""
+    rows = []
+    for _ in range(draws):
+        data = with_domain(rng, shape, correlation)
+        design = {"weights": "w", "groups": "psu", "strata": "stratum", "subset": data["domain"]}
+        model = dt.DriftTransport.from_formula("y ~ treat | x", data, "in_trial", **design)
+        frame = model.bounds(1).estimates().set_index("estimator")
+        found = (frame["ci_lower"] < 2) & (frame["ci_upper"] > 2)
+        trial = frame.loc["trial only"]
+        survey = data[data["in_trial"] == 0]
+        margin = textbook_margin(survey, 4 * survey["x"])
+        rows.append(
+            {
+                "trial only": found["trial only"],
+                "cohort only": found["cohort only"],
+                "textbook": abs(trial["estimate"] - 2) < margin,
+                "width over textbook": (trial["ci_upper"] - trial["estimate"]) / margin,
+            }
+        )
+    return pd.DataFrame(rows).mean()
 
 
 def shifted(rng: np.random.Generator, n: int, draw: str, shift: float, spread: float = 1) -> Any:
@@ -135,6 +194,8 @@ def main(draws: int = 200) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dt.DriftTransportWarning)
         print(coverage(rng, 2 * draws).round(3).to_string())
+        domains = {key: domain_coverage(rng, *key, 2 * draws) for key in DOMAINS}
+    print(pd.DataFrame(domains).T.rename_axis(["shape", "correlation"]).round(3).to_string())
 
 
 if __name__ == "__main__":

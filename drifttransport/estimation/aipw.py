@@ -14,6 +14,7 @@ from ..nuisance.leverage import Rows
 from ..nuisance.regression import Regression
 from ..source import CONTROL, TREATED, Source
 from .estimate import ArmMeans, Estimate
+from .few_events import PLENTY, rarer_count, with_allowance
 from .pooling import pool
 from .scales import DIFFERENCE, EffectScale
 from .target import Target
@@ -122,17 +123,30 @@ def signed_inverse(treatment: Array, propensity: Array) -> Array:
     return 1 / (propensity + treatment - 1)
 
 
-def residual_weights(target: Target, source: Source) -> Array:
-    """The inverse-probability weight of each of a source's residuals, negative for controls."""
-    nuisances = target.nuisances
+def _signed_treatment_weights(nuisances: Nuisances, source: Source) -> Array:
     rows = nuisances.sample.source(source)
     if source is Source.TRIAL:
         propensity = nuisances.weighting.trial_propensity(rows)
     else:
         propensity = nuisances.weighting.cohort_propensity[rows]
-    weights = signed_inverse(nuisances.sample.treatment[rows], propensity)
-    weights *= nuisances.observation.observation_weights(source)
+    return signed_inverse(nuisances.sample.treatment[rows], propensity)
+
+
+def residual_weights(target: Target, source: Source) -> Array:
+    """The inverse-probability weight of each of a source's residuals, negative for controls."""
+    weights = _signed_treatment_weights(target.nuisances, source)
+    weights *= target.nuisances.observation.observation_weights(source)
     weights *= target.transport_weights(source)
+    return weights
+
+
+def _weights_before_censoring(target: Target, source: Source, arm: int) -> Array:
+    """Each of the sample's rows' weight in an arm's mean of a time to event, were none censored."""
+    sample = target.nuisances.sample
+    weights = target.weights * (sample.cell(source, arm) & ~sample.missing)
+    own = weights[sample.source(source)]
+    own *= np.abs(_signed_treatment_weights(target.nuisances, source))
+    own *= target.transport_weights(source)
     return weights
 
 
@@ -222,22 +236,34 @@ class SourceEstimates(Cached):
 
     def arm_mean(self, source: Source, arm: int) -> Estimate:
         """One arm's mean from one source; with external controls, from the source that has it."""
-        target = self.target
-        source = target.plan.supplier(source, arm)
+        source = self.target.plan.supplier(source, arm)
 
         def make() -> Estimate:
             if self.imputations:
                 return pool([part.arm_mean(source, arm) for part in self.imputations])
-            score = arm_score(target, source, arm)
-            if (
-                source is Source.TRIAL
-                and target.nuisances.spec.has_own_terms(source)
-                and target.population.includes(Source.COHORT)
-            ):
-                return _through_shared_terms(score, arm)
-            return score.estimate()
+            return self._arm_mean(source, arm)
 
         return self.cached(make, "arm", source, arm)
+
+    def _arm_mean(self, source: Source, arm: int) -> Estimate:
+        target = self.target
+        score = arm_score(target, source, arm)
+        carries_own_terms = (
+            source is Source.TRIAL
+            and target.nuisances.spec.has_own_terms(source)
+            and target.population.includes(Source.COHORT)
+        )
+        mean = _through_shared_terms(score, arm) if carries_own_terms else score.estimate()
+        used = score.weights > 0
+        rows = score.rows[used]
+        count = rarer_count(self.design, rows, mean.value)
+        if count >= PLENTY or not len(rows):
+            return mean
+        if not self.design.outcome.is_timed:
+            return with_allowance(mean, self.design, rows, score.weights[used], count)
+        weights = _weights_before_censoring(target, source, arm)
+        rows = np.flatnonzero(weights)
+        return with_allowance(mean, self.design, rows, weights[rows], count)
 
     def arms(self, source: Source) -> ArmMeans:
         return ArmMeans(self.arm_mean(source, CONTROL), self.arm_mean(source, TREATED))

@@ -1,7 +1,7 @@
 """An estimate with each row's influence on it, and the errors and intervals that follow."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from .._utils.linalg import totals
-from .._utils.typing import Array
+from .._utils.typing import Array, IntArray
 from ..data.sample import Sample
+from .allowance import Allowance, added_covariance, summed
 
 _NORMAL = 1e15  # older SciPy has no t distribution at infinity
 
@@ -33,12 +34,15 @@ class Estimate:
     ``df_weights`` holds the size of each row's coefficient in the estimate, whatever its residual.
     The degrees of freedom count the rows or clusters that they are spread over. A term that is only
     ever added to another estimate has None, and leaves that one's degrees of freedom alone.
+
+    Each arm with few events has one of the ``allowances``, which add to the error.
     """
 
     value: float
     influence: Array
     df_weights: Array | None
     sample: Sample
+    allowances: tuple[Allowance, ...] = ()
 
     def plus(self, other: "Estimate", factor: float = 1.0) -> "Estimate":
         """This estimate plus ``factor`` times another from the same sample."""
@@ -48,12 +52,21 @@ class Estimate:
             df_weights = scaled if df_weights is None else df_weights + scaled
         scaled = other.influence if abs(factor) == 1 else abs(factor) * other.influence
         influence = self.influence + scaled if factor > 0 else self.influence - scaled
-        return Estimate(self.value + factor * other.value, influence, df_weights, self.sample)
+        value = self.value + factor * other.value
+        allowances = summed([*self.allowances, *(one.times(factor) for one in other.allowances)])
+        return Estimate(value, influence, df_weights, self.sample, allowances)
 
     def mapped(self, value: float, slope: float) -> "Estimate":
         """A function of the estimate, by the delta method."""
         df_weights = None if self.df_weights is None else abs(slope) * self.df_weights
-        return Estimate(value, slope * self.influence, df_weights, self.sample)
+        allowances = tuple(allowance.times(slope) for allowance in self.allowances)
+        return Estimate(value, slope * self.influence, df_weights, self.sample, allowances)
+
+    def with_allowances(self, change: Callable[[Allowance], Allowance]) -> "Estimate":
+        """The same estimate, with each allowance changed."""
+        if not self.allowances:
+            return self
+        return replace(self, allowances=tuple(map(change, self.allowances)))
 
     @cached_property
     def totals(self) -> Array:
@@ -61,9 +74,20 @@ class Estimate:
         return unit_totals(self.influence, self.sample)
 
     @cached_property
+    def wald_variance(self) -> float:
+        """The variance that the influence shows, without any allowance."""
+        return float(self.totals @ self.totals)
+
+    def _added_covariance(self, other: "Estimate") -> float:
+        return added_covariance(self.allowances, other.allowances)
+
+    def covariance_with(self, other: "Estimate") -> float:
+        return float(self.totals @ other.totals) + self._added_covariance(other)
+
+    @cached_property
     def point(self) -> PointEstimate:
-        se = float(np.sqrt(self.totals @ self.totals))
-        return PointEstimate(self.value, se, self._df())
+        variance = self.wald_variance + self._added_covariance(self)
+        return PointEstimate(self.value, float(np.sqrt(variance)), self._df())
 
     def _variance_and_df(self, rows: slice) -> tuple[float, float] | None:
         """One source's part of the variance and its degrees of freedom; None if it has no part."""
@@ -73,32 +97,39 @@ class Estimate:
         clusters = None if sample.clusters is None else sample.clusters[rows]
         if sample.strata is None:
             own = totals(self.influence[rows], clusters)
-            kept = 1.0
         else:
             alone = np.zeros(len(sample))
             alone[rows] = self.influence[rows]
             own = unit_totals(alone, sample)
-            units, strata = survey_counts(sample, rows)
-            kept = (units - strata) / max(units - 1, 1)
         variance = float(own @ own)
         if variance <= 0:
             return None
-        df_weights = totals(self.df_weights[rows], clusters)
-        total = df_weights @ df_weights
+        shares = _expected_variances(
+            self.df_weights[rows], clusters, self.influence[rows], variance
+        )
+        total = shares.sum()
         if not total > 0:
             return None
-        shares = np.square(df_weights)
         shares /= total
-        size = 1 / (shares @ shares)
-        if clusters is not None:
-            size -= 1
-        return variance, max(kept * size, 1)
+        if sample.strata is not None:
+            df = _stratified_df(shares, clusters, sample.strata[rows])
+        elif clusters is not None:
+            df = 1 / (shares @ shares) - 1
+        else:
+            df = 1 / (shares @ shares)
+        return variance, max(df, 1)
 
     def _df(self) -> float:
-        """Satterthwaite's: (Σl²)²/Σl⁴ over each source's `df_weights` l, less one for clusters.
+        """The Wald variance's, raised by Welch's formula for an allowance, which is known."""
+        df = self._wald_df()
+        added = self._added_covariance(self)
+        if not added:
+            return df
+        estimated = self.wald_variance / (self.wald_variance + added)
+        return min(df / max(estimated, 1e-6) ** 2, _design_df(self.sample, slice(None)))
 
-        Strata reduce it in proportion, so that equal clusters give clusters minus strata.
-        """
+    def _wald_df(self) -> float:
+        """Satterthwaite's, over each source's rows or clusters, joined by Welch's formula."""
         sample = self.sample
         variances = []
         counts = []
@@ -117,6 +148,42 @@ class Estimate:
         return min(df, _design_df(sample, slice(None)))
 
 
+def _expected_variances(
+    df_weights: Array, clusters: IntArray | None, influence: Array, variance: float
+) -> Array:
+    """Each row's or cluster's part of a ``variance``, up to a factor, whatever its residuals.
+
+    A cluster's rows are taken to share one correlation, as by Imbens and Kolesár (2016). It is the
+    one that explains how far the variance exceeds that of independent rows.
+    """
+    squares = np.square(df_weights)
+    if clusters is None:
+        return squares
+    independent = totals(squares, clusters)
+    products = totals(df_weights, clusters) ** 2 - independent
+    if not products.sum() > 0:
+        return independent
+    excess = variance / (influence @ influence) - 1
+    correlation = np.clip(excess * independent.sum() / products.sum(), 0, 1)
+    return independent + correlation * products
+
+
+def _stratified_df(shares: Array, clusters: IntArray | None, strata: IntArray) -> float:
+    """Satterthwaite's count for a variance that is centred within strata.
+
+    ``shares`` are the units' shares of it. Equal shares give units minus strata, and so does a
+    domain that fills one of each stratum's two clusters.
+    """
+    if clusters is not None:
+        codes, first = np.unique(clusters, return_index=True)
+        shares = shares[codes]
+        strata = strata[first]
+    _, one, stratum = np.unique(strata[:, 0], return_index=True, return_inverse=True)
+    sizes = strata[one, 1]
+    spread = sizes * (sizes - 2) * totals(shares**2, stratum) + totals(shares, stratum) ** 2
+    return float(1 / np.sum(spread / (sizes - 1) ** 2))
+
+
 class ArmMeans(NamedTuple):
     """Each arm's mean outcome."""
 
@@ -125,6 +192,7 @@ class ArmMeans(NamedTuple):
 
 
 def covariance(estimates: Sequence[Estimate]) -> Array:
+    """The covariance that the estimates' influences show, without any allowances."""
     return np.array([[first.totals @ second.totals for second in estimates] for first in estimates])
 
 

@@ -1,12 +1,13 @@
 """Rubin's rules, for estimates from multiply imputed data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._utils.typing import Array
+from .allowance import Allowance
 from .estimate import Estimate
 
 
@@ -57,6 +58,14 @@ class PooledEstimate(Estimate):
             parts.append(part.mapped(moved, slope))
         return pool(parts)
 
+    def with_allowances(self, change: Callable[[Allowance], Allowance]) -> Estimate:
+        return pool([part.with_allowances(change) for part in self.parts])
+
+    def _added_covariance(self, other: Estimate) -> float:
+        assert isinstance(other, PooledEstimate)
+        pairs = zip(self.parts, other.parts, strict=True)
+        return float(np.mean([ours._added_covariance(theirs) for ours, theirs in pairs]))
+
     @property
     def _values(self) -> Array:
         return np.array([part.value for part in self.parts])
@@ -70,7 +79,7 @@ class PooledEstimate(Estimate):
 
     @property
     def _share(self) -> float:
-        return between_share(self._values, float(self.totals @ self.totals))
+        return between_share(self._values, self.covariance_with(self))
 
     def _df(self) -> float:
         complete = float(np.mean([part.point.df for part in self.parts]))
@@ -92,5 +101,6 @@ def pool(estimates: Sequence[Estimate]) -> Estimate:
         influence=first.influence,
         df_weights=first.df_weights,
         sample=first.sample,
+        allowances=first.allowances,
         parts=tuple(estimates),
     )

@@ -10,6 +10,7 @@ from ..data.design import Design
 from ..data.sample import Sample
 from ..exceptions import DataError
 from ..source import ARMS, CONTROL, TREATED, Source
+from .allowance import Allowance
 from .estimate import ArmMeans, Estimate
 
 _ROUNDING = 1e-8  # of the outcome's range; a separated logistic fit comes no closer to zero
@@ -108,7 +109,13 @@ class EffectScale:
         value = mean.value
         if abs(value) <= rounding_error(mean.sample):  # as when the arm has no events
             value = 0.0
-        return mean.mapped(*self.link(value, arm))
+        return mean.with_allowances(self._on_working_scale).mapped(*self.link(value, arm))
+
+    def _on_working_scale(self, allowance: Allowance) -> Allowance:
+        """On the logit scale, or the log of a small risk, Wald's interval contains Wilson's."""
+        if self.name == "odds_ratio" or allowance.is_near_floor:
+            return allowance.without_skew()
+        return allowance
 
     def of(self, arms: ArmMeans) -> Estimate:
         """Treated against control, on the working scale."""

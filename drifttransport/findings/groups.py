@@ -42,7 +42,7 @@ class TrialsWithoutWeight(Finding):
     def text(self) -> str:
         return (
             f"The pooled row gives no weight to {listing(self.labels)}. That happens to a trial "
-            "with no events, or one whose error is mostly shared with another's through the cohort."
+            "whose error is mostly shared with another's through the cohort."
         )
 
 
@@ -57,5 +57,5 @@ class FewEarlyEvents(Finding):
     def text(self) -> str:
         return (
             f"Up to time {self.time:g} an arm has under {self.enough} events, so the intervals "
-            "there are rough."
+            "there are cautious."
         )

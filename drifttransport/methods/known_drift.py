@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._utils.parallel import Execution
@@ -12,6 +13,7 @@ from ..checks.precision import range_notes
 from ..data.drifts import Drift, FunctionDrift, known_drift
 from ..estimation.covariance import Covariance
 from ..estimation.estimate import PointEstimate
+from ..estimation.few_events import possible_means
 from ..estimation.scales import EffectScale
 from ..estimation.study import Study
 from ..findings.base import Finding
@@ -102,9 +104,13 @@ class KnownDriftResults(EffectResults):
 
 
 def _arm_table(study: Study, arms: list[PointEstimate], alpha: float, digits: int) -> Table:
+    possible = possible_means(study.design)
     rows = []
     for name, arm in zip(ARMS, arms, strict=True):
-        figures = (arm.value, arm.se, *arm.interval(alpha))
+        low, high = arm.interval(alpha)
+        if possible is not None:
+            low, high = np.clip([low, high], *possible)
+        figures = (arm.value, arm.se, low, high)
         rows.append([name.capitalize(), *(number(figure, digits) for figure in figures)])
     title = f"Arm mean in {study.target.label}"
     return Table(rows, [title, "estimate", "std err", *interval_header(alpha)])

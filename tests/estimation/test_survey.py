@@ -9,7 +9,6 @@ from support import answers, build, text
 
 import drifttransport as dt
 from drifttransport.estimation.bootstrap import Resampler
-from drifttransport.source import Source
 from validation.surveys import exact_effects, stratified
 
 DESIGN = {"weights": "w", "groups": "psu", "strata": "stratum"}
@@ -47,7 +46,8 @@ def test_errors_equal_those_of_rs_survey_package(case, options, tolerance):
 def test_degrees_of_freedom_are_clusters_minus_strata():
     data = exact_effects()
     model = build(data, FORMULA, **DESIGN | {"weights": "even"})
-    assert model._study.sources.effect(Source.TRIAL).point.df == pytest.approx(SURVEY["even"][2])
+    # The clusters weigh the same, but the weights within them vary.
+    assert model.fit_known_drift().df == pytest.approx(SURVEY["even"][2], abs=0.5)
     noisy = build(stratified(np.random.default_rng(0)), FORMULA, **DESIGN)
     for options in ({"n_boot": 5}, {"cov_type": "sandwich"}):
         fit = noisy.fit_unconfounded(**options)

@@ -130,7 +130,8 @@ def test_curves_rise_and_stay_inside_their_limits(options):
     )
     effects = found.estimates().query("estimator == 'trial only'")
     np.testing.assert_allclose(effects["estimate"], risks["treated"] - risks["control"])
-    assert np.isnan(effects["ci_lower"].iloc[0]) and effects["ci_lower"].iloc[4:].notna().all()
+    assert effects["ci_lower"].iloc[0] < 0 < effects["ci_upper"].iloc[0]
+    assert effects["ci_lower"].notna().all()
     assert text(pickle.loads(pickle.dumps(found))) == text(found)
 
 

@@ -93,6 +93,9 @@ class BoundsEstimator(Cached):
             ends, biases = zip(*each, strict=True)
             return pool(ends), float(np.mean(biases))
         mean = self.sources.arm_mean(Source.COHORT, arm)
+        if mean.allowances and self.sources.target.plan.uses_gamma:
+            stretch = partial(self._offsets[arm].stretched, sign=sign, gamma=gamma)
+            mean = mean.with_allowances(stretch)
         offset, bias = self._offset(arm, sign, gamma, r2)
         if offset is None:
             return mean, bias

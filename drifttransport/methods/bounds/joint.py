@@ -29,7 +29,7 @@ class Limits(NamedTuple):
 
 
 def joint_covariance(trial: Estimate, other: Estimate) -> Covariance2x2:
-    shared = float(trial.totals @ other.totals)
+    shared = trial.covariance_with(other)
     return Covariance2x2.of(trial.point.se**2, other.point.se**2, shared)
 
 

@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from ..._utils.linalg import in_order, quantile_position
 from ..._utils.typing import Array, IntArray, Mask
 from ...estimation.aipw import add_residual_influence, arm_score
+from ...estimation.allowance import Allowance
 from ...estimation.estimate import Estimate
 from ...estimation.target import Target
 from ...nuisance.augmentation import OutcomeFunction
@@ -66,6 +67,17 @@ class BoundOffset:
         """
         factor = (gamma - 1) * np.sqrt(r2 / gamma)
         return self._unexplained.mapped(factor * self._unexplained.value, factor)
+
+    def stretched(self, allowance: Allowance, sign: int, gamma: float) -> Allowance:
+        """The allowance of the arm's mean, as that of its bound.
+
+        Among the other arm's rows, a rare event can be from 1/Γ to Γ times as common.
+        """
+        target = self._target
+        share = float(target.weights[target.rows] @ self._others)
+        more_common = allowance.is_near_floor == (sign > 0)
+        ratio = gamma if more_common else 1 / gamma
+        return allowance.times(1 + share * (ratio - 1))
 
     def bias(self, sign: int, gamma: float, offset: float) -> float:
         """How far an ``offset`` is expected to be too small, since Q and m fit their own rows."""

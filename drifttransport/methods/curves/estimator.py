@@ -28,7 +28,7 @@ from ..bounds.inference import CombinedInference, Inference
 from ..combined.estimator import fit_combination
 from ..combined.limits import Request
 from .earlier import EarlierNuisances
-from .results import CurvePoint, CurveResults
+from .results import ArmRisk, CurvePoint, CurveResults
 
 _TIMES = 50
 _TIMES_IF_FLEXIBLE = 10
@@ -113,7 +113,7 @@ def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[Source, i
         estimator = BoundsEstimator(sources, "residual")
         bounds = estimator.at(last.bounds.gamma, DIFFERENCE, last.bounds.max_r2, trial)
         answer = replace(last, bounds=bounds)
-    arms = {key: sources.arm_mean(*key).point for key in keys}
+    arms = {key: ArmRisk.of(sources.arm_mean(*key)) for key in keys}
     return CurvePoint(arms, trial.point, answer, _sketch(sources.target, trial))
 
 

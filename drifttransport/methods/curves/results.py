@@ -11,7 +11,7 @@ from ..._utils.text import Verbatim, interval_header, listing, number
 from ..._utils.typing import Array, IntArray, Mask
 from ...checks.precision import FEW_ROWS
 from ...data.sample import EVENT
-from ...estimation.estimate import PointEstimate, critical_value, upper_tail
+from ...estimation.estimate import Estimate, PointEstimate, critical_value, upper_tail
 from ...estimation.scales import DIFFERENCE
 from ...findings.base import Finding, Note
 from ...findings.conflict import RefutedAtTimes
@@ -38,7 +38,22 @@ if TYPE_CHECKING:
 
 _DRAWS = 20_000  # for the simultaneous band
 _SHOWN = 5  # times in a summary
-_NO_ERROR = 1e-8
+_NO_SPREAD = 1e-8
+
+
+class ArmRisk(NamedTuple):
+    """An arm's risk at one time. With few events, ``size`` is its effective number of rows."""
+
+    value: float
+    se: float
+    df: float
+    wald_variance: float
+    size: float
+
+    @classmethod
+    def of(cls, mean: Estimate) -> "ArmRisk":
+        size = min((allowance.size for allowance in mean.allowances), default=np.inf)
+        return cls(*mean.point, wald_variance=mean.wald_variance, size=size)
 
 
 class CurvePoint(NamedTuple):
@@ -47,7 +62,7 @@ class CurvePoint(NamedTuple):
     The inner products of two times' ``sketch`` give the covariance of the trial's effects.
     """
 
-    arms: dict[tuple[Source, int], PointEstimate]
+    arms: dict[tuple[Source, int], ArmRisk]
     trial: PointEstimate
     answer: Inference
     sketch: Array
@@ -57,13 +72,8 @@ class CurvePoint(NamedTuple):
         return self.answer.bounds.cohort if isinstance(self.answer, CombinedInference) else None
 
     @property
-    def uninformed(self) -> bool:
-        """Whether a source has had no event yet, and so has no error."""
-        return min(self.trial.se, (self.cohort or self.trial).se) < _NO_ERROR
-
-    @property
     def refuted(self) -> bool:
-        return not self.uninformed and self.answer.refuted(0.05)
+        return self.answer.refuted(0.05)
 
 
 def monotone(values: Array) -> Array:
@@ -118,11 +128,11 @@ class CurveResults(BaseResults):
     def _arm_curve(self, source: Source, arm: int, alpha: float) -> pd.DataFrame:
         """With Wilson's limits, which keep some width before the first event."""
         risk = self._risks[source, arm]
-        _, se, df = np.array([point.arms[source, arm] for point in self._points]).T
-        at_risk, _ = self._counts(source, arm, np.r_[0, self.times])
+        _, se, df, variance, size = np.array([point.arms[source, arm] for point in self._points]).T
+        at_risk, _ = self._counts(source, arm, self.times)
         spread = risk * (1 - risk)
-        per_row = np.where(spread > _NO_ERROR, se**2 / spread.clip(_NO_ERROR), 1 / at_risk[0])
-        pull = critical_value(alpha, df) ** 2 * per_row
+        per_row = np.where(spread > _NO_SPREAD, variance / spread.clip(_NO_SPREAD), 0)
+        pull = critical_value(alpha, df) ** 2 * np.maximum(per_row, 1 / size)
         centre = risk + pull / 2
         half = np.sqrt(pull * spread + pull**2 / 4)
         columns = {
@@ -133,7 +143,7 @@ class CurveResults(BaseResults):
             "std_error": se,
             "ci_lower": monotone((centre - half) / (1 + pull)).clip(max=risk),
             "ci_upper": monotone((centre + half) / (1 + pull)).clip(min=risk),
-            "at_risk": at_risk[1:],
+            "at_risk": at_risk,
         }
         return pd.DataFrame(columns)
 
@@ -163,9 +173,6 @@ class CurveResults(BaseResults):
 
     def _combined(self, point: CurvePoint, alpha: float) -> Row:
         row = Row(COMBINED, self.gamma, self.max_drift, max_r2=self.max_r2)
-        if point.uninformed:
-            cohort = point.cohort or point.trial
-            return row._replace(estimate=(point.trial.value + cohort.value) / 2)
         if point.refuted:
             return row
         low, high = point.answer.working_interval(alpha)
@@ -201,7 +208,7 @@ class CurveResults(BaseResults):
             times += [self.times[position]] * len(own)
         frame = for_target(self._study, tidy(rows))
         limits = ["ci_lower", "ci_upper"]
-        frame[limits] = frame[limits].clip(-1, 1).mask(frame["std_error"] < _NO_ERROR, axis=0)
+        frame[limits] = frame[limits].clip(-1, 1)
         frame.insert(0, "time", times)
         return frame
 
@@ -219,8 +226,8 @@ class CurveResults(BaseResults):
         Returns
         -------
         pandas.DataFrame
-            ``time``, and the columns of `Results.estimates`. Limits are NaN until a source has
-            had an event, and where the data refute Γ and δ.
+            ``time``, and the columns of `Results.estimates`. Limits are NaN where the data
+            refute Γ and δ.
         """
         frame = self._frame(check_alpha(alpha), range(len(self.times)))
         if check_flag("simultaneous", simultaneous):

@@ -11,7 +11,7 @@ from scipy.special import chdtri, fdtrc
 
 from ..._utils.linalg import effective_size, totals
 from ..._utils.typing import Array
-from ...estimation.estimate import Estimate, covariance
+from ...estimation.estimate import Estimate
 
 
 class Agreement(NamedTuple):
@@ -22,10 +22,14 @@ class Agreement(NamedTuple):
     pvalue: float
 
 
+def _covariance(estimates: Sequence[Estimate]) -> Array:
+    return np.array([[one.covariance_with(other) for other in estimates] for one in estimates])
+
+
 def _gaps(estimates: Sequence[Estimate]) -> tuple[Array, Array]:
     """Uncorrelated, orthonormal contrasts of the estimates, and their variances, least first."""
     contrasts = helmert(len(estimates))
-    variances, axes = np.linalg.eigh(contrasts @ covariance(estimates) @ contrasts.T)
+    variances, axes = np.linalg.eigh(contrasts @ _covariance(estimates) @ contrasts.T)
     return contrasts @ [estimate.value for estimate in estimates] @ axes, variances
 
 
@@ -84,9 +88,9 @@ def spread(estimates: Sequence[Estimate], alpha: float | None = None) -> float:
 def pooling_weights(estimates: Sequence[Estimate]) -> Array:
     """The weights of least variance among those that are not negative and sum to one.
 
-    An estimate without error, from a trial with no events, is left out, as in meta-analysis.
+    An estimate without error, from a trial whose outcome is constant, is left out.
     """
-    joint = covariance(estimates)
+    joint = _covariance(estimates)
     variances, axes = np.linalg.eigh(joint)
     root = np.sqrt((variances / (variances[-1] or 1)).clip(1e-14))[:, None] * axes.T
     usable, weights = (joint.diagonal() > 0) | (not joint.any()), np.zeros(len(joint))

@@ -178,7 +178,7 @@ def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:
     influence[rows] = estimate.influence
     df_weights = np.zeros(len(sample))
     df_weights[rows] = estimate.df_weights
-    return Estimate(estimate.value, influence, df_weights, sample)
+    return replace(estimate, influence=influence, df_weights=df_weights, sample=sample)
 
 
 def _one_trial(
