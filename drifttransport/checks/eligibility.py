@@ -6,7 +6,6 @@ from .._utils.linalg import effective_size
 from .._utils.typing import Array
 from ..data.design import Design
 from ..data.sample import Sample
-from ..findings.base import Finding
 from ..findings.overlap import OutsideTrialRange, TrialRange
 from ..formula.columns import as_numbers
 from ..formula.scope import Scope
@@ -56,8 +55,8 @@ def _independent_share(sample: Sample, trial: Array) -> float:
     return 1.0
 
 
-def outside_trial_range(design: Design, score: Array, side: Side) -> list[Finding]:
-    """The covariates whose range in the trial leaves out much of the ``side``'s others."""
+def outside_trial_range(design: Design, score: Array, side: Side) -> OutsideTrialRange:
+    """The share of the ``side``'s others that the trial's ranges leave out, which may be none."""
     sample = design.sample
     scope = Scope(design.frame, {})
     step = 1 + (len(sample) - sample.n_trial) // _SCREENED
@@ -87,6 +86,4 @@ def outside_trial_range(design: Design, score: Array, side: Side) -> list[Findin
         if share > 0:
             ranges.append(TrialRange(column=name, low=low, high=high, share=share))
     share = float(np.average(outside, weights=weights))
-    if side.stake * share < POOR_SUPPORT:
-        return []
-    return [OutsideTrialRange(target=side.others_label, share=share, ranges=tuple(ranges))]
+    return OutsideTrialRange(target=side.others_label, share=share, ranges=tuple(ranges))

@@ -19,6 +19,7 @@ from ..findings.models import (
     Separation,
 )
 from ..nuisance.fitted import Nuisances
+from ..nuisance.probability import WeightTotal, failed_total
 from ..nuisance.regression import COHORT_PROPENSITY, SAMPLING, NuisanceKey, Regression
 from .sides import Side
 
@@ -48,9 +49,8 @@ def separation(design: Design, fit: Regression, role: str, *, strict: bool) -> l
     if worst is None or worst.separating_direction is None:
         return []
     # Rows that are sure to have an outcome need no weight, and a few without are split by chance.
-    if task.name.role == "response" and (fit.values[task.rows] < _CERTAIN).sum() < len(
-        features.names
-    ):
+    certain = np.count_nonzero(fit.values[task.rows] < _CERTAIN)
+    if task.name.role == "response" and certain < len(features.names):
         return []
     if np.ptp(1.0 * task.target[task.rows]) == 0:
         return []  # no term is to blame for an arm with no events, which has its own warning
@@ -116,23 +116,27 @@ def clipping(
     return [RowsClipped(tuple(clipped))] if clipped else []
 
 
+def weight_totals(
+    nuisances: Nuisances, name: NuisanceKey, sides: Sequence[Side] | None
+) -> list[WeightTotal]:
+    """What a model's weights add up to; with ``sides``, only those that reach the population."""
+    probability = nuisances.probability(name)
+    if sides is None or name not in _TO_TARGET or probability.recalibrated:
+        return probability.totals
+    own = [side for side in sides if side.probability is probability]
+    return [total for side in own for total in side.totals(nuisances.sample.clusters)]
+
+
 def calibration(
     nuisances: Nuisances, names: Sequence[NuisanceKey], sides: Sequence[Side] | None
 ) -> list[Finding]:
-    """The probabilities whose inverse weights do not add up to the rows that they stand for.
-
-    Where ``sides`` are given, the weights that reach the population are judged on those alone.
-    """
+    """The probabilities whose inverse weights do not add up to the rows that they stand for."""
     findings: list[Finding] = []
     for name in names:
         if name.role == "outcome":
             continue
         probability = nuisances.probability(name)
-        totals = [probability.failed_total]
-        if sides is not None and name in _TO_TARGET and not probability.recalibrated:
-            own = [side for side in sides if side.probability is probability]
-            totals = [side.failed_total(nuisances.sample.clusters) for side in own]
-        total = next((total for total in totals if total is not None), None)
+        total = failed_total(weight_totals(nuisances, name, sides))
         if total is not None:
             findings.append(
                 Miscalibrated(model=str(name), total=total, recalibrated=probability.recalibrated)

@@ -8,11 +8,12 @@ from ..findings.base import Finding
 from ..findings.overlap import ThinCoverage
 from ..nuisance.fitted import Nuisances
 from ..nuisance.regression import COHORT_PROPENSITY, SAMPLING, NuisanceKey
+from ..plan import Population
 from ..source import Source
 from .allocation import unequal_allocation
 from .fits import aliasing, calibration, clipping, separation, spares_the_target
 from .observation import observation_findings
-from .overlap import overlap, source_overlap
+from .overlap import Coverage, overlap, source_overlap
 from .precision import few_clusters, few_rows
 from .sides import Side, arm_sides, cohort_side, trial_side
 
@@ -59,26 +60,40 @@ def _overlap(design: Design, sides: Sequence[Side]) -> list[Finding]:
     findings: list[Finding] = []
     cohort_is_thin = False
     for side in sides:
+        coverage = Coverage(side)
         if side.source is Source.TRIAL:
-            findings += source_overlap(design, side)
+            findings += source_overlap(design, coverage)
         elif side.arm is None:
-            found = overlap(design, side)
+            found = overlap(design, coverage)
             cohort_is_thin = any(isinstance(finding, ThinCoverage) for finding in found)
             findings += found
         elif side.in_target or not cohort_is_thin:  # otherwise its arms would say the same again
-            findings += overlap(design, side)
+            findings += overlap(design, coverage)
     return findings
 
 
-def _sample_sizes(study: Study, sources: Sequence[Source]) -> list[Finding]:
-    design = study.design
-    widths = {}
-    for source in sources:
-        role = study.spec.role(NuisanceKey("outcome", source))
-        widths[source] = design.sample.features[role].shape[1]
+def sides_that_matter(population: Population, sides: list[Side]) -> list[Side] | None:
+    """The sides on which to judge a model, or None if all of its rows matter.
+
+    A model's fault on rows outside the population does no harm.
+    """
+    if population.arm is None and population.includes(Source.COHORT):
+        return None
+    return sides
+
+
+def outcome_widths(study: Study) -> dict[Source, int]:
+    """The number of columns in each source's outcome models."""
+    features = study.design.sample.features
+    roles = {source: study.spec.role(NuisanceKey("outcome", source)) for source in Source}
+    return {source: features[role].shape[1] for source, role in roles.items()}
+
+
+def sample_sizes(study: Study, sources: Sequence[Source]) -> list[Finding]:
+    """Whether these sources' arms have too few rows, events or clusters."""
     counted = [source for source in sources if study.plan.arms(source)]
-    findings = few_rows(design, counted, widths)
-    return findings + few_clusters(design, cohort_arms=Source.COHORT in sources)
+    findings = few_rows(study.design, counted, outcome_widths(study))
+    return findings + few_clusters(study.design, cohort_arms=Source.COHORT in sources)
 
 
 def _findings(
@@ -90,13 +105,10 @@ def _findings(
     strict: bool,
 ) -> list[Finding]:
     design = study.design
-    population = study.plan.population
     # With external controls the cohort has outcomes, but no propensity.
     uses_cohort = any(name.source is Source.COHORT for name in names)
     sides = weighted_sides(nuisances, names, weights_cohort=uses_cohort or not strict)
-    # A model's fault on rows outside the population does no harm.
-    leaves_out_cohort_rows = population.arm is not None or not population.includes(Source.COHORT)
-    judged_on = sides if leaves_out_cohort_rows and not everywhere else None
+    judged_on = None if everywhere else sides_that_matter(study.plan.population, sides)
     findings: list[Finding] = []
     for name in names:
         fit = nuisances.fitted[name]
@@ -113,4 +125,4 @@ def _findings(
     for source in dict.fromkeys(name.source for name in names if name.role == "outcome"):
         if source is not None:
             findings += observation_findings(design, nuisances, source)
-    return findings + _sample_sizes(study, tuple(Source) if uses_cohort else (Source.TRIAL,))
+    return findings + sample_sizes(study, tuple(Source) if uses_cohort else (Source.TRIAL,))

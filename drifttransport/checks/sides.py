@@ -8,7 +8,7 @@ import numpy as np
 from .._utils.linalg import effective_size, select_rows
 from .._utils.typing import Array, IntArray, Mask
 from ..nuisance.fitted import Nuisances
-from ..nuisance.probability import Probability, WeightCheck, auto_limits
+from ..nuisance.probability import Probability, WeightCheck, WeightTotal, auto_limits
 from ..nuisance.regression import COHORT_PROPENSITY, SAMPLING
 from ..source import ARMS, CONTROL, TREATED, Source
 
@@ -88,8 +88,8 @@ class Side:
             factors -= 1
         return effective_size(self.weights[self.rows] * factors)
 
-    def failed_total(self, clusters: IntArray | None) -> float | None:
-        """What the group's weights add up to, as a share of the others, if plainly not one."""
+    def totals(self, clusters: IntArray | None) -> list[WeightTotal]:
+        """What the group's weights add up to, as a share of the others."""
         rows = self.rows | self.others
         check = WeightCheck(
             self.rows[rows],
@@ -99,7 +99,7 @@ class Side:
         )
         chances = self.chances(rows)
         low, _ = auto_limits(self.share)
-        return check.failed_total(chances, (low, 1.0), credible=True)
+        return check.totals(chances, (low, 1.0), credible=True)
 
 
 def _arm_chance(propensity: Array, arm: int) -> Array:

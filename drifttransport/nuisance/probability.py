@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -27,6 +28,19 @@ def auto_limits(share: float) -> tuple[float, float]:
     return margin(share), 1 - margin(1 - share)
 
 
+class WeightTotal(NamedTuple):
+    """Weights' total as a ``ratio`` to what it should be, and its unexcused ``error``."""
+
+    ratio: float
+    error: float
+    limit: float
+
+
+def failed_total(found: list[WeightTotal]) -> float | None:
+    """The first of the ratios that is plainly not one."""
+    return next((total.ratio for total in found if total.error > total.limit), None)
+
+
 @dataclass(frozen=True, eq=False)
 class WeightCheck:
     """Checks that inverse-probability weights add up to the rows that they stand for.
@@ -48,16 +62,17 @@ class WeightCheck:
     def ratio(self, events: Mask, values: Array) -> float:
         return float((self.weights * events) @ (1 / values - 1) / (self.weights @ ~events))
 
-    def failed_total(
+    def totals(
         self, values: Array, limits: tuple[float, float], *, credible: bool
-    ) -> float | None:
-        """The weights' total as a share of what it should be, if that is plainly not one.
+    ) -> list[WeightTotal]:
+        """Each weighted group's total.
 
         Rows whose probability is below the limits have no counterparts, so they excuse a low
         total if the probabilities are ``credible``: logistic, or predicted out of sample.
         """
         sides = self.sides(values.clip(*limits))
         floors = (limits[0], 1 - limits[1])
+        found = []
         for (events, p), floor in zip(sides, floors, strict=False):
             others = self.weights * ~events
             if not others.any():
@@ -75,10 +90,9 @@ class WeightCheck:
                 terms = self.weights * events * (1 / p - 1) / (self.weights @ ~events)
                 clustered = np.sum(totals(terms - ratio * others, self.clusters) ** 2)
                 variance = max(variance, clustered)
-            error = max(ratio - 1, 1 - excused - ratio)
-            if error > max(_TOLERANCE, _ERRORS * np.sqrt(variance)):
-                return ratio
-        return None
+            error = max(ratio - 1, 1 - excused - ratio, 0.0)
+            found.append(WeightTotal(ratio, error, max(_TOLERANCE, _ERRORS * np.sqrt(variance))))
+        return found
 
     def recalibration(self, values: Array, steepest: float) -> tuple[float, float]:
         """An intercept and slope for the log odds: Platt's slope, and weights that add up."""
@@ -136,11 +150,15 @@ class Probability:
         return check, values
 
     @cached_property
-    def failed_total(self) -> float | None:
-        """What the learner's own weights add up to, if they fail the check."""
+    def totals(self) -> list[WeightTotal]:
+        """What the learner's own weights add up to."""
         check, values = self._check()
         credible = bool(self.fit.linear_models) or self.folds.labels is not None
-        return check.failed_total(values, auto_limits(self.share), credible=credible)
+        return check.totals(values, auto_limits(self.share), credible=credible)
+
+    @property
+    def failed_total(self) -> float | None:
+        return failed_total(self.totals)
 
     @property
     def recalibrated(self) -> bool:
