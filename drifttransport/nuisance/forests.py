@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ _SETTINGS = {
     "objective": "l2",
     "max_depth": DEPTH,
     "num_leaves": 2**DEPTH,
+    # LightGBM infers a leaf's rows from its share of the weight. Growing the trees unweighted
+    # would count rows exactly, but miss what the weights do to the outcome.
     "min_data_in_leaf": LEAF,
     "bagging_freq": 1,
     "bagging_fraction": 1 - math.exp(-1),  # the share of distinct rows in a bootstrap sample
@@ -139,6 +141,9 @@ class LightGBMForest:
                 "The learner 'lightgbm-forest' needs LightGBM. Install it with "
                 "pip install lightgbm, or use 'forest'."
             ) from error
+
+    def reseeded(self, seed: int) -> "LightGBMForest":
+        return replace(self, seed=seed)
 
     def fit(
         self, features: Array, target: Array, weights: Array, *, binary: bool, start: Array | None

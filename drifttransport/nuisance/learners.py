@@ -9,6 +9,7 @@ from .calibration import CalibrationLearner
 from .forests import LightGBMForest
 from .linear import LinearLearner
 from .protocols import Learner
+from .standardised import Standardised
 
 ROLES = ("outcome", "propensity", "sampling", "response")
 FORESTS = ("forest", "lightgbm-forest")
@@ -142,7 +143,8 @@ def _flexible(role: str, spec: Any, design: Design, *, weighted: bool, seed: int
         kind = repr(spec) if isinstance(spec, str) else type(spec).__name__
         raise ValueError(f"The {role} learner {kind} needs a covariate; or use 'linear'.")
     if spec == "lightgbm-forest":
-        return LightGBMForest(classifier=not role.endswith("outcome"), seed=seed)
+        return Standardised(LightGBMForest(classifier=not role.endswith("outcome"), seed=seed))
     from .scikit.learner import ScikitLearner
 
-    return ScikitLearner(role, spec, design, weighted=weighted, seed=seed)
+    learner = ScikitLearner(role, spec, design, weighted=weighted, seed=seed)
+    return Standardised(learner) if isinstance(spec, str) else learner

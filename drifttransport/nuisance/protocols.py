@@ -1,7 +1,7 @@
 """What every learner offers. Features are a design matrix with the intercept first."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,6 +18,13 @@ class Learner(Protocol):
     def fit(
         self, features: Array, target: Array, weights: Array, *, binary: bool, start: Array | None
     ) -> Predictor: ...
+
+
+@runtime_checkable
+class RandomLearner(Learner, Protocol):
+    """A learner whose fits depend on a seed."""
+
+    def reseeded(self, seed: int) -> "RandomLearner": ...
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,10 @@ PAPER = {"n_estimators": 350, "max_depth": 5, "min_samples_leaf": 15}
 
 
 def learner(data, spec, role="outcome", seed=0):
-    return build(data, learner=dt.Learners(**{role: spec}), random_state=seed)._study.spec.learners[
-        role
-    ]
+    """A model's learner, without the change of units around a named forest."""
+    model = build(data, learner=dt.Learners(**{role: spec}), random_state=seed)
+    found = model._study.spec.learners[role]
+    return getattr(found, "forest", found)
 
 
 def rows(n, seed=0):
@@ -113,6 +114,17 @@ def test_lightgbm_forest_honours_weights(data):
     x[:, 1:] = rows(1000, 1)[0][:, 1:]
     fit = learner(data, "lightgbm-forest").fit(x, y, 1 + 2 * y, binary=True, start=None)
     assert np.average(fit.predict(x), weights=1 + 2 * y) == pytest.approx(0.75, abs=0.02)
+
+
+def test_lightgbm_forests_leaves_hold_fifteen_rows_or_their_weight(data):
+    x, y, _ = rows(400)
+
+    def smallest_leaf(weights):
+        fit = learner(data, "lightgbm-forest").fit(x, y, weights, binary=False, start=None)
+        leaves = fit.booster.predict(x[:, 1:], pred_leaf=True)
+        return min(np.bincount(tree).min() for tree in leaves.T)
+
+    assert smallest_leaf(np.ones(400)) >= 15 > smallest_leaf(np.exp(2 * x[:, 1]))
 
 
 @pytest.mark.parametrize(("n", "varies"), [(2, 1), (20, 1), (45, 1), (200, 0)])

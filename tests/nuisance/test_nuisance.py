@@ -88,7 +88,7 @@ def test_pipelines_can_pick_columns_by_name_and_searches_take_weights(data):
 def test_forest_is_the_papers_and_is_cross_fitted(data):
     model = build(data, learner="forest")
     for learner in model._study.spec.learners.values():
-        params = learner.estimator.get_params()
+        params = learner.forest.estimator.get_params()
         assert [params[k] for k in ("n_estimators", "max_depth", "min_samples_leaf")] == [
             350,
             5,

@@ -2,6 +2,7 @@
 
 import re
 import traceback
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,17 @@ _INSTALLED = re.compile("(site|dist)-packages|sklearn")
 _TOOLS = ("numpy", "scipy", "pandas")
 
 
+def _prepared(spec: Any, seed: int) -> Any:
+    """A seeded clone that accepts any column names."""
+    estimator = clone(spec)
+    for part in list(parts(estimator)):
+        if isinstance(part, StackingClassifier) and part.final_estimator is None:
+            part.final_estimator = LogisticRegression()  # its default, which shows only later
+    seed_parts(estimator, seed % 2**31)
+    accept_any_names(estimator)
+    return estimator
+
+
 class ScikitLearner:
     """A seeded clone of an estimator, or of the paper's forest, cloned again for each fit."""
 
@@ -32,21 +44,20 @@ class ScikitLearner:
         self.role = role
         self.binary_outcome = design.sample.levels is not None
         if isinstance(spec, str):
-            self.estimator = paper_forest(classifier=not role.endswith("outcome"))
-        else:
-            self.estimator = clone(spec)
-        inside = list(parts(self.estimator))
-        for part in inside:
-            if isinstance(part, StackingClassifier) and part.final_estimator is None:
-                part.final_estimator = LogisticRegression()  # its default, which shows only later
-        seed_parts(self.estimator, seed % 2**31)
-        accept_any_names(self.estimator)
+            spec = paper_forest(classifier=not role.endswith("outcome"))
+        self._unseeded = clone(spec)
+        self.estimator = _prepared(spec, seed)
         self.layout = Layout.of(self.estimator, design, role)
         # What a search can predict depends on the candidate that wins.
-        if hasattr(self.estimator, "predict_proba") or not any(map(is_search, inside)):
+        if hasattr(self.estimator, "predict_proba") or not any(map(is_search, parts(spec))):
             self._gives_probabilities(self.estimator)
         if weighted:
             self._check_weights("weights=")
+
+    def reseeded(self, seed: int) -> "ScikitLearner":
+        other = copy(self)
+        other.estimator = _prepared(self._unseeded, seed)
+        return other
 
     @property
     def _title(self) -> str:
