@@ -17,7 +17,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV, ShuffleSplit
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsRegressor
-from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
 from sklearn.svm import SVC, SVR
 from sklearn.tree import DecisionTreeRegressor
@@ -194,6 +194,31 @@ def test_a_transformer_gets_weights_unless_it_declines_them(data, weighted):
     with sklearn.config_context(enable_metadata_routing=True):
         spec = make_pipeline(StandardScaler().set_fit_request(sample_weight=weighted), Ridge(500))
     assert_allclose(fitted(data, spec, weights="w"), Ridge(500).fit(z, data["y"], w).predict(z))
+
+
+def columns_of(member, **options):
+    return make_column_transformer((member, slice(None)), **options)
+
+
+@pytest.mark.parametrize(
+    "holder",
+    [
+        columns_of(StandardScaler()),
+        columns_of(StandardScaler()).set_output(transform="pandas"),
+        make_column_transformer((StandardScaler(), ["age"]), remainder=StandardScaler()),
+        columns_of(make_pipeline(FunctionTransformer(), StandardScaler())),
+        make_union(StandardScaler(), "drop"),
+        make_union(columns_of(make_union(StandardScaler()))),
+    ],
+)
+def test_weights_reach_the_members_of_a_column_transformer_or_union(data, holder):
+    x, data["w"] = design(data), 1 + 9 * data["flag"]
+    w = scaled_weights(data)
+    z = StandardScaler().fit(x, sample_weight=w).transform(x)
+    expected = Ridge(500).fit(z, data["y"], w).predict(z)
+    spec = make_pipeline(holder, Ridge(500))
+    assert_allclose(fitted(data, spec, weights="w"), expected)
+    assert_allclose(fitted(data, GridSearchCV(spec, {}, cv=2), weights="w"), expected)
 
 
 def test_a_search_scores_a_pipeline_as_it_does_the_bare_model(data):
