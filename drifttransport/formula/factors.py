@@ -17,7 +17,15 @@ from .._utils.typing import Array
 from ..exceptions import DataError, FormulaError
 from . import dialect
 from .columns import FEWER, check_not_text_numbers, check_size
-from .frames import COPY_ON_WRITE, get_column, is_long, is_whole, normalise, without_foreign_missing
+from .frames import (
+    COPY_ON_WRITE,
+    as_timestamps,
+    get_column,
+    is_long,
+    is_whole,
+    normalise,
+    without_foreign_missing,
+)
 from .scope import Picklable, Scope
 from .transforms import WithinKnots
 
@@ -239,7 +247,7 @@ def _check_spline_size(name: str, tree: ast.AST, scope: Scope) -> None:
 
 
 def _in_either_dtype(run: Callable[[_Table], Value], data: _Table) -> Value:
-    """Run on the data as they are or, failing that, with whole numbers in the other dtype.
+    """Run on the data as they are or, failing that, with whole numbers or dates in the other dtype.
 
     ``x ** -1`` needs floats, and ``x & y`` integers, which pandas gives up for one gap.
     """
@@ -254,7 +262,16 @@ def _in_either_dtype(run: Callable[[_Table], Value], data: _Table) -> Value:
             if names:
                 with suppress(Exception):
                     return run(_cast(data, names, dtype))
+        for convert in (as_timestamps, _as_dates):
+            with suppress(Exception):
+                return run({name: convert(column) for name, column in data.items()})
         raise
+
+
+def _as_dates(column: pd.Series) -> pd.Series:
+    """Timestamps that have no time of day as Python's dates, which compare with their own kind."""
+    is_days = column.dtype.kind == "M" and column.equals(column.dt.normalize())
+    return column.dt.date if is_days else column
 
 
 def _integer_columns(data: _Table) -> list[str]:

@@ -37,6 +37,16 @@ def _restore_integers(frame: pd.DataFrame, data: Any) -> pd.DataFrame:
     return frame
 
 
+def _columns(data: Mapping[Any, Any]) -> dict[Any, Any]:
+    """pandas would read polars' and Arrow's columns through NumPy, losing zones and gaps."""
+    columns = dict(data)
+    for name, values in columns.items():
+        if hasattr(values, "to_arrow") or hasattr(values, "to_pylist"):
+            column = as_series(values)
+            columns[name] = column.to_numpy() if column.dtype == object else column.array
+    return columns
+
+
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A pandas frame that shares no changes with the user's table, in either direction."""
     if isinstance(data, pd.DataFrame):
@@ -46,10 +56,12 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
             data = data.collect()
         return pd.DataFrame({c.name: as_series(c) for c in data.get_columns()}, copy=False)
     if hasattr(data, "to_pandas") and hasattr(data, "schema"):
-        return _restore_integers(data.to_pandas(), data)
+        is_arrow = type(data).__module__.startswith("pyarrow")
+        frame = data.to_pandas(date_as_object=False) if is_arrow else data.to_pandas()
+        return _restore_integers(frame, data)
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         try:
-            frame = pd.DataFrame(dict(data) if isinstance(data, Mapping) else data, copy=True)
+            frame = pd.DataFrame(_columns(data) if isinstance(data, Mapping) else data, copy=True)
             return _restore_integers(frame, data)
         except ValueError:
             sizes = {key: np.shape(data[key]) for key in data} if isinstance(data, Mapping) else {}
@@ -113,7 +125,7 @@ def get_column(frame: pd.DataFrame, name: Any, where: str = "the data") -> pd.Se
     column = frame[name]
     if column.ndim > 1:
         raise DataError(f"There are several columns named {name!r} in {where}. Rename them.")
-    return column
+    return _without_arrow(column)
 
 
 def decode(value: Any) -> Any:
@@ -204,10 +216,9 @@ def _float_values(column: pd.Series) -> Any:
     dtype = column.dtype
     if isinstance(dtype, np.dtype):
         values = column.to_numpy(f"f{min(dtype.itemsize, 8)}")
-    elif isinstance(dtype, pd.ArrowDtype):  # Arrow compares its floats as doubles
-        values = column.to_numpy("f8", na_value=np.nan)
     else:
-        values = column.to_numpy(f"f{np.dtype(dtype.type).itemsize}", na_value=np.nan)
+        plain = np.dtype(getattr(dtype, "numpy_dtype", dtype.type))
+        values = column.to_numpy(plain, na_value=np.nan)
     if values.itemsize == 8 and (values == _XPORT_ZERO).any():
         return np.where(values == _XPORT_ZERO, 0, values)
     return values
@@ -225,6 +236,16 @@ def _object_values(column: pd.Series, name: Any) -> Any:
         ) from None
 
 
+def _without_arrow(column: pd.Series) -> pd.Series:
+    """Arrow-backed dates, durations and factors in pandas' own dtypes; others as they are."""
+    dtype = column.dtype
+    if not isinstance(dtype, pd.ArrowDtype):
+        return column
+    if dtype.kind not in "mM" and not hasattr(dtype.pyarrow_dtype, "ordered"):
+        return column
+    return as_series(column.array.__arrow_array__()).set_axis(column.index)
+
+
 def normalise(column: pd.Series, name: Any) -> pd.Series:
     """Convert to floats, 64-bit integers, bool or categorical, on a fresh range index.
 
@@ -235,6 +256,7 @@ def normalise(column: pd.Series, name: Any) -> pd.Series:
     if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
         stata = [type(value).__name__ == "StataMissingValue" for value in column]
         column = pd.Series(np.where(stata, np.nan, column.to_numpy()), dtype=object)
+    column = _without_arrow(column)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy()
@@ -353,7 +375,10 @@ def as_series(values: Any) -> pd.Series:
         return values.copy()
     if hasattr(values, "to_arrow"):
         return _from_polars(values)
-    column = pd.Series(values.to_pandas() if hasattr(values, "to_pylist") else values, copy=True)
+    if hasattr(values, "to_pylist"):
+        column = values.to_pandas(date_as_object=False).copy()
+    else:
+        column = pd.Series(values, copy=True)
     given_dtype = getattr(values, "dtype", None)
     became_floats = column.dtype.kind == "f" and getattr(given_dtype, "kind", "") != "f"
     if became_floats and is_long(column):
@@ -368,13 +393,22 @@ def as_series(values: Any) -> pd.Series:
 def _from_polars(column: Any) -> pd.Series:
     dtype = column.dtype
     if type(dtype).__name__ == "Enum":
-        return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories)))
+        return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories), ordered=True))
     if dtype.is_integer() and "128" not in str(dtype):
         values = integers(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
         return pd.Series(values, copy=True)
+    zone = getattr(dtype, "time_zone", None)
+    if zone is not None:  # NumPy is given the time in UTC
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     if dtype.is_float() or dtype.is_temporal():
         return pd.Series(column.to_numpy(), copy=True)
     return pd.Series(column.to_list(), dtype=object)
+
+
+def as_timestamps(column: pd.Series) -> pd.Series:
+    """Python's dates as pandas' own, which have ``.dt`` and compare with text."""
+    is_dates = column.dtype == object and pd.api.types.infer_dtype(column) in ("date", "datetime")
+    return pd.to_datetime(column) if is_dates else column
 
 
 def for_stacking(column: pd.Series, other: pd.Series | None) -> pd.Series:
@@ -385,7 +419,9 @@ def for_stacking(column: pd.Series, other: pd.Series | None) -> pd.Series:
     if dtype.kind in "iu" and is_long(column):
         return column.astype(object)
     narrow = dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8
-    if narrow and other is not None and not isinstance(dtype, pd.ArrowDtype):
+    if narrow and other is not None:
         values = column.to_numpy(f"f{dtype.itemsize}", na_value=np.nan)
         return pd.Series(widen(values), column.index)
-    return column
+    if other is not None and other.dtype.kind == "M":
+        column = as_timestamps(column)
+    return _without_arrow(column)

@@ -14,7 +14,7 @@ import drifttransport as dt
 from drifttransport.formula.frames import widen
 
 LONG = 2**60
-FLOATS = ["float16", "float32", "float64", "Float32", "Float64", "float32[pyarrow]", "object"]
+FLOATS = ["float16", "float32", "float64", "Float32", "Float64", "float64[pyarrow]", "object"]
 INTEGERS = ["int8", "uint8", "int32", "int64", "uint64", "Int16", "int32[pyarrow]", "float64"]
 ON_FLOATS = [
     "x",
