@@ -10,7 +10,8 @@ from .data.arrays import name_arrays
 from .data.moments import Moments
 from .data.roles import ModelOptions
 from .data.sieve import Sieve
-from .estimation.setup import check_cohort_is_people, set_up
+from .estimation.recipe import Recipe
+from .estimation.setup import check_cohort_is_people
 from .exceptions import DataError
 from .formula.frames import as_frame, mark_sources
 from .formula.parsing import split_formula
@@ -41,6 +42,7 @@ class Model:
         learner: str | Learners = "linear",
         trial_propensity: Any = None,
         split: str | int = "auto",
+        n_rep: int = 1,
         clip: float | str = "auto",
         sieve: Sieve | None = None,
         weights: Any = None,
@@ -68,7 +70,9 @@ class Model:
             event=event,
         )
         options = ModelOptions.among(locals())
-        self._study = set_up(parts, [frame], {}, options, array_names)
+        self._recipe, self._study = Recipe.build(
+            parts, [frame], {}, options, n_rep=n_rep, array_names=array_names
+        )
 
     @classmethod
     def from_formula(
@@ -88,6 +92,7 @@ class Model:
         learner: str | Learners = "linear",
         trial_propensity: Any = None,
         split: str | int = "auto",
+        n_rep: int = 1,
         clip: float | str = "auto",
         sieve: Sieve | None = None,
         weights: Any = None,
@@ -145,6 +150,9 @@ class Model:
         split : {"auto", "none", "holdout"} or int, default "auto"
             No splitting, the paper's holdout, or a number of cross-fitting folds. Auto is
             none for linear learners and 5 otherwise.
+        n_rep : int, default 1
+            Repeat the split, and any cross-validation, this many times. Estimates are averaged,
+            and their errors include the variance between the splits.
         clip : "auto" or float, default "auto"
             Estimated probabilities are clipped to [clip, 1 - clip]. Auto is 0.01, and less on
             a side whose share is under a tenth: a small trial, or a rare treatment.
@@ -219,7 +227,8 @@ class Model:
         model = cls.__new__(cls)
         model.formula = formula
         options = ModelOptions.among(locals())
-        model._study = set_up(parts, frames, capture(eval_env, depth=1), options)
+        namespace = capture(eval_env, depth=1)
+        model._recipe, model._study = Recipe.build(parts, frames, namespace, options, n_rep=n_rep)
         return model
 
     def __repr__(self) -> str:

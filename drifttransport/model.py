@@ -1,6 +1,7 @@
 """The model class, which wires a design to the estimators."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -11,6 +12,7 @@ from ._utils.checks import (
     check_choice,
     check_gamma,
     check_gammas,
+    check_integer,
     check_max_drift,
     check_max_r2,
     check_number,
@@ -18,6 +20,8 @@ from ._utils.checks import (
 from ._utils.parallel import Execution
 from .construction import Model
 from .estimation.covariance import CovarianceOptions
+from .estimation.recipe import OtherOutcome, replace_outcome
+from .estimation.repeats import MOST_REPEATS
 from .estimation.requirements import check_shared_terms, for_the_paper, with_cohort_arms
 from .estimation.scales import EffectScale
 from .formula.columns import within_memory
@@ -92,7 +96,7 @@ class DriftTransport(Model):
         Makes ``endog`` a time to event: 1 where the event ended it, 0 where it was censored.
     horizon, survival, censoring, cause, censored
         For a time to event; see `from_formula`.
-    trial, treated, control, population, learner, split, clip, sieve
+    trial, treated, control, population, learner, split, n_rep, clip, sieve
         As in `from_formula`.
     trial_propensity, weights, groups, strata, missing, n_imputations, random_state
         As in `from_formula`, with arrays in place of column names.
@@ -107,6 +111,57 @@ class DriftTransport(Model):
     Xilin Mao, Bosen Cui and Yuhong Yang, "Transporting Trial Evidence Under Posterior Drift
     and Possible Hidden Confounding".
     """
+
+    def with_outcome(
+        self,
+        outcome: str,
+        *,
+        horizon: float | None = None,
+        survival: str | None = None,
+        cause: Any = None,
+        censored: Any = None,
+        eval_env: Any = None,
+    ) -> "DriftTransport":
+        """Give the same model for another outcome, sharing the fits that involve no outcome.
+
+        It equals a model built afresh, with this one's seed, on the data as they were when this one
+        was built. If the new outcome leaves other rows in use, or other imputations, it refits.
+
+        Parameters
+        ----------
+        outcome : str
+            A formula's left side: a column, an expression, or ``Surv(time, event)``.
+        horizon, survival : optional
+            As in `from_formula`; by default this model's.
+        cause, censored : scalar, optional
+            As in `from_formula`; by default this model's, if the event is the same.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where the outcome's other names are found; by default in the caller's scope.
+
+        Returns
+        -------
+        DriftTransport
+
+        Examples
+        --------
+        >>> hiv = dt.datasets.load_hiv()  # simulated
+        >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
+        >>> model.with_outcome("I(cd4 > 350)").endog_names
+        'I(cd4 > 350)'
+        """
+        other = OtherOutcome(
+            code=outcome,
+            namespace=capture(eval_env, depth=1),
+            horizon=horizon,
+            survival=survival,
+            cause=cause,
+            censored=censored,
+        )
+        model = copy(self)
+        model._recipe, model._study = self._recipe.with_outcome(other)
+        if self.formula is not None:
+            model.formula = replace_outcome(self.formula, outcome)
+        return model
 
     def nuisance_frame(self) -> pd.DataFrame:
         """Each kept row's nuisance predictions, as `fit_known_drift` and `bounds` use them.
@@ -642,7 +697,9 @@ class DriftTransport(Model):
         return by_trial(self, study, grouping, assumed, Execution(n_jobs, progress))
 
     @_explains_memory
-    def test_homogeneity(self, method: str = "wald", *, trim: float = 0.01) -> HomogeneityResults:
+    def test_homogeneity(
+        self, method: str = "wald", *, trim: float = 0.01, n_rep: int | None = None
+    ) -> HomogeneityResults:
         """Test that the cohort's observed conditional effect equals the trial's.
 
         Parameters
@@ -652,6 +709,10 @@ class DriftTransport(Model):
             test E[d² + d] = 0 as in section 6.2 of the paper.
         trim : float, default 0.01
             Leave out rows with less than this probability of some arm of some source.
+        n_rep : int, optional
+            The number of random splits to repeat the test on; the paper takes one. By default it
+            is the model's or, if that has linear learners and no split, 20 (fewer once the rows
+            times the columns pass 50,000).
 
         Returns
         -------
@@ -664,9 +725,11 @@ class DriftTransport(Model):
         """
         check_choice("method", method, ("wald", "score"))
         trim = check_number("trim", trim, 0, 0.25)
+        if n_rep is not None:
+            n_rep = check_integer("n_rep", n_rep, 1, MOST_REPEATS)
         study = with_cohort_arms(self._study, "test_homogeneity")
         study.plan.require_cohort_effect("test_homogeneity")
-        return homogeneity(self, study, method, trim)
+        return homogeneity(self, study, method, trim, n_rep)
 
     @_explains_memory
     def diagnostics(self) -> DiagnosticsResults:

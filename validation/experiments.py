@@ -125,10 +125,13 @@ def sieve_error(n: int, random_state: int) -> Row:
     return row
 
 
-def homogeneity(setting: str, n: int, drift: float, random_state: int) -> Row:
+def homogeneity(
+    setting: str, n: int, drift: float, random_state: int, n_rep: int | None = None
+) -> Row:
     design, options = SETTINGS[setting]
     fitted = model(design(n, random_state, drift), random_state, **options)
-    return {method: fitted.test_homogeneity(method).pvalue < 0.05 for method in ("wald", "score")}
+    tests = {method: fitted.test_homogeneity(method, n_rep=n_rep) for method in ("wald", "score")}
+    return {method: test.pvalue < 0.05 for method, test in tests.items()}
 
 
 @cache

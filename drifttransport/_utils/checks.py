@@ -40,10 +40,12 @@ def whole(value: Any) -> Any:
     return value
 
 
-def check_integer(name: str, value: Any, low: int) -> int:
+def check_integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     value = whole(value)
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < low:
         raise ValueError(f"{name} must be a whole number of at least {low}; got {value!r}.")
+    if int(value) > high:
+        raise ValueError(f"{name} must be at most {high:,}; got {value!r}.")
     return int(value)
 
 

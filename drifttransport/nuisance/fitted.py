@@ -100,7 +100,8 @@ class Nuisances(Cached):
 
     def take(self, rows: IntArray) -> "Nuisances":
         """Unfitted nuisances for a bootstrap draw."""
-        return Nuisances.of(self.sample.take(rows), self.spec, self.folds.take(rows), self.starts)
+        spec = replace(self.spec, shared=None)
+        return Nuisances.of(self.sample.take(rows), spec, self.folds.take(rows), self.starts)
 
 
 class _WorkerFit(NamedTuple):
@@ -126,6 +127,10 @@ def prefit(nuisances: Nuisances, names: Sequence[NuisanceKey], execution: Execut
             return False
         return not isinstance(nuisances.spec.learner(name), LinearLearner)
 
+    weighting = nuisances.weighting
+    for name in filter(is_due, names):
+        if nuisances.family(name) is weighting and weighting.is_shared(name):
+            weighting.regression(name)
     names = [name for name in names if is_due(name)]
     if not names:
         return
@@ -142,4 +147,6 @@ def prefit(nuisances: Nuisances, names: Sequence[NuisanceKey], execution: Execut
                 task = family.task(name)
                 task = replace(task, stand_in=fit.stand_in, features=task.features[:, : fit.width])
                 family.fitted[name] = Regression(task, fit.models, fit.values)
+                if family is weighting:
+                    weighting.share(family.fitted[name])
                 bar.update()

@@ -16,6 +16,7 @@ from .leverage import Leverage
 from .linear import LinearLearner
 from .protocols import Learner
 from .regression import NuisanceKey, Regression, RegressionTask, regress
+from .shared import SharedFits
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class NuisanceSpec:
     clip: float | str
     censoring: str
     plan: Plan
+    #: Where the weighting models are kept for other outcomes.
+    shared: SharedFits | None = None
 
     @property
     def calibrates(self) -> bool:

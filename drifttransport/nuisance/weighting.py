@@ -1,5 +1,6 @@
 """The sampling score and the propensities. None of them depends on the outcome."""
 
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from .regression import (
     RegressionTask,
     regress,
 )
+from .shared import task_key
 
 
 class WeightingModels(Models):
@@ -46,11 +48,37 @@ class WeightingModels(Models):
         rows = self.rows(name)
         return RegressionTask(name, self.features(name), target, sample.weights, rows, (0, 1))
 
+    def _folds(self, name: NuisanceKey) -> Folds:
+        """Calibration balances exactly only on the rows that it is fitted to."""
+        return Folds() if name == SAMPLING and self.spec.calibrates else self.folds
+
     def regress(self, task: RegressionTask) -> Regression:
         if task.name == SAMPLING and self.spec.calibrates:
-            # Calibration balances exactly only on the rows that it is fitted to.
-            return regress(task, self.spec.learner(SAMPLING), Folds())
+            return regress(task, self.spec.learner(SAMPLING), self._folds(SAMPLING))
         return super().regress(task)
+
+    def _key(self, task: RegressionTask) -> Hashable:
+        return task_key(task, self._folds(task.name), self.starts.get(task.name))
+
+    def fit(self, name: NuisanceKey) -> Regression:
+        """Fit a model, unless that was done for another outcome."""
+        task = self.task(name)
+        shared = self.spec.shared
+        if shared is None:
+            return self.regress(task)
+        key = self._key(task)
+        fit = shared.recall(key, task, self._folds(name)) or self.regress(task)
+        shared.keep(key, fit)
+        return fit
+
+    def is_shared(self, name: NuisanceKey) -> bool:
+        """Whether another outcome has fitted a model already."""
+        return self.spec.shared is not None and self._key(self.task(name)) in self.spec.shared
+
+    def share(self, fit: Regression) -> None:
+        """Keep a worker's fit for other outcomes."""
+        if self.spec.shared is not None:
+            self.spec.shared.keep(self._key(fit.task), fit)
 
     def probability(self, name: NuisanceKey) -> Probability:
         clip = self.spec.clip

@@ -14,6 +14,7 @@ from .._utils.checks import check_alpha
 from .._utils.text import Verbatim, number, spelled
 from ..estimation.covariance import BOOTSTRAP, NONE, Covariance
 from ..estimation.estimate import survey_counts
+from ..estimation.repeats import split_count
 from ..estimation.scales import DIFFERENCE
 from ..estimation.study import Study, missing_information
 from ..exceptions import quietly
@@ -193,13 +194,15 @@ def _column_facts(study: Study) -> list[HeaderItem]:
     return facts + [(kind, Verbatim(terms)) for kind, terms in others.items() if terms is not None]
 
 
-def _fit_facts(study: Study, nuisances: Nuisances) -> list[HeaderItem]:
+def _fit_facts(study: Study, nuisances: Nuisances, repeats: int) -> list[HeaderItem]:
     sample = study.design.sample
     facts = [("Learner", study.learner_label), ("Split", nuisances.folds.description)]
+    if repeats > 1:
+        facts.append(("Repeated splits", f"{repeats}"))
     if study.plan.has_both_arms(Source.TRIAL):
         origin = "estimated" if sample.known_propensity is None else "known"
         facts.append(("Trial propensity", origin))
-    if study.imputations:
+    if study.imputed:
         facts.append(("Imputations", f"{len(study.imputations)}"))
         for source, share in missing_information(study).items():
             facts.append((f"Missing information, {source}", f"{share:.1%}"))
@@ -211,9 +214,14 @@ def _fit_facts(study: Study, nuisances: Nuisances) -> list[HeaderItem]:
 
 
 def heading(
-    title: str, study: Study, nuisances: Nuisances, settings: Sequence[HeaderItem]
+    title: str,
+    study: Study,
+    nuisances: Nuisances,
+    settings: Sequence[HeaderItem],
+    *,
+    repeats: int | None = None,
 ) -> HeaderTable:
-    """Names and sizes on the left, settings on the right."""
+    """Names and sizes on the left, settings on the right. ``repeats`` is a method's own n_rep."""
     names = study.design.names
     treated = f"{names.treatment} = {names.treated}"
     if names.control is not None:
@@ -224,7 +232,8 @@ def heading(
         *_size_facts(study),
         *_column_facts(study),
     ]
-    return HeaderTable(left, [*settings, *_fit_facts(study, nuisances)], title)
+    facts = _fit_facts(study, nuisances, repeats or split_count(study))
+    return HeaderTable(left, [*settings, *facts], title)
 
 
 def error_fact(errors: Covariance) -> HeaderItem:

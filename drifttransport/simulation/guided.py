@@ -51,7 +51,7 @@ def data_guided(
     sample = design.sample
     nuisances = study.nuisances()
     check_shared_terms(study, "data_guided")
-    if study.imputations:
+    if study.imputed:
         raise DataError("data_guided() needs one complete frame, not several imputations.")
     if not sample.known.all():
         raise DataError(

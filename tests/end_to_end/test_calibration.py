@@ -53,7 +53,7 @@ def test_sieve_improves_with_n_and_beats_the_linear_fit():
 
 
 def test_wald_test_holds_its_size():
-    rate = run(ex.homogeneity, 300, setting="no split", n=800, drift=0)["wald"].mean()
+    rate = run(ex.homogeneity, 300, setting="no split", n=800, drift=0, n_rep=1)["wald"].mean()
     assert rate == pytest.approx(0.05, abs=3 * np.sqrt(0.0475 / 300))
 
 

@@ -5,6 +5,7 @@ from scipy import stats
 from support import build, scaled_weights, text
 
 import drifttransport as dt
+from drifttransport.estimation.repeats import split_seeds
 
 
 def signals(data, model, trim):
@@ -90,8 +91,34 @@ def test_score_follows_its_formula_and_prints_table_one(data):
 
 def test_an_unsplit_model_is_cross_fitted_and_units_do_not_matter(data):
     folded = build(data.assign(y=1e3 * data["y"]), split=5).test_homogeneity()
-    assert build(data).test_homogeneity().statistic == pytest.approx(folded.statistic)
+    assert build(data).test_homogeneity(n_rep=1).statistic == pytest.approx(folded.statistic)
     assert build(data, split="holdout").test_homogeneity().n == 300
+
+
+def test_repeated_splits_pool_theta_and_take_the_median_wald_test(data):
+    each = [build(data, random_state=s).test_homogeneity(n_rep=1) for s in split_seeds(0, 5)]
+    thetas = np.array([test.theta for test in each])
+    se = np.sqrt(np.mean([test.theta_se**2 for test in each]) + 1.2 * thetas.var(ddof=1))
+    for model, options in ((build(data), {"n_rep": 5}), (build(data, split=5, n_rep=5), {})):
+        score = model.test_homogeneity("score", **options)
+        assert (score.theta, score.theta_se, score.n_rep) == pytest.approx((thetas.mean(), se, 5))
+        assert score.statistic == pytest.approx(thetas.mean() / se)
+        wald = model.test_homogeneity(**options)
+        assert wald.pvalue == pytest.approx(np.median([test.pvalue for test in each]))
+
+
+def test_the_default_score_test_hardly_follows_its_seed():
+    hiv = dt.datasets.load_hiv()
+    models = [build(hiv.data, hiv.formula, random_state=seed) for seed in range(5)]
+    single = [model.test_homogeneity("score", n_rep=1).theta for model in models]
+    default = [model.test_homogeneity("score").theta for model in models]
+    assert np.std(default) < np.std(single) / 2
+
+
+def test_the_wald_summary_shows_its_own_statistic(data):
+    test = build(data).test_homogeneity(n_rep=3)
+    assert f"{test.statistic:.3f} 5 {test.pvalue:.3g}" in text(test)
+    assert "theta" not in text(test) and "Repeated splits: 3" in text(test)
 
 
 @pytest.mark.parametrize("method", ["wald", "score"])

@@ -9,6 +9,7 @@ import pandas as pd
 from ..._utils.text import confidence, limit, number
 from ...data.outcome import OutcomeKind
 from ...data.sample import COMPETING
+from ...estimation.repeats import split_count
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
 from ...report.estimates import COHORT_ONLY, COMBINED, EXTERNAL, TRIAL_ONLY, TWICE, effect_name
@@ -85,9 +86,14 @@ class Manuscript:
         names = study.design.names
         rows = slice(None) if self._uses_cohort else sample.trial
         sentences = []
-        if study.imputations:
+        if study.imputed:
             count = len(study.imputations)
             sentences.append(f"We pooled {count} imputations of missing values by Rubin's rules.")
+        if split_count(study) > 1:
+            sentences.append(
+                f"We averaged over {split_count(study)} random splits of the sample, and added "
+                "the variance between them to the errors."
+            )
         if sample.dropout and sample.missing[rows].any():
             sentences.append("We weighted the observed outcomes for those that were missing.")
         censored = ~sample.known & ~sample.missing

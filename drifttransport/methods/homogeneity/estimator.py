@@ -1,6 +1,7 @@
-"""Run the test on each imputation, and pool."""
+"""Run the test on each split of each imputation, and pool."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,15 @@ from scipy.special import chdtri, fdtrc
 
 from ...checks.models import nuisance_warnings
 from ...estimation.pooling import barnard_rubin, between_share, between_variance, rubin
+from ...estimation.repeats import has_random_fits, resplits
 from ...estimation.study import Study
 from ...nuisance.regression import COHORT_MODELS, TRIAL_MODELS
 from .results import HomogeneityResults
 from .statistics import Comparison, Statistic, compare, z_test
+
+REPEATS = 20
+#: The rows times the columns, over all the splits that are taken by default.
+REPEATED_CELLS = 1_000_000
 
 
 def _rounded_mean(counts: Sequence[int]) -> int:
@@ -40,8 +46,9 @@ def _over_imputations(parts: Sequence[Comparison], method: str) -> Comparison:
     theta = mean.item()
     variance = covariance.item()
     se = float(np.sqrt(variance))
+    complete_df = min(part.theta_df for part in parts)
+    df = barnard_rubin(between_share(thetas, variance), len(parts), complete_df)
     if method == "score":
-        df = barnard_rubin(between_share(thetas, variance), len(parts), np.inf)
         statistic = z_test(theta / se, df)
     else:
         statistic = _pooled_wald([part.statistic for part in parts])
@@ -49,14 +56,53 @@ def _over_imputations(parts: Sequence[Comparison], method: str) -> Comparison:
         statistic=statistic,
         theta=theta,
         theta_se=se,
+        theta_df=df,
         n=_rounded_mean([part.n for part in parts]),
         n_retained=_rounded_mean([part.n_retained for part in parts]),
     )
 
 
-def homogeneity(model: Any, study: Study, method: str, trim: float) -> HomogeneityResults:
+def _over_splits(parts: Sequence[Comparison], method: str) -> Comparison:
+    """Average theta, with the splits' noise in its error. The Wald test is the median split's.
+
+    Pooling Wald tests by the D2 rule would cost power, and the median already holds its size.
+    """
+    pooled = _over_imputations(parts, "score")
+    if method == "score":
+        return pooled
+    by_pvalue = sorted((part.statistic for part in parts), key=lambda found: found.pvalue)
+    return replace(pooled, statistic=by_pvalue[len(parts) // 2])
+
+
+def _default_repeats(study: Study) -> int:
+    """The model's own; or, if it has no split, as many as are cheap. More rows need fewer."""
+    if has_random_fits(study):
+        return len(study.each) if study.repeats_only else 1
+    if study.n_rep > 1:
+        return study.n_rep
+    cells = len(study.design.sample) * study.width
+    return int(np.clip(REPEATED_CELLS // cells, 1, REPEATS))
+
+
+def _splits(study: Study, n_rep: int) -> list[Iterable[Study]]:
+    """For each imputation, its study under each split."""
+    if not study.repeats_only:
+        return [resplits(part, n_rep) for part in study.each]
+    if n_rep <= len(study.each):  # these may be fitted already
+        return [study.each[:n_rep]]
+    return [resplits(study.each[0], n_rep)]
+
+
+def homogeneity(
+    model: Any, study: Study, method: str, trim: float, n_rep: int | None
+) -> HomogeneityResults:
     """Run the ``"wald"`` or ``"score"`` test on rows whose probabilities reach ``trim``."""
-    parts = [compare(part.design, part.out_of_sample, method, trim) for part in study.each]
+    if n_rep is None:
+        n_rep = _default_repeats(study)
+    parts = []
+    for splits in _splits(study, n_rep):
+        each = [compare(split.design, split.out_of_sample, method, trim) for split in splits]
+        parts.append(_over_splits(each, method))
     found = _over_imputations(parts, method)
     findings = nuisance_warnings(
         study, study.out_of_sample, TRIAL_MODELS + COHORT_MODELS, everywhere=True
@@ -68,6 +114,7 @@ def homogeneity(model: Any, study: Study, method: str, trim: float) -> Homogenei
         findings,
         method=method,
         trim=trim,
+        n_rep=n_rep,
         statistic=found.statistic.value,
         pvalue=found.statistic.pvalue,
         df=found.statistic.df,

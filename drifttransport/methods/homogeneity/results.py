@@ -25,8 +25,11 @@ class HomogeneityResults(BaseResults):
         The number of restrictions.
     theta, theta_se : float
         E[d² + d] on the standardised outcome, where d is the gap between the two effects.
+        The score test is of this; the Wald test is not.
     n, n_retained, n_trimmed : int
         Rows before trimming, kept and trimmed.
+    n_rep : int
+        The number of random splits that the test was repeated on.
     """
 
     method: str
@@ -39,12 +42,16 @@ class HomogeneityResults(BaseResults):
     n: int
     n_retained: int
     n_trimmed: int
+    n_rep: int
 
     def _headline(self) -> str:
         return f"test that the sources' effects agree has p = {self.pvalue:.3g}"
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row, with the columns of the paper's Table 1; ``reject`` is at level ``alpha``."""
+        """One row, with the columns of the paper's Table 1; ``reject`` is at level ``alpha``.
+
+        The p-value is that of ``statistic``, which only for the score test is ``theta / se``.
+        """
         row = {
             "n": self.n,
             "retained": self.n_retained,
@@ -60,30 +67,27 @@ class HomogeneityResults(BaseResults):
     def summary(self, alpha: float = 0.05, *, digits: int = 3) -> Summary:
         """Summarise the test at level ``alpha`` with ``digits`` decimals, as in statsmodels."""
         study = self._study
+        settings = [("Trim below", f"{self.trim:g}")]
         if self.method == "wald":
-            name = f"Wald statistic ({self.df} df)"
-            remark = (
-                "The p-value tests the drift terms' coefficients; theta is shown for comparison."
-            )
+            tested = {"Statistic": number(self.statistic, digits), "df": f"{self.df}"}
+            remark = "The Wald test sees only gaps that the drift terms can express."
         else:
-            name = "z"
+            tested = {"theta": number(self.theta, digits), "SE": number(self.theta_se, digits)}
+            settings.insert(0, ("z", number(self.statistic, digits)))
             remark = "The score test rejects a true null too often in small samples; prefer 'wald'."
-        settings = [(name, number(self.statistic, digits)), ("Trim below", f"{self.trim:g}")]
-        row = [
-            self.method.capitalize(),
-            f"{self.n:,}",
-            f"{self.n_retained:,}",
-            f"{self.n_trimmed / self.n:.2%}",
-            number(self.theta, digits),
-            number(self.theta_se, digits),
-            f"{self.pvalue:.3g}",
-            "Yes" if self.pvalue < check_alpha(alpha) else "No",
-        ]
+        cells = {
+            "Test": self.method.capitalize(),
+            "n": f"{self.n:,}",
+            "Retained n": f"{self.n_retained:,}",
+            "Trimmed": f"{self.n_trimmed / self.n:.2%}",
+            **tested,
+            "p-value": f"{self.pvalue:.3g}",
+            "Reject": "Yes" if self.pvalue < check_alpha(alpha) else "No",
+        }
+        title = "Test of Equal Conditional Effects"
         tables = [
-            heading("Test of Equal Conditional Effects", study, study.out_of_sample, settings),
-            Table(
-                [row], ["Test", "n", "Retained n", "Trimmed", "theta", "SE", "p-value", "Reject"]
-            ),
+            heading(title, study, study.out_of_sample, settings, repeats=self.n_rep),
+            Table([list(cells.values())], list(cells)),
         ]
         findings = [
             Note(

@@ -33,6 +33,7 @@ class Comparison:
     statistic: Statistic
     theta: float
     theta_se: float
+    theta_df: float
     n: int
     n_retained: int
 
@@ -208,5 +209,10 @@ def compare(design: Design, nuisances: Nuisances, method: str, trim: float) -> C
     else:
         statistic = z_test(theta.value / theta.se, theta.df)
     return Comparison(
-        statistic=statistic, theta=theta.value, theta_se=theta.se, n=n, n_retained=len(rows)
+        statistic=statistic,
+        theta=theta.value,
+        theta_se=theta.se,
+        theta_df=theta.df,
+        n=n,
+        n_retained=len(rows),
     )

@@ -24,6 +24,7 @@ from ...estimation.covariance import (
     DrawnParams,
     Resampling,
 )
+from ...estimation.repeats import split_seeds
 from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study
 from ...findings.base import Finding, Within
@@ -138,7 +139,9 @@ class Path:
     def worst_weights(self, point: PathPoint) -> pd.Series:
         design = self.study.design
         settings = self.settings
-        if self.study.imputations:
+        if self.study.repeats_only:
+            raise ValueError("Each split has its own worst case. Build the model with n_rep=1.")
+        if self.study.imputed:
             raise ValueError("Each imputation has its own worst case. Fit one completed frame.")
         drift = point.drift.on_rows(design, design.sample.cohort) / settings.unit
         weights = worst_weights(point.fit.nuisances, settings, point.step.gamma, drift)
@@ -203,20 +206,42 @@ def _rescaling(study: Study, options: MinimaxOptions) -> Rescaling | None:
     return Rescaling(extremes, basis.features.terms.intercept)
 
 
+def _drift_fold(
+    study: Study, options: MinimaxOptions
+) -> tuple[DriftFold, dict[int, Array], list[Any]]:
+    """The rows that fit the drift, and each basis on the cohort, with its scaling."""
+    design = study.design
+    columns = design.columns["drift"]
+    scalings = [basis.scaling(columns, scale=bool(options.scale)) for basis in study.bases]
+    bases = {
+        level: scalings[level](basis.expand(columns[design.sample.cohort]))
+        for level, basis in enumerate(study.bases)
+    }
+    return DriftFold(study.nuisances(parts=3), bases, _settings(study, options)), bases, scalings
+
+
 def _steps(
-    study: Study, fold: DriftFold, gammas: list[float], penalties: tuple[float, ...]
+    study: Study, gammas: list[float], options: MinimaxOptions
 ) -> tuple[list[PathStep], Array | None]:
-    """Each Γ's tuning, and the cross-validated risks that chose it."""
+    """Each Γ's tuning, and the cross-validated risks that chose it: their mean over the splits."""
+    penalties = options.penalties
     if len(study.bases) == len(penalties) == 1:
         return [PathStep(gamma, penalties[0]) for gamma in gammas], None
-    risks = cross_validate(fold, study.design.sample, gammas, penalties, study.seed)
+    each = []
+    for part in study.each:
+        fold, _, _ = _drift_fold(part, options)
+        for seed in split_seeds(part.seed, study.n_rep // len(study.each)):
+            found = cross_validate(fold, part.design.sample, gammas, penalties, seed)
+            each.append(fold.settings.unit**2 * found)
+    risks = np.mean(each, axis=0)
     steps = [best_step(gamma, own, penalties) for gamma, own in zip(gammas, risks, strict=True)]
-    return steps, fold.settings.unit**2 * risks
+    return steps, risks
 
 
 def _points(
     study: Study,
-    gammas: list[float],
+    steps: list[PathStep],
+    risks: Array | None,
     max_drift: float | None,
     options: MinimaxOptions,
     error_options: CovarianceOptions,
@@ -225,19 +250,8 @@ def _points(
     design = study.design
     nuisances = study.nuisances(parts=3)
     execution = error_options.execution
-    settings = _settings(study, options)
-    columns = design.columns["drift"]
-    if kind != NONE or options.pseudo_outcome == "augmented":
-        prefit(nuisances, TRIAL_MODELS + COHORT_MODELS, execution)
-    else:
-        prefit(nuisances, (*TRIAL_MODELS, COHORT_PROPENSITY), execution)
-    scalings = [basis.scaling(columns, scale=bool(options.scale)) for basis in study.bases]
-    bases = {
-        level: scalings[level](basis.expand(columns[design.sample.cohort]))
-        for level, basis in enumerate(study.bases)
-    }
-    fold = DriftFold(nuisances, bases, settings)
-    steps, risks = _steps(study, fold, gammas, options.penalties)
+    fold, bases, scalings = _drift_fold(study, options)
+    settings = fold.settings
     solutions = [fold.solve_to_report(step) for step in steps]
     drifts = [drift for drift, _ in solutions]
     bases = {step.level: bases[step.level] for step in steps}
@@ -312,13 +326,21 @@ def fit_path(
     options: MinimaxOptions,
     error_options: CovarianceOptions,
 ) -> Path:
-    if study.imputations and len(study.bases) * len(options.penalties) > 1:
+    if study.imputed and len(study.bases) * len(options.penalties) > 1:
         raise ValueError(
             "Cross-validation would tune each imputation differently, so they could not be "
             "pooled. Tune on one completed frame, and pass the penalty or pieces that it chooses."
         )
     kind = error_options.kind(study)
-    each = [_points(part, gammas, max_drift, options, error_options, kind) for part in study.each]
+    names = TRIAL_MODELS + COHORT_MODELS
+    if kind == NONE and options.pseudo_outcome != "augmented":
+        names = (*TRIAL_MODELS, COHORT_PROPENSITY)
+    for part in study.each:
+        prefit(part.nuisances(parts=3), names, error_options.execution)
+    steps, risks = _steps(study, gammas, options)
+    each = [
+        _points(part, steps, risks, max_drift, options, error_options, kind) for part in study.each
+    ]
     points = [_pooled_point(study, same) for same in zip(*each, strict=True)]
     findings = nuisance_warnings(study, study.nuisances(parts=3), TRIAL_MODELS + COHORT_MODELS)
     findings += range_notes(study.design, DIFFERENCE, "The estimate", [p.fit.value for p in points])
