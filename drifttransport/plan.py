@@ -102,6 +102,8 @@ class StudyKind:
 
 
 FULL_COHORT = StudyKind((TRIAL_ALONE, COHORT_ALONE))
+#: An outcome that only the cohort has, whose answer then stands in the trial's place too.
+COHORT_OUTCOME = StudyKind((COHORT_ALONE, COHORT_ALONE))
 COVARIATES_ONLY = StudyKind((TRIAL_ALONE,))
 EXTERNAL_CONTROLS = StudyKind((TRIAL_ALONE, BORROWED))
 SINGLE_ARM = StudyKind((BORROWED,))
@@ -164,13 +166,18 @@ class Plan:
         """Where an arm's mean comes from: that source, unless the arm is borrowed."""
         if self.has(source, arm):
             return source
-        if self.borrows_controls:
+        if self.borrows_controls or self.kind == COHORT_OUTCOME:
             return source.other
         raise _no_rows(source, arm)
 
     def without(self, source: Source, arm: int) -> "Plan":
         """The plan for rows among which a source lacks this arm."""
         return replace(self, absent=self.absent | {(source, arm)})
+
+    def for_cohort_outcome(self) -> "Plan":
+        """The plan for an outcome that the trial lacks, such as a negative control."""
+        plan = replace(self, kind=COHORT_OUTCOME)
+        return plan.without(Source.TRIAL, CONTROL).without(Source.TRIAL, TREATED)
 
     def require_cohort_rows(self, method: str) -> None:
         """Refuse a method that needs more of the cohort than its summaries."""

@@ -58,6 +58,8 @@ class ObservationModels(Models):
         return self.sample.cell(name.source, name.arm)
 
     def needs(self, name: NuisanceKey) -> bool:
+        if (name.source, name.arm) in self.spec.plan.absent:
+            return False
         return self.sample.dropout and bool(self.sample.missing[self.rows(name)].any())
 
     def task(self, name: NuisanceKey) -> RegressionTask:
