@@ -222,6 +222,36 @@ class Leverage:
         score = (self._weights * (target - self._fit.fitted)) @ self._x
         return root @ (score @ root)
 
+    def _directions(self, root: Array, positions: IntArray) -> Array:
+        """Orthonormal Q, such that the columns of X·root·Q span what some user's columns add."""
+        rotation = self._learner.rotation if isinstance(self._learner, LinearLearner) else None
+        if rotation is None:
+            rotation = np.eye(len(root))
+        constraint = rotation[positions[positions < len(root)]]
+        constraint = constraint / np.linalg.norm(constraint, axis=1, keepdims=True)
+        vectors, values, _ = np.linalg.svd((constraint @ root).T, full_matrices=False)
+        return vectors[:, values > 1e-9 * np.abs(root).max(initial=0)]  # not the aliased ones
+
+    @cached_property
+    def _score_squares(self) -> Array:
+        """The middle of the sandwich covariance, for the columns of X·root."""
+        root = self._hat.root
+        scores = self._weights * np.sqrt(self._hat.variance) * self.adjusted_residuals
+        if self._clusters is None:
+            return root.T @ gram(self._x, scores**2) @ root
+        sums = totals(self._x * scores[:, None], self._clusters) @ root
+        return sums.T @ sums
+
+    def chance_rise(self, positions: IntArray) -> float:
+        """How far the residual sum of squares would rise without some columns that were noise.
+
+        Out of sample such columns do not help, so it is zero.
+        """
+        if self._split or not len(positions):
+            return 0.0
+        directions = self._directions(self._hat.root, positions)
+        return float(np.sum(directions * (self._score_squares @ directions)))
+
     def df_weights(self, linear_weights: Array) -> Array:
         """How much each row counts towards the degrees of freedom, given its outcome's weight l.
 

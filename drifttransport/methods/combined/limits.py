@@ -11,13 +11,13 @@ from ...estimation.scales import EffectScale
 from ...estimation.study import Study
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import Limits
-from ..sensitivity.benchmarks import gamma_benchmarks, joint_benchmark, outcome_sd, term_drifts
+from ..sensitivity.benchmarks import gamma_benchmarks, joint_benchmark, term_drifts
+from ..sensitivity.least_drift import least_drift
 
 STRONGEST = "strongest"
 CONVENTIONAL = "conventional"
-# Weak measured covariates say nothing of a hidden one, so the benchmarks never fall below these.
+# Weak measured covariates say nothing of a hidden one, so the benchmarks never fall below this.
 CONVENTIONAL_PAIR = (1.5, 0.1)
-LEAST_DRIFT_IN_SD = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class ChosenLimits:
     ``benchmark`` names what gave Γ and R², and ``drift_benchmark`` what gave δ; each is None if
     the user did. All were then scaled by ``multiple``. ``strongest`` says that the benchmark was
     picked among the terms, and ``own_r2`` that the user gave R² in place of the benchmark's.
+    ``drift_basis`` ends the sentence "δ is ...", unless the user gave δ.
     """
 
     limits: Limits
@@ -69,6 +70,7 @@ class ChosenLimits:
     multiple: float
     strongest: bool
     own_r2: bool
+    drift_basis: str | None = None
 
 
 class _Confounder(NamedTuple):
@@ -101,7 +103,7 @@ def _confounding(
     if terms == [STRONGEST]:
         table = gamma_benchmarks(study, execution)
         candidates = [_Confounder(*CONVENTIONAL_PAIR, CONVENTIONAL)]
-        candidates += map(_Confounder, table["95%"], table["r2"], table.index)
+        candidates += map(_Confounder, table["gamma"], table["r2"], table.index)
     else:
         name = terms[0] if len(terms) == 1 else terms
         candidates = [_Confounder(*joint_benchmark(study, terms), name)]
@@ -112,19 +114,25 @@ def _confounding(
     return _widest(candidates, BoundsEstimator.of(study.sources, quantile))
 
 
-def _drift(
-    study: Study, given: float | None, effect: EffectScale, execution: Execution
-) -> tuple[float | None, str | None]:
-    """δ, None if it is lifted, and its benchmark."""
+class _Drift(NamedTuple):
+    """δ, None if it is lifted; the benchmark that gave it, if any did; and that in words."""
+
+    size: float | None
+    benchmark: str | None = None
+    basis: str | None = None
+
+
+def _drift(study: Study, given: float | None, effect: EffectScale, execution: Execution) -> _Drift:
     if Request.lifts(given):
-        return None, None
+        return _Drift(None)
     if given is not None:
-        return float(given), None
-    least = LEAST_DRIFT_IN_SD * outcome_sd(study, effect)
+        return _Drift(float(given))
+    least = least_drift(study, effect)
     terms = term_drifts(study, effect, execution)["max_drift"]
-    if len(terms) and terms.iloc[0] > least:
-        return float(terms.iloc[0]), terms.index[0]
-    return least, CONVENTIONAL
+    if len(terms) and terms.iloc[0] > least.size:
+        term = terms.index[0]
+        return _Drift(float(terms.iloc[0]), term, f"how far the answer moves without {term!r}")
+    return _Drift(least.size, CONVENTIONAL, least.basis)
 
 
 def choose_limits(
@@ -140,12 +148,13 @@ def choose_limits(
     confounder = _Confounder(np.inf, None)
     if bounded:
         confounder = _confounding(study, request, quantile, execution)
-    drift, drift_benchmark = _drift(study, request.max_drift, effect, execution)
-    limits = Limits(gamma=confounder.gamma, max_r2=confounder.r2, max_drift=drift)
+    drift = _drift(study, request.max_drift, effect, execution)
+    limits = Limits(gamma=confounder.gamma, max_r2=confounder.r2, max_drift=drift.size)
     return ChosenLimits(
         limits=limits.times(request.multiple),
         benchmark=confounder.benchmark,
-        drift_benchmark=drift_benchmark,
+        drift_benchmark=drift.benchmark,
+        drift_basis=drift.basis,
         multiple=request.multiple,
         strongest=request.terms == [STRONGEST],
         own_r2=request.max_r2 is not None,

@@ -8,7 +8,7 @@ from ...estimation.study import Study
 from ...findings.base import Finding, Note
 from ...report.wording import drifts_by_at_most, no_drift
 from ..bounds.joint import Limits
-from .limits import CONVENTIONAL, CONVENTIONAL_PAIR, LEAST_DRIFT_IN_SD, ChosenLimits
+from .limits import CONVENTIONAL, CONVENTIONAL_PAIR, ChosenLimits
 
 
 def any_limit(limits: Limits) -> bool:
@@ -75,9 +75,7 @@ def origin_notes(chosen: ChosenLimits) -> list[Finding]:
             f"Of the measured covariates, {benchmark_name(chosen)} gives the widest bounds."
         )
     times = "" if chosen.multiple == 1 else f", times {chosen.multiple:g}"
-    if chosen.drift_benchmark == CONVENTIONAL:
-        texts.append(f"δ is {LEAST_DRIFT_IN_SD:g} SD of the trial's outcome{times}.")
-    elif chosen.drift_benchmark is not None:
-        texts.append(f"δ is how far the answer moves without {chosen.drift_benchmark!r}{times}.")
+    if chosen.drift_basis is not None:
+        texts.append(f"δ is {chosen.drift_basis}{times}.")
     texts.append("No data can confirm the limits; sensitivity() shows where the conclusion tips.")
     return [Note(text) for text in texts]

@@ -260,6 +260,6 @@ class PathResults(Results):
         points = self._path.points
         marks = {}
         if benchmarks:
-            marks = gamma_benchmarks(self._study, points[0].execution)["95%"].head(3).to_dict()
+            marks = gamma_benchmarks(self._study, points[0].execution)["gamma"].head(3).to_dict()
         outside = [point.step.gamma for point in points if point.is_outside(alpha)]
         return draw_gamma_path(frame, outside, marks, self.effect_label, alpha, ax)

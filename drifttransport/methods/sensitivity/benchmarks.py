@@ -22,7 +22,8 @@ from ...nuisance.fitted import Nuisances
 from ...nuisance.regression import NuisanceKey
 from ...plan import POPULATIONS
 from ...source import CONTROL, TREATED, Source
-from .leave_out import by_term, terms_of, without
+from .least_drift import least_drift, source_sd
+from .leave_out import Reduced, by_term, terms_of, without
 from .sites import between_sites
 
 LEVELS = {"50%": 0.5, "90%": 0.9, "95%": 0.95, "max": 1.0}
@@ -33,6 +34,7 @@ TERM = "term left out"
 SITES = "SD between clusters"
 TRIALS = "SD between trials"
 SHARE = "share of SD"
+LEAST = "least by default"
 
 
 def _cohort_terms(study: Study) -> list[str]:
@@ -40,35 +42,79 @@ def _cohort_terms(study: Study) -> list[str]:
     return terms_of(study.design, map(study.spec.role, names))
 
 
-def _strength(study: Study, reduced: Nuisances) -> Array:
-    """Quantiles of the odds ratio between the cohort's two propensities, and then R².
+def _variance_gamma(ratios: Array, weights: Array) -> float:
+    """The least Γ that allows odds ratios so variable: their variance is at most (Γ - 1)²/Γ."""
+    half = float(weights @ (ratios - 1) ** 2 / weights.sum()) / 2
+    return 1 + half + float(np.sqrt(half * (half + 2)))
 
-    Odds ratios below one are inverted, as Γ bounds both directions. R² is the rise in the
-    cohort's residual sum of squares, as a share of the full model's.
+
+def _tie_to_treatment(full: Nuisances, reduced: Nuisances) -> tuple[Array, float]:
+    """Quantiles of the odds ratio between the cohort's two propensities, and then Γ.
+
+    Odds ratios below one are inverted, as Γ bounds both directions. Γ is their 95th percentile,
+    unless their variance in either arm needs more, as it does for a rare or skewed covariate.
+    """
+    cohort = full.sample.cohort
+    weights = full.sample.weights[cohort]
+    odds = 1 / reduced.weighting.cohort_propensity[cohort] - 1  # of being a control
+    ratios = (1 / full.weighting.cohort_propensity[cohort] - 1) / odds
+    inverses = 1 / ratios
+    levels = np.array(list(LEVELS.values()))
+    quantiles = weighted_quantile(np.maximum(ratios, inverses), weights, levels)
+    treated = weights * full.sample.treatment[cohort]
+    gamma = max(
+        float(quantiles[list(LEVELS).index("95%")]),
+        _variance_gamma(ratios, treated * odds),
+        _variance_gamma(inverses, (weights - treated) / odds),
+    )
+    return quantiles, gamma
+
+
+def _residual_squares(full: Nuisances, arm: int) -> float:
+    """The residual sum of squares in one of the cohort's arms, allowing for censoring."""
+    fit = full.outcome(Source.COHORT, arm)
+
+    def make() -> float:
+        squares = full.observation.squared_residuals(fit.task.name, fit.values)
+        return float(fit.task.weights @ squares)
+
+    return full.cached(make, "residual squares", arm)
+
+
+def _tie_to_outcome(study: Study, reduced: Reduced) -> tuple[float, float, float]:
+    """The rise in the cohort's residual sum of squares, as a share of the full model's.
+
+    It is given for each arm, less what noise alone would give, and then for both as it stands.
     """
     full = study.nuisances()
-    cohort = full.sample.cohort
-    full_odds = 1 / full.weighting.cohort_propensity[cohort] - 1
-    reduced_odds = 1 / reduced.weighting.cohort_propensity[cohort] - 1
-    ratios = np.maximum(full_odds / reduced_odds, reduced_odds / full_odds)
-    levels = np.array(list(LEVELS.values()))
-    quantiles = weighted_quantile(ratios, full.sample.weights[cohort], levels)
-
-    weights = full.observation.outcome_weights(Source.COHORT)[cohort]
-    rise = weights @ reduced.outcomes.residuals(Source.COHORT) ** 2
-    rise -= weights @ full.outcomes.residuals(Source.COHORT) ** 2
-    squares = 0.0
+    rises = np.zeros(2)
+    noises = np.zeros(2)
     for arm in (CONTROL, TREATED):
         fit = full.outcome(Source.COHORT, arm)
-        squared = full.observation.squared_residuals(fit.task.name, fit.values)
-        squares += float(weights @ squared[cohort])
-    r2 = np.clip(rise / squares, 0, 1) if squares > 0 else 0.0
-    return np.append(quantiles, r2)
+        others = reduced.nuisances.outcome(Source.COHORT, arm)
+        _, weights = fit.task.design
+        rises[arm] = weights @ (others.residuals**2 - fit.residuals**2)
+        noises[arm] = full.leverage(fit).chance_rise(reduced.columns(fit.task.name))
+    squares = np.array([_residual_squares(full, arm) for arm in (CONTROL, TREATED)])
+    control, treated = map(_share, rises - noises, squares)
+    return control, treated, _share(rises.sum(), squares.sum())
+
+
+def _share(part: float, whole: float) -> float:
+    return float(np.clip(part / whole, 0, 1)) if whole > 0 else 0.0
+
+
+def _strength(study: Study, reduced: Reduced) -> Array:
+    """One row of `confounding_frame`. R² limits each arm, so it is the larger arm's."""
+    quantiles, gamma = _tie_to_treatment(study.nuisances(), reduced.nuisances)
+    control, treated, pooled = _tie_to_outcome(study, reduced)
+    return np.append(quantiles, [max(control, treated), gamma, pooled])
 
 
 def confounding_frame(strengths: Mapping[str, Array]) -> pd.DataFrame:
-    frame = pd.DataFrame.from_dict(strengths, orient="index", columns=[*LEVELS, "r2"], dtype=float)
-    return frame.sort_values("95%", ascending=False)
+    columns = [*LEVELS, "r2", "gamma", "pooled_r2"]
+    frame = pd.DataFrame.from_dict(strengths, orient="index", columns=columns, dtype=float)
+    return frame.sort_values("gamma", ascending=False)
 
 
 def gamma_benchmarks(study: Study, execution: Execution) -> pd.DataFrame:
@@ -87,7 +133,7 @@ def joint_benchmark(study: Study, terms: Sequence[str]) -> tuple[float, float]:
             )
     values = np.mean([_strength(part, without(part, terms)) for part in study.each], axis=0)
     found = confounding_frame({"": values}).iloc[0]
-    return float(found["95%"]), float(found["r2"])
+    return float(found["gamma"]), float(found["r2"])
 
 
 def _crossing(study: Study) -> tuple[SourceEstimates, Source]:
@@ -106,10 +152,10 @@ def _crossing(study: Study) -> tuple[SourceEstimates, Source]:
     return study.cached(in_the_cohort, "across"), Source.TRIAL
 
 
-def _paired_arms(study: Study, reduced: Nuisances) -> tuple[Array, Array]:
+def _paired_arms(study: Study, reduced: Reduced) -> tuple[Array, Array]:
     """The `_crossing` arm means with every term and then without one, and their covariance."""
     full, source = _crossing(study)
-    others = SourceEstimates(study.design, replace(full.target, nuisances=reduced))
+    others = SourceEstimates(study.design, replace(full.target, nuisances=reduced.nuisances))
     arms = [*full.arms(source), *others.arms(source)]
     return np.array([arm.value for arm in arms]), covariance(arms)
 
@@ -158,8 +204,7 @@ def outcome_sd(study: Study, effect: EffectScale) -> float:
     """The SD of the trial's outcome, carried to the working scale by the link's mean slope."""
     arms = study.sources.arms(Source.TRIAL)
     slopes = [effect.link(mean.value, arm)[1] for arm, mean in enumerate(arms)]
-    sds = [part.nuisances().observation.pooled_sd(Source.TRIAL) for part in study.each]
-    return float(np.mean(slopes) * np.mean(sds))
+    return float(np.mean(slopes)) * source_sd(study, Source.TRIAL)
 
 
 def drift_frame(
@@ -197,6 +242,7 @@ def drift_benchmarks(study: Study, effect: EffectScale, execution: Execution) ->
         rows.append((str(study.design.names.groups), SITES, float(np.mean(spreads))))
     sd = outcome_sd(study, effect)
     rows += [(f"{share:g} SD", SHARE, share * sd) for share in SD_SHARES]
+    rows.append(("conventional", LEAST, least_drift(study, effect).size))
     others = drift_frame(study, effect, rows).assign(shift=np.nan, std_error=np.nan)
     terms = term_drifts(study, effect, execution)
     return pd.concat([terms, others]) if len(terms) else others

@@ -1,21 +1,35 @@
 """Refit a study's models without some of its terms."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
 from ..._utils.parallel import Execution
+from ..._utils.typing import IntArray
 from ...data.design import Design
 from ...estimation.study import Study
 from ...nuisance.fitted import Nuisances
 from ...nuisance.linear import LinearLearner
+from ...nuisance.regression import NuisanceKey
 
 T = TypeVar("T")
 
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """Nuisances that lack some terms, and by role the positions of those terms' columns."""
+
+    nuisances: Nuisances
+    positions: Mapping[str, IntArray]
+
+    def columns(self, name: NuisanceKey) -> IntArray:
+        return self.positions[self.nuisances.spec.role(name)]
+
+
 #: Compares a study's nuisances with others that lack some terms.
-Measure = Callable[[Study, Nuisances], T]
+Measure = Callable[[Study, Reduced], T]
 
 
 def terms_of(design: Design, roles: Iterable[str]) -> list[str]:
@@ -42,17 +56,26 @@ def with_relatives(design: Design, terms: Sequence[str]) -> list[str]:
     return relatives
 
 
-def without(study: Study, terms: Sequence[str]) -> Nuisances:
+def _positions(study: Study, terms: Sequence[str]) -> dict[str, IntArray]:
+    """By role, the columns of the terms and their relatives."""
+    terms = with_relatives(study.design, terms)
+    found = {}
+    for role in study.design.sample.features:
+        columns = study.design.features[role].term_columns
+        found[role] = np.array([j for term in terms for j in columns.get(term, ())], dtype=int)
+    return found
+
+
+def without(study: Study, terms: Sequence[str]) -> Reduced:
     """Unfitted nuisances in which no model sees the terms."""
     full = study.nuisances().template()
-    terms = with_relatives(study.design, terms)
+    left_out = _positions(study, terms)
     features = dict(full.sample.features)
     learners = dict(full.spec.learners)
     starts = dict(full.starts)
     reduced = {}  # roles that share a matrix also share what is left of it
     for role, matrix in full.sample.features.items():
-        columns = study.design.features[role].term_columns
-        positions = np.array([j for term in terms for j in columns.get(term, ())], dtype=int)
+        positions = left_out[role]
         if not len(positions):
             continue
         learner = learners[role]
@@ -69,7 +92,8 @@ def without(study: Study, terms: Sequence[str]) -> Nuisances:
             features[role][:, positions] = matrix[0, positions]
     sample = replace(full.sample, features=features)
     spec = replace(full.spec, learners=learners)
-    return Nuisances.of(sample, spec, full.folds, starts, lender=study.nuisances().observation)
+    lender = study.nuisances().observation
+    return Reduced(Nuisances.of(sample, spec, full.folds, starts, lender), left_out)
 
 
 def _leave_out(job: tuple[Measure[T], Study], term: str) -> list[T]:

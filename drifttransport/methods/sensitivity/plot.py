@@ -136,14 +136,14 @@ def draw_drift_limits(
 
 def _mark_covariates(ax: Axes, marks: pd.DataFrame, gammas: Array) -> list[Any]:
     """Plot each measured covariate's Γ and R², and name the eight strongest."""
-    x = marks["95%"].clip(upper=gammas[-1])
+    x = marks["gamma"].clip(upper=gammas[-1])
     y = marks["r2"]
     handles = ax.plot(x, y, "kD", ms=5, clip_on=False, zorder=5, label="Measured covariates")
     strength = (x - 1) * np.sqrt(y / x)
     taken: list[Any] = []
     for term in strength.nlargest(8).index:
         text = literal(term, 24)
-        gamma = marks["95%"][term]
+        gamma = marks["gamma"][term]
         if x[term] < gamma:  # it lies beyond the axis
             text = f"{text} (Γ = {gamma:.3g})"
         near_edge = x[term] > gammas[-4]

@@ -18,7 +18,7 @@ from ...report.estimates import UNKNOWN, Row, estimate_table, source_rows
 from ...report.results import Results, assemble, frame_table, heading
 from ...report.summary import Summary, Table
 from ...source import Source
-from .benchmarks import TERM
+from .benchmarks import LEVELS, SHARE, TERM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,14 +45,18 @@ class SensitivityResults(Results):
         The least δ at which the trial's answer, and its confidence interval, can reach no
         effect. For a ratio, δ is on the log scale.
     benchmarks : pandas.DataFrame
-        For each covariate term, quantiles over the cohort of the odds ratio between its
-        propensity fitted with and without the term; and ``r2``, the rise in the cohort's residual
-        sum of squares without it, as a share up to 1. ``combine`` takes Γ from the 95% column.
+        For each covariate term, the ``gamma`` and ``r2`` that ``combine`` would take from it. The
+        first four columns are quantiles over the cohort of the odds ratio between its propensity
+        fitted with and without the term. ``gamma`` is the 95% one, or more if the odds ratios'
+        variance needs it. ``r2`` is the rise in an arm's residual sum of squares without the
+        term, less the noise, as a share up to 1, in the arm where it is larger. ``pooled_r2`` is
+        that rise over both arms, with the noise.
     drift_benchmarks : pandas.DataFrame
         Yardsticks for δ, in ``max_drift`` and as an ``sd_share`` of the trial's outcome. By
         ``kind``: how far the trial's answer moves when a term is left out; the SD of the effect
-        between the trial's clusters, after the covariates; and fixed shares of the SD. A term
-        has its raw ``shift`` and ``std_error``, and ``max_drift`` is √(shift² - std_error²), or 0.
+        between the trial's clusters, after the covariates; fixed shares of the SD; and the least
+        that ``combine`` takes. A term has its raw ``shift`` and ``std_error``, and
+        ``max_drift`` is √(shift² - std_error²), or 0.
     frontier : pandas.DataFrame
         For each ``gamma`` and ``max_drift`` on a grid, the combined interval and its
         ``status``: ``"refuted"``, ``"positive"``, ``"negative"`` or ``"sign unknown"``.
@@ -172,7 +176,8 @@ class SensitivityResults(Results):
         settings = []
         if self.max_r2 is not None and study.plan.uses_gamma:
             settings.append(("Outcome share (R²)", limit(self.max_r2)))
-        benchmarks = self.benchmarks.rename(columns={"r2": "R²"})
+        benchmarks = self.benchmarks[["gamma", "r2", *LEVELS]]
+        benchmarks = benchmarks.rename(columns={"gamma": "Γ", "r2": "R²"})
         tables = [
             heading("Sensitivity to Confounding and Drift", study, study.nuisances(), settings),
             estimate_table(study, self._effect, self._frame(self.alpha), self.alpha, digits),
@@ -190,7 +195,8 @@ class SensitivityResults(Results):
         """The benchmarks for δ that a plot has room for: of the terms, the two strongest."""
         table = self.drift_benchmarks
         terms = table[table["kind"] == TERM]
-        unmarked = [*terms.index[2:], *terms.index[terms["max_drift"] == 0], "0.05 SD"]
+        unmarked = [*terms.index[2:], *terms.index[terms["max_drift"] == 0]]
+        unmarked += list(table.index[table["kind"] == SHARE])
         return dict(table.drop(index=unmarked)["max_drift"])
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
@@ -202,7 +208,7 @@ class SensitivityResults(Results):
         if not self._study.plan.uses_gamma:
             label = self.effect_label
             return draw_drift_limits(self.frontier, drifts, label, self.alpha, ratio=ratio, ax=ax)
-        gammas = self.benchmarks["95%"].head(3).to_dict()
+        gammas = self.benchmarks["gamma"].head(3).to_dict()
         unit = f"log {self.effect.replace('_', ' ')}" if ratio else self._study.design.outcome.name
         return draw_sign_map(self.frontier, gammas, drifts, unit, ratio=ratio, ax=ax)
 
@@ -229,7 +235,7 @@ class SensitivityResults(Results):
             raise DataError("Γ and R² concern a cohort with outcomes in both arms. Use plot().")
         marks = self.benchmarks
         tipping = np.nan_to_num(self.tipping_gamma_ci, posinf=1)
-        gamma = min(max(2.5, 1.25 * marks["95%"].max(), tipping**2), self.max_gamma)
+        gamma = min(max(2.5, 1.25 * marks["gamma"].max(), tipping**2), self.max_gamma)
         shares = min(max(0.3, 1.25 * marks["r2"].max()), 1) * np.linspace(0, 1, 13) ** 2
         grid = self._contours(np.geomspace(1, gamma, 15), shares, check_max_drift(max_drift))
         if max_drift is None:

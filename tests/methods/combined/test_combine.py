@@ -45,8 +45,15 @@ def by_hand(data, kept):
         smf.logit(f"treat ~ {f}", cohort).fit(disp=0).predict().clip(0.01, 0.99) for f in formulas
     ]
     gaps = np.abs(np.log(1 / odds[0] - 1) - np.log(1 / odds[1] - 1))
-    full, reduced = (smf.ols(f"y ~ treat * ({f})", cohort).fit().ssr for f in formulas)
-    return np.exp(np.quantile(gaps, 0.95, method="inverted_cdf")), min(reduced / full - 1, 1)
+    shares = []
+    for _, arm in cohort.groupby("treat"):
+        full, reduced = (smf.ols(f"y ~ {f}", arm).fit() for f in formulas)
+        gone = full.params.index.difference(reduced.params.index)
+        robust = full.get_robustcov_results("HC2").cov_params()
+        robust = pd.DataFrame(robust, full.params.index, full.params.index).loc[gone, gone]
+        noise = np.trace(np.linalg.solve(full.normalized_cov_params.loc[gone, gone], robust))
+        shares.append((reduced.ssr - noise) / full.ssr - 1)
+    return np.exp(np.quantile(gaps, 0.95, method="inverted_cdf")), min(max(shares), 1)
 
 
 def test_the_strongest_term_is_not_the_one_that_predicts_only_treatment(model):
@@ -54,7 +61,7 @@ def test_the_strongest_term_is_not_the_one_that_predicts_only_treatment(model):
     assert found.benchmark == "both" and table.index[0] == "instrument"
     expected = by_hand(sources(), "instrument + modifier")
     assert_allclose([found.gamma, found.max_r2], expected, rtol=1e-5)
-    assert_allclose(table.loc["both", ["95%", "r2"]], expected, rtol=1e-5)
+    assert_allclose(table.loc["both", ["gamma", "r2"]], expected, rtol=1e-5)
     assert "if nothing hidden is stronger than 'both'" in text(found)
 
 

@@ -48,7 +48,7 @@ def test_benchmarks_leave_out_whole_terms(data):
         for extra in (" + site", "")
     )
     expected = np.quantile(np.exp(abs(full - without)), [0.5, 0.9, 0.95, 1], method="inverted_cdf")
-    assert list(found.loc["site"].drop("r2")) == pytest.approx(expected)
+    assert list(found.loc["site"].iloc[:4]) == pytest.approx(expected)
 
 
 @pytest.mark.filterwarnings("ignore::drifttransport.RefutedWarning")

@@ -82,7 +82,7 @@ def test_a_terms_benchmark_is_the_move_of_a_refit_without_it(data, options):
         assert found["shift"][term] == pytest.approx(move, abs=1e-6)
     sd = np.std(trial["y"].repeat(trial["w"] if "weights" in options else 1))
     assert_allclose(found["sd_share"], found["max_drift"] / sd)
-    assert list(found["sd_share"][3:]) == pytest.approx([0.05, 0.1, 0.2])
+    assert list(found["sd_share"][3:6]) == pytest.approx([0.05, 0.1, 0.2])
     assert found["max_drift"][:3].is_monotonic_decreasing
 
 
@@ -144,7 +144,7 @@ def test_the_contours_tip_where_the_bounds_interval_reaches_zero(data):
         0, abs=1e-5
     )
     ax = found.plot_contour().axes[0]
-    assert_allclose(ax.lines[0].get_xydata(), found.benchmarks[["95%", "r2"]])
+    assert_allclose(ax.lines[0].get_xydata(), found.benchmarks[["gamma", "r2"]])
     paths = [path for lines in ax.collections for path in lines.get_paths()]
     gamma, r2 = paths[-1].vertices[len(paths[-1]) // 2]
     assert model.bounds(gamma, max_r2=r2).conf_int()[0] == pytest.approx(0, abs=0.01)
