@@ -10,6 +10,7 @@ import pandas as pd
 from ._utils.checks import (
     check_alpha,
     check_choice,
+    check_flag,
     check_gamma,
     check_gammas,
     check_integer,
@@ -31,7 +32,7 @@ from .methods.bounds.inference import conflict_notes
 from .methods.bounds.joint import Limits
 from .methods.bounds.results import BoundsResults
 from .methods.combined.estimator import combine
-from .methods.combined.limits import Request
+from .methods.combined.limits import STRONGEST, Request
 from .methods.combined.results import CombinedResults
 from .methods.curves.estimator import curves
 from .methods.curves.results import CurveResults
@@ -46,7 +47,8 @@ from .methods.minimax.path_results import PathResults
 from .methods.minimax.results import MinimaxResults
 from .methods.sensitivity.results import SensitivityResults
 from .methods.sensitivity.thresholds import sensitivity
-from .methods.subgroups.estimator import Assumptions, by_trial, subgroups
+from .methods.subgroups.assumptions import Assumptions
+from .methods.subgroups.estimator import by_trial, subgroups
 from .methods.subgroups.groupings import subgroup_codes, trial_codes
 from .methods.subgroups.results import GroupResults
 from .methods.unconfounded.fit import check_ratio, fit_unconfounded
@@ -185,6 +187,7 @@ class DriftTransport(Model):
         max_r2: float | None = None,
         benchmark: str | Sequence[str] = "strongest",
         multiple: float = 1,
+        strict: bool | None = None,
         effect: str = "difference",
         quantile: str = "residual",
         n_jobs: int | None = 1,
@@ -192,8 +195,9 @@ class DriftTransport(Model):
     ) -> CombinedResults:
         """Give one estimate and interval from both sources, under limits on their bias.
 
-        Limits that you do not give are taken from what the measured covariates do. A cohort
-        that lacks outcomes in an arm gets the trial's answer, widened by δ.
+        Limits that you do not give are taken from what the measured covariates do, as typical
+        sizes that may be exceeded. A cohort that lacks outcomes in an arm gets the trial's answer,
+        widened by δ.
 
         Parameters
         ----------
@@ -203,9 +207,10 @@ class DriftTransport(Model):
         max_drift : float, optional
             δ ≥ 0: the most that the two sources' effects differ at equal covariates, on average;
             for a ratio, on the log scale. By default it is the furthest that the trial's answer
-            moves when a term is left out, less the noise, and at least 0.1 SD of the trial's
-            outcome. ``np.inf`` leaves the cohort alone. For the treated or the untreated, it must
-            also cover any choice of treatment by its unmeasured benefit.
+            moves when a term is left out, less the noise. It is at least 0.1 SD of the outcome, or
+            0.1 of a risk; with external controls, 0.2 SD. ``np.inf`` leaves the cohort alone. For
+            the treated or the untreated, it must also cover any choice of treatment by its
+            unmeasured benefit.
         max_r2 : float, optional
             The largest share of the outcome's residual variance that the confounder explains.
             With ``gamma``, there is no such limit unless you give one.
@@ -215,6 +220,10 @@ class DriftTransport(Model):
         multiple : float, default 1
             Allow for k times as much variance explained: Γ^√k, k R² and k δ. It scales every
             limit, also those that you give.
+        strict : bool, optional
+            True takes the limits as certain. False allows for their being exceeded: the interval
+            holds the strict one, widens as the sources disagree, and always exists. By default it
+            is True only if you give every limit in use.
         effect : {"difference", "ratio", "odds_ratio"}, default "difference"
             How the arms are compared.
         quantile, n_jobs, progress
@@ -231,17 +240,18 @@ class DriftTransport(Model):
 
         Notes
         -----
-        This estimator is not the paper's, which is `fit`. No data can confirm the limits: the
-        interval fails if something hidden is stronger than its benchmark.
+        This estimator is not the paper's, which is `fit`. No data can confirm the limits. The
+        interval's level is guaranteed if they hold. Beyond them a strict interval fails, and the
+        other holds only on average over biases like those seen in real studies.
 
         Examples
         --------
         >>> hiv = dt.datasets.load_hiv()  # simulated
         >>> model = dt.DriftTransport.from_formula(hiv.formula, hiv.data, hiv.source)
         >>> model.combine().estimates()["estimator"].tolist()
-        ['combined', 'twice the strength', 'trial only', 'cohort only']
+        ['combined', 'twice the strength', 'trial only', 'cohort only', 'within the limits']
         """
-        request = Request(gamma, max_r2, max_drift, benchmark, multiple)
+        request = Request(gamma, max_r2, max_drift, benchmark, multiple, strict)
         scale = EffectScale.named(effect)
         execution = Execution(n_jobs, progress)
         return combine(self, self._study, request, scale, quantile, execution)
@@ -256,6 +266,7 @@ class DriftTransport(Model):
         max_r2: float | None = None,
         benchmark: str | Sequence[str] = "strongest",
         multiple: float = 1,
+        strict: bool | None = None,
         n_jobs: int | None = 1,
         progress: bool | str = "auto",
     ) -> CurveResults:
@@ -266,7 +277,7 @@ class DriftTransport(Model):
         times : float or sequence of float, optional
             When to read the risks, up to the model's horizon. By default they are the events'
             own times or, if those are more, 50 even steps (10 with a flexible learner).
-        gamma, max_drift, max_r2, benchmark, multiple, n_jobs, progress
+        gamma, max_drift, max_r2, benchmark, multiple, strict, n_jobs, progress
             As in `combine`. Limits are benchmarked at the horizon, and apply at every time. They
             concern the risks, so δ is a risk difference even with ``survival="rmst"``.
 
@@ -283,7 +294,7 @@ class DriftTransport(Model):
         >>> model.curves([730, 1826]).arms.shape
         (8, 8)
         """
-        request = Request(gamma, max_r2, max_drift, benchmark, multiple)
+        request = Request(gamma, max_r2, max_drift, benchmark, multiple, strict)
         return curves(self, self._study, times, request, Execution(n_jobs, progress))
 
     def fit(
@@ -629,6 +640,8 @@ class DriftTransport(Model):
         max_drift: float | None = None,
         *,
         max_r2: float | None = None,
+        benchmark: str | Sequence[str] | None = None,
+        strict: bool | None = None,
         effect: str = "difference",
         eval_env: Any = None,
         n_jobs: int | None = 1,
@@ -643,6 +656,11 @@ class DriftTransport(Model):
             covariates.
         gamma, max_drift, max_r2 : float, optional
             As in `bounds`, and assumed within each subgroup. Without them, the trial alone.
+        benchmark : str or list of str, optional
+            Takes the limits that you do not give as `combine` does, from the whole study; for its
+            default, ``"strongest"``.
+        strict : bool, optional
+            As in `combine`. False implies a ``benchmark``.
         effect, eval_env, n_jobs, progress
             As in `bounds`, `from_formula` and `fit`.
 
@@ -657,11 +675,17 @@ class DriftTransport(Model):
         >>> model.subgroups("I(age > 35)").estimates()["subgroup"].tolist()
         [False, True]
         """
-        assumed = Assumptions.of(self._study.plan, effect, gamma, max_r2, max_drift)
+        execution = Execution(n_jobs, progress)
+        if benchmark is None and (strict is None or check_flag("strict", strict)):
+            assumed = Assumptions.of(self._study.plan, effect, gamma, max_r2, max_drift)
+        else:
+            terms = STRONGEST if benchmark is None else benchmark
+            request = Request(gamma, max_r2, max_drift, terms, strict=strict)
+            assumed = Assumptions.as_combined(self._study, request, effect, execution)
         study = assumed.rows_for(self._study, "subgroups")
         names = capture(eval_env, depth=2)
         groupings = [subgroup_codes(part.design, by, names) for part in study.each]
-        return subgroups(self, study, groupings, assumed, Execution(n_jobs, progress))
+        return subgroups(self, study, groupings, assumed, execution)
 
     @_explains_memory
     def by_trial(

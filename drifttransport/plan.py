@@ -62,9 +62,10 @@ POPULATIONS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Contrast:
-    """One estimate of the effect: its name, the source of each arm, and whether Γ applies."""
+    """One estimate of the effect: its names, the source of each arm, and whether Γ applies."""
 
     name: str
+    short_name: str
     control: Source
     treated: Source
     confounded: bool = False
@@ -86,11 +87,19 @@ class Contrast:
         return 1 - trial_share if self.control is Source.TRIAL else trial_share
 
 
-TRIAL_ALONE = Contrast(name="trial only", control=Source.TRIAL, treated=Source.TRIAL)
-COHORT_ALONE = Contrast(
-    name="cohort only", control=Source.COHORT, treated=Source.COHORT, confounded=True
+TRIAL_ALONE = Contrast(
+    name="trial only", short_name="trial", control=Source.TRIAL, treated=Source.TRIAL
 )
-BORROWED = Contrast(name="external controls", control=Source.COHORT, treated=Source.TRIAL)
+COHORT_ALONE = Contrast(
+    name="cohort only",
+    short_name="cohort",
+    control=Source.COHORT,
+    treated=Source.COHORT,
+    confounded=True,
+)
+BORROWED = Contrast(
+    name="external controls", short_name="external", control=Source.COHORT, treated=Source.TRIAL
+)
 
 
 @dataclass(frozen=True)
@@ -149,8 +158,13 @@ class Plan:
         return self.population.includes(contrast.control.other)
 
     @property
+    def drifting(self) -> list[str]:
+        """The names of the contrasts that δ bears on."""
+        return [contrast.name for contrast in self.contrasts if self.can_drift(contrast)]
+
+    @property
     def uses_drift(self) -> bool:
-        return any(self.can_drift(contrast) for contrast in self.contrasts)
+        return bool(self.drifting)
 
     def has(self, source: Source, arm: int) -> bool:
         return (source, arm) not in self.absent

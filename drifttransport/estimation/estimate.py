@@ -111,12 +111,11 @@ class Estimate:
         if not total > 0:
             return None
         shares /= total
+        df = 1 / float(shares @ shares)
         if sample.strata is not None:
             df = _stratified_df(shares, clusters, sample.strata[rows])
         elif clusters is not None:
-            df = 1 / (shares @ shares) - 1
-        else:
-            df = 1 / (shares @ shares)
+            df -= 1
         return variance, max(df, 1)
 
     def _df(self) -> float:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .._utils.text import limit
-from ..exceptions import ConflictWarning, RefutedWarning
+from ..exceptions import ConflictWarning, DataWarning, RefutedWarning
 from .base import Finding
 
 
@@ -29,21 +29,28 @@ def _remedy(*, uses_gamma: bool) -> str:
     return "Allow more confounding or more drift." if uses_gamma else "Allow more drift."
 
 
+_WIDENED = (
+    "The combined interval allows for biases beyond the limits, so its level rests on their being "
+    "of a usual size. Look for the cause before you report it."
+)
+
+
 @dataclass(frozen=True)
 class Refuted(Finding):
     """No effect agrees with both sources under the limits, at level ``alpha``."""
 
     limits: TestedLimits
     alpha: float
+    strict: bool = True
     category = RefutedWarning
 
     @property
     def text(self) -> str:
-        return (
-            f"The data refute {self.limits} at the {100 * self.alpha:g}% level: no effect agrees "
-            "with both sources, so there is no interval. "
-            + _remedy(uses_gamma=bool(self.limits.gammas))
-        )
+        refuted = f"The data refute {self.limits} at the {100 * self.alpha:g}% level"
+        if not self.strict:
+            return f"{refuted}: no effect agrees with both sources within those limits. {_WIDENED}"
+        remedy = _remedy(uses_gamma=bool(self.limits.gammas))
+        return f"{refuted}: no effect agrees with both sources, so there is no interval. {remedy}"
 
 
 @dataclass(frozen=True)
@@ -52,12 +59,13 @@ class Conflict(Finding):
 
     limits: TestedLimits
     pvalues: tuple[float, ...]
+    strict: bool = True
     category = ConflictWarning
 
     @property
     def text(self) -> str:
         pvalues = ", ".join(f"{pvalue:.2g}" for pvalue in self.pvalues)
-        remedy = _remedy(uses_gamma=bool(self.limits.gammas))
+        remedy = _remedy(uses_gamma=bool(self.limits.gammas)) if self.strict else _WIDENED
         return f"The sources conflict under {self.limits} (p = {pvalues}). {remedy}"
 
 
@@ -75,4 +83,37 @@ class RefutedAtTimes(Finding):
             f"The data refute the limits at {len(self.times)} of the times, first at "
             f"{self.times[0]:g}, so there is no combined interval there. "
             + _remedy(uses_gamma=self.uses_gamma)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConflictAtTimes(Finding):
+    """The sources conflict under a curve's limits at some times that still have an interval."""
+
+    times: tuple[float, ...]
+    uses_gamma: bool
+    strict: bool
+    category = ConflictWarning
+
+    @property
+    def text(self) -> str:
+        remedy = _remedy(uses_gamma=self.uses_gamma) if self.strict else _WIDENED
+        return (
+            f"The sources conflict under the limits at {len(self.times)} of the times, first at "
+            f"{self.times[0]:g}. {remedy}"
+        )
+
+
+@dataclass(frozen=True)
+class CohortGivesNoRatio(Finding):
+    """An arm's mean in the cohort, or a bound on it, lies where the ratio has no meaning."""
+
+    category = DataWarning
+
+    @property
+    def text(self) -> str:
+        return (
+            "The cohort gives no ratio, since an arm's mean or a bound on it is out of range, as "
+            "when the arm has no events. So the answer rests on the trial alone. To use the "
+            "cohort's outcomes, ask for effect='difference'."
         )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._utils.checks import check_alpha
 from .._utils.text import Verbatim, interval_header, listing
+from ..estimation.study import Study
 from ..exceptions import quietly
 from ..report.estimates import MINIMAX, estimate_cells
 from ..report.results import Results
@@ -40,12 +41,14 @@ def _stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return frame[first + rest].reset_index(drop=True)
 
 
-def _lines(name: str, frame: pd.DataFrame, measure: str, digits: int) -> list[list[str]]:
+def _lines(
+    name: str, study: Study, frame: pd.DataFrame, measure: str, digits: int
+) -> list[list[str]]:
     """One result's lines of the table, under a heading for each of its parts."""
     lines: list[list[str]] = []
     for group, own in _parts(frame):
         lines.append([Verbatim(name + group + measure), "", "", "", ""])
-        lines += [[f"  {label}", *cells] for label, *cells in estimate_cells(own, digits)]
+        lines += [[f"  {label}", *cells] for label, *cells in estimate_cells(study, own, digits)]
     return lines
 
 
@@ -69,7 +72,7 @@ class Comparison(Summary):
             if all_paths:  # their minimax estimates are in the paper's table
                 shown = shown[shown["estimator"] != MINIMAX]
             measure = f" ({result.effect_label})" if self._label == "Estimate" else ""
-            lines += _lines(name, shown, measure, digits)
+            lines += _lines(name, result._study, shown, measure, digits)
         header = [Verbatim(self._label), "estimate", "std err", *interval_header(alpha)]
         tables = [Table(lines, header)]
         frame = _stacked(frames)

@@ -1,6 +1,6 @@
 """The tidy frame of estimates, and the tables and sentences that are made from it."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,9 @@ from .summary import Table
 
 # The estimators, as the tidy frame names them.
 COMBINED = "combined"
+WITHIN = "within the limits"
 TWICE = "twice the strength"
+IN_CONFLICT = "limits in conflict"
 LOWER, UPPER = "lower bound", "upper bound"
 ANCHORED = "anchored"
 TRIAL_ONLY = TRIAL_ALONE.name
@@ -36,7 +38,10 @@ ARM_MEANS = Note("The trial's arm means hold only if neither arm's mean drifts."
 
 
 class Row(NamedTuple):
-    """One estimate. A ratio's ``std_error`` and ``max_drift`` are on the log scale."""
+    """One estimate. A ratio's ``std_error`` and ``max_drift`` are on the log scale.
+
+    ``conflict`` says that the data conflict with the row's own limits.
+    """
 
     estimator: str
     gamma: float = np.nan
@@ -46,6 +51,7 @@ class Row(NamedTuple):
     ci_lower: float = np.nan
     ci_upper: float = np.nan
     max_r2: float | None = None
+    conflict: bool = False
 
 
 def tidy(rows: Sequence[Row]) -> pd.DataFrame:
@@ -55,6 +61,17 @@ def tidy(rows: Sequence[Row]) -> pd.DataFrame:
     if r2.notna().any():
         frame.insert(2, "max_r2", r2.astype(float))
     return frame
+
+
+def published(frame: pd.DataFrame) -> pd.DataFrame:
+    """A tidy frame as users get it, without the mark that tables and plots put into words."""
+    return frame.drop(columns="conflict", errors="ignore")
+
+
+def row_name(row: Any, given: str = "") -> str:
+    """A row's name and what it is ``given``, marked if the data conflict with its own limits."""
+    name = row.estimator.capitalize() + given
+    return f"{name}, {IN_CONFLICT}" if row.conflict else name
 
 
 def point_row(estimator: str, measure: PointEstimate, effect: EffectScale, alpha: float) -> Row:
@@ -87,19 +104,20 @@ def estimand(study: Study, effect: EffectScale) -> str:
     return f"{effect_name(study, effect)} in {study.target.label}"
 
 
-def assumed(row: Any) -> str:
-    """What a row of the tidy frame takes as given."""
+def assumed(row: Any, drifting: Container[str]) -> str:
+    """What a row of the tidy frame takes as given. δ bears on the ``drifting`` contrasts."""
     if row.estimator in (TRIAL_ONLY, EXTERNAL):
-        return "no drift"
+        return "no drift" if row.estimator in drifting else ""
     given = ("Γ", row.gamma), ("R²", getattr(row, "max_r2", np.nan)), ("δ", row.max_drift)
     return ", ".join(f"{symbol} = {limit(value)}" for symbol, value in given if np.isfinite(value))
 
 
-def estimate_cells(frame: pd.DataFrame, digits: int) -> list[list[str]]:
+def estimate_cells(study: Study, frame: pd.DataFrame, digits: int) -> list[list[str]]:
     """A line for each row of a tidy frame, and one more for each interval of bounds."""
     lines = []
     for row in frame.itertuples():
-        given = f" ({assumed(row)})" if assumed(row) else ""
+        assumption = assumed(row, study.plan.drifting)
+        given = f" ({assumption})" if assumption else ""
         figures = [
             number(v, digits) for v in (row.estimate, row.std_error, row.ci_lower, row.ci_upper)
         ]
@@ -108,7 +126,7 @@ def estimate_cells(frame: pd.DataFrame, digits: int) -> list[list[str]]:
         if row.estimator in (LOWER, UPPER):
             lines.append([f"  {row.estimator.capitalize()}{given}", *figures[:2], "", ""])
         else:
-            lines.append([row.estimator.capitalize() + given, *figures])
+            lines.append([row_name(row, given), *figures])
     return lines
 
 
@@ -120,7 +138,7 @@ def estimate_header(study: Study, effect: EffectScale, alpha: float) -> list[str
 def estimate_table(
     study: Study, effect: EffectScale, frame: pd.DataFrame, alpha: float, digits: int
 ) -> Table:
-    return Table(estimate_cells(frame, digits), estimate_header(study, effect, alpha))
+    return Table(estimate_cells(study, frame, digits), estimate_header(study, effect, alpha))
 
 
 def estimate_and_interval(frame: pd.DataFrame, alpha: float, digits: int) -> str:

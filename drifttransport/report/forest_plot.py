@@ -13,9 +13,10 @@ from matplotlib.lines import Line2D
 
 from .._utils.text import confidence, limit
 from .canvas import BLUE, GREY, SKY, add_legend, get_axes, label_axes, literal, log_scale, span
+from .estimates import COMBINED, IN_CONFLICT, TWICE, WITHIN
 
 _GROUPS = ("model", "trial", "subgroup")
-_COMBINED = ("combined", "twice the strength")
+_COMBINED = (COMBINED, WITHIN, TWICE)
 _WITH_SETTINGS = (*_COMBINED, "minimax", "anchored", "bounds")
 _STRONG: dict[str, Any] = {"color": BLUE, "linewidth": 2.6, "solid_capstyle": "butt"}
 _PLAIN: dict[str, Any] = {"color": GREY, "linewidth": 1.2}
@@ -44,7 +45,10 @@ def _label(name: str, row: dict[str, Any]) -> str:
             settings.append(f"{symbol} = {limit(row[column])}")
     if not settings:
         return name.capitalize()
-    return f"{name.capitalize()} ({', '.join(settings)})"
+    label = f"{name.capitalize()} ({', '.join(settings)})"
+    if row.get("conflict") is True:
+        return f"{label}, {IN_CONFLICT}"
+    return label
 
 
 def _group_lines(frame: pd.DataFrame) -> Iterator[_Line]:

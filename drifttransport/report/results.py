@@ -30,6 +30,7 @@ from .estimates import (
     Row,
     effect_name,
     estimand,
+    published,
     tidy,
 )
 from .summary import HeaderTable, Summary, Table
@@ -142,7 +143,7 @@ class Results(BaseResults):
         their one interval for the effect. A ``"minimax"`` row's limits are only its sampling
         range. For a ratio, ``std_error`` and ``max_drift`` are on the log scale.
         """
-        return self._frame(alpha)
+        return published(self._frame(alpha))
 
     def plot_estimates(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """Draw `estimates` as a forest plot on ``ax``, or on new axes, and return the figure."""

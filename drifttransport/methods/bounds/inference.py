@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from ..._utils.cache import Cached
-from ...estimation.estimate import PointEstimate, critical_value, upper_tail
+from ...estimation.estimate import PointEstimate
 from ...estimation.scales import EffectScale, UndefinedRatio
 from ...findings.base import Finding
 from ...findings.conflict import Conflict, Refuted, TestedLimits
@@ -84,7 +84,8 @@ class CombinedInference(Cached):
     def refuted(self, alpha: float) -> bool:
         if self.max_drift is None:
             return False
-        return bool(self.bounds.refuted(np.array([self.max_drift]), alpha)[0])
+        drifts = np.array([self.max_drift])
+        return self.cached(lambda: bool(self.bounds.refuted(drifts, alpha)[0]), "refuted", alpha)
 
     @property
     def conflict_pvalue(self) -> float:
@@ -114,11 +115,15 @@ class CombinedInference(Cached):
     def rows(self, alpha: float) -> list[Row]:
         return inference_rows([self], alpha)
 
+    def source_rows(self, alpha: float) -> list[Row]:
+        return source_rows(self.bounds.trial, self.bounds.cohort, self.effect, alpha)
+
     def combined_rows(self, alpha: float) -> list[Row]:
         if self.max_drift is None:
             return []
         low, high = self.interval(alpha)
         row = Row(COMBINED, self.bounds.gamma, self.max_drift, self.estimate)
+        row = row._replace(conflict=conflicts(self))
         return [row._replace(ci_lower=low, ci_upper=high, max_r2=self.bounds.max_r2)]
 
     def bound_rows(self, alpha: float) -> list[Row]:
@@ -182,27 +187,18 @@ class WidenedInference:
     def rows(self, alpha: float) -> list[Row]:
         low, high = self.interval(alpha)
         combined = Row(COMBINED, np.nan, self.max_drift, self.estimate, np.nan, low, high)
-        return [combined, *source_rows(self.point, None, self.effect, alpha)]
+        return [combined, *self.source_rows(alpha)]
+
+    def source_rows(self, alpha: float) -> list[Row]:
+        return source_rows(self.point, None, self.effect, alpha)
 
 
 Inference = CombinedInference | WidenedInference
 
 
-def inverted_pvalue(answer: Inference) -> float:
-    """The α at which the interval first excludes no effect; at least 1e-16."""
-    from scipy.optimize import brentq
-
-    def distance(z: float) -> float:
-        low, high = answer.working_interval(float(2 * upper_tail(z)))
-        return max(low, -high)
-
-    least = 1e-3
-    most = float(critical_value(1e-16))
-    if distance(least) <= 0:
-        return 1.0
-    if distance(most) >= 0:
-        return 1e-16
-    return float(2 * upper_tail(brentq(distance, least, most, xtol=1e-7)))
+def conflicts(answer: Inference) -> bool:
+    """Whether the data refute an answer's limits, or conflict with them at the 5% level."""
+    return answer.refuted(CONFLICT_LEVEL) or answer.conflict_pvalue < CONFLICT_LEVEL
 
 
 def inference_rows(answers: Sequence[CombinedInference], alpha: float) -> list[Row]:
@@ -210,7 +206,7 @@ def inference_rows(answers: Sequence[CombinedInference], alpha: float) -> list[R
     first = answers[0]
     rows = [row for answer in answers for row in answer.combined_rows(alpha)]
     rows += [row for answer in answers for row in answer.bound_rows(alpha)]
-    rows += source_rows(first.bounds.trial, first.bounds.cohort, first.effect, alpha)
+    rows += first.source_rows(alpha)
     rows += [row for answer in answers for row in answer.anchored_rows()]
     return rows
 
@@ -234,15 +230,17 @@ def refutation(answer: CombinedInference, alpha: float) -> str:
     )
 
 
-def conflict_notes(answers: Sequence[Inference], alpha: float) -> list[Finding]:
+def conflict_notes(
+    answers: Sequence[Inference], alpha: float, *, strict: bool = True
+) -> list[Finding]:
     """Find each (Γ, δ) that the data refute, or disagree with at the 5% level."""
     refuted = [answer for answer in answers if answer.refuted(alpha)]
     others = [answer for answer in answers if answer not in refuted]
     doubtful = [answer for answer in others if answer.conflict_pvalue < CONFLICT_LEVEL]
     findings: list[Finding] = []
     if refuted:
-        findings.append(Refuted(_tested(refuted), alpha))
+        findings.append(Refuted(_tested(refuted), alpha, strict))
     if doubtful:
         pvalues = tuple(answer.conflict_pvalue for answer in doubtful)
-        findings.append(Conflict(_tested(doubtful), pvalues))
+        findings.append(Conflict(_tested(doubtful), pvalues, strict))
     return findings

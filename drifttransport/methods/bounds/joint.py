@@ -66,6 +66,17 @@ class Bounds:
         return min(max(self.trial.value, self.lower.value), self.upper.value)
 
     @property
+    def half_width(self) -> float:
+        return max(self.upper.value - self.lower.value, 0) / 2
+
+    @property
+    def gap(self) -> PointEstimate:
+        """The trial's estimate minus the cohort's own."""
+        pair = self.pairs[0]
+        df = replace(self.sources, cohort_df=self.cohort.df).gap_df(pair)
+        return PointEstimate(self.trial.value - self.cohort.value, float(pair.gap_se), df)
+
+    @property
     def least_drift(self) -> float:
         return self.anchored - self.trial.value
 

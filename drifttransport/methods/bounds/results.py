@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.checks import check_alpha
-from ..._utils.text import limit, number, probability
+from ..._utils.text import confidence, limit, number
 from ...estimation.study import Study
 from ...findings.base import Finding, Note, announce
 from ...findings.conflict import Refuted
@@ -16,7 +16,6 @@ from ...report.summary import Summary, Table
 from ...report.wording import mean_drift
 from ...source import ARMS, Source
 from .inference import CombinedInference, Inference, conflict_notes, refutation
-from .joint import Limits
 
 ANCHORED_NOTE = Note("Anchored is the trial's answer moved into the bounds; it has no interval.")
 HOW_TO_COMBINE = Note("For one estimate and interval from both sources, call combine().")
@@ -42,17 +41,30 @@ def condition(study: Study, answer: Inference) -> str:
     return f"{confounding}, whatever the drift"
 
 
-def answer_facts(limits: Limits, conflict_pvalue: float) -> list[HeaderItem]:
-    """The limits that play a part, and the test of them, for a summary's heading."""
+def gap_facts(study: Study, answer: Inference, alpha: float, digits: int) -> list[HeaderItem]:
+    """How far apart the sources' own estimates are, for a summary's heading."""
+    plan = study.plan
+    if plan.second is None or not isinstance(answer, CombinedInference):
+        return []
+    gap = answer.bounds.gap
+    figures = answer.effect.back_transform(np.array([gap.value, *gap.interval(alpha)]))
+    value, low, high = (number(figure, digits) for figure in figures)
+    operation = "/" if answer.effect.is_ratio else "-"
+    return [
+        (f"Gap, {plan.first.short_name} {operation} {plan.second.short_name}", value),
+        (f"  {confidence(alpha)} interval", f"[{low}, {high}]"),
+    ]
+
+
+def answer_facts(study: Study, answer: Inference, alpha: float, digits: int) -> list[HeaderItem]:
+    """The limits that play a part, and the gap that they must explain."""
     names = "Confounding limit (Γ)", "Outcome share (R²)", "Drift limit (δ)"
     facts = [
         (name, limit(value))
-        for name, value in zip(names, limits, strict=True)
+        for name, value in zip(names, answer.limits, strict=True)
         if value is not None and value < np.inf
     ]
-    if not np.isnan(conflict_pvalue):
-        facts.append(("Sources agree, p-value", probability(conflict_pvalue)))
-    return facts
+    return facts + gap_facts(study, answer, alpha, digits)
 
 
 class BoundsResults(Results):
@@ -197,7 +209,7 @@ class BoundsResults(Results):
         study = self._study
         answer = self._answer
         frame = self._frame(alpha)
-        settings = answer_facts(answer.limits, self.conflict_pvalue)
+        settings = answer_facts(study, answer, alpha, digits)
         settings.append(("Drift needed to agree", number(self.least_drift, digits)))
         if self._quantile == "regression":
             settings.append(("Outcome's quantile", "regression"))

@@ -10,10 +10,12 @@ from ...checks.precision import range_notes
 from ...estimation.scales import EffectScale, UndefinedRatio
 from ...estimation.study import Study
 from ...findings.base import Finding, Note
+from ...findings.conflict import CohortGivesNoRatio
 from ...report.wording import why_the_trial_alone
 from ...source import CONTROL, Source
+from ..bounds.answer import Answer
 from ..bounds.estimator import BoundsEstimator
-from ..bounds.inference import CombinedInference, Inference, WidenedInference, conflict_notes
+from ..bounds.inference import CombinedInference, Inference, WidenedInference
 from ..bounds.joint import Limits
 from ..opening import Opening, open_study
 from .limits import STRONGEST, ChosenLimits, Request, choose_limits
@@ -29,7 +31,7 @@ class Combination:
 
     opening: Opening
     chosen: ChosenLimits
-    answer: Inference
+    answer: Answer
     findings: list[Finding]
 
 
@@ -65,41 +67,61 @@ def _limits_confounding(request: Request) -> bool:
     return request.gamma is not None or request.max_r2 is not None or request.terms != [STRONGEST]
 
 
+def _under_limits(
+    opening: Opening, request: Request, quantile: str, execution: Execution, *, strict: bool
+) -> Combination:
+    study = opening.study
+    plan = study.plan
+    with_cohort = Source.COHORT in opening.sources
+    if not (with_cohort or plan.can_drift(plan.first)):  # the trial speaks for itself
+        request = replace(request, max_drift=np.inf)
+    bounded = with_cohort and plan.uses_gamma
+    chosen = choose_limits(study, request, opening.effect, quantile, execution, bounded=bounded)
+    answer = Answer(_infer(opening, chosen.limits, quantile), strict)
+    findings = opening.findings_beside(answer.working_interval(0.05))
+    findings += why_the_trial_alone(study)
+    if _limits_confounding(request) and not plan.uses_gamma:
+        findings.append(_NO_CONFOUNDING)
+    findings += range_notes(study.design, opening.effect, "The estimate", [answer.estimate])
+    return Combination(opening, chosen, answer, findings)
+
+
 def fit_combination(
     study: Study, request: Request, effect: EffectScale, quantile: str, execution: Execution
 ) -> Combination:
     """Choose the limits that the request leaves open, and give the answer under them."""
     plan = study.plan
     with_cohort = _uses_cohort(study, request)
+    trial_drifts = plan.can_drift(plan.first)
+    strict = request.is_strict(
+        uses_gamma=with_cohort and plan.uses_gamma, uses_drift=with_cohort or trial_drifts
+    )
     opening = open_study(study, "combine", effect, execution, with_cohort=with_cohort)
-    study = opening.study
-    if not (with_cohort or plan.can_drift(plan.first)):  # the trial speaks for itself
-        request = replace(request, max_drift=np.inf)
-    bounded = with_cohort and plan.uses_gamma
-    chosen = choose_limits(study, request, effect, quantile, execution, bounded=bounded)
-    answer = _infer(opening, chosen.limits, quantile)
-    findings = opening.findings_beside(answer.working_interval(0.05))
-    findings += why_the_trial_alone(study)
-    if _limits_confounding(request) and not plan.uses_gamma:
-        findings.append(_NO_CONFOUNDING)
-    findings += range_notes(study.design, effect, "The estimate", [answer.estimate])
-    study.announce(conflict_notes([answer], 0.05) + findings)
-    return Combination(opening, chosen, answer, findings)
+    try:
+        return _under_limits(opening, request, quantile, execution, strict=strict)
+    except UndefinedRatio:
+        if strict or not with_cohort or (trial_drifts and Request.lifts(request.max_drift)):
+            raise
+    opening = open_study(study, "combine", effect, execution, with_cohort=False)
+    found = _under_limits(opening, request.without_cohort, quantile, execution, strict=False)
+    findings = [finding for finding in found.findings if finding != _NO_CONFOUNDING]
+    return replace(found, findings=[CohortGivesNoRatio(), *findings])
 
 
-def _borrowed_controls(study: Study, answer: Inference) -> float | None:
+def _borrowed_controls(study: Study, answer: Answer) -> float | None:
     """How many more controls the trial alone would need, for an interval as short as this one.
 
     Its control arm's share of the variance falls as one over that arm's size.
     """
-    if not (study.plan.borrows_controls and isinstance(answer, CombinedInference)):
+    within = answer.within
+    if not (study.plan.borrows_controls and isinstance(within, CombinedInference)):
         return None
-    if answer.refuted(0.05):
+    if not answer.exists:
         return np.nan
-    trial = answer.bounds.trial
+    trial = within.bounds.trial
     sample = study.design.sample
     shortening = np.ptp(answer.working_interval(0.05)) / np.ptp(trial.interval(0.05))
-    treated_variance = answer.bounds.pairs[0].shared
+    treated_variance = within.bounds.pairs[0].shared
     control_variance = max(trial.se**2 - treated_variance, 0)
     variance_left = control_variance - trial.se**2 * (1 - shortening**2)
     if variance_left <= 0:
@@ -118,11 +140,13 @@ def combine(
 ) -> CombinedResults:
     found = fit_combination(study, request, effect, quantile, execution)
     opening = found.opening
+    answer = found.answer
     findings = list(found.findings)
+    opening.study.announce(answer.conflicts() + findings)
     twice = None
     if opening.cohort is not None or study.plan.can_drift(study.plan.first):
         try:
-            twice = _infer(opening, found.chosen.limits.times(2), quantile)
+            twice = replace(answer, within=_infer(opening, found.chosen.limits.times(2), quantile))
         except UndefinedRatio:
             findings.append(_NO_RATIO_AT_TWICE)
     return CombinedResults(
@@ -131,9 +155,7 @@ def combine(
         _findings=findings,
         _effect=effect,
         _chosen=found.chosen,
-        _answer=found.answer,
+        _answer=answer,
         _twice=twice,
-        _trial=opening.trial,
-        _cohort=opening.cohort,
-        borrowed_controls=_borrowed_controls(opening.study, found.answer),
+        borrowed_controls=_borrowed_controls(opening.study, answer),
     )

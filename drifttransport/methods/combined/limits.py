@@ -1,11 +1,11 @@
 """Choose the limits on confounding and drift that the user leaves to the benchmarks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._utils.checks import check_gamma, check_max_drift, check_max_r2, check_number
+from ..._utils.checks import check_flag, check_gamma, check_max_drift, check_max_r2, check_number
 from ..._utils.parallel import Execution
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
@@ -29,8 +29,11 @@ class Request:
     max_drift: float | None = None
     benchmark: Any = STRONGEST
     multiple: float = 1.0
+    strict: bool | None = None
 
     def __post_init__(self) -> None:
+        if self.strict is not None:
+            check_flag("strict", self.strict)
         if not (self.gamma is None or self.lifts(self.gamma)):
             check_gamma(self.gamma)
         if not self.lifts(self.max_drift):
@@ -52,6 +55,19 @@ class Request:
     def terms(self) -> list[Any]:
         given = self.benchmark
         return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+
+    @property
+    def without_cohort(self) -> "Request":
+        """The same request, with no limit on confounding."""
+        return replace(self, gamma=np.inf, max_r2=None, benchmark=STRONGEST)
+
+    def is_strict(self, *, uses_gamma: bool, uses_drift: bool) -> bool:
+        """Unless the user says, limits are certain only if the user gave all those in use."""
+        if self.strict is not None:
+            return bool(self.strict)
+        if uses_gamma and self.gamma is None:
+            return False
+        return not (uses_drift and self.max_drift is None)
 
 
 @dataclass(frozen=True)

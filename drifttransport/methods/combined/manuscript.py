@@ -12,12 +12,20 @@ from ...data.sample import COMPETING
 from ...estimation.repeats import split_count
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
-from ...report.estimates import COHORT_ONLY, COMBINED, EXTERNAL, TRIAL_ONLY, TWICE, effect_name
+from ...report.estimates import (
+    COHORT_ONLY,
+    COMBINED,
+    EXTERNAL,
+    TRIAL_ONLY,
+    TWICE,
+    WITHIN,
+    effect_name,
+)
 from ...report.wording import data_used, what_drifts
 from ...source import Source
-from ..bounds.joint import CONFLICT_LEVEL
+from ..bounds.answer import Answer
 from .limits import CONVENTIONAL, ChosenLimits
-from .wording import any_limit, benchmark_name, drift_size
+from .wording import BEYOND, any_limit, benchmark_name, drift_size
 
 _CENSORING = {
     "augmented": "weights, augmented with Cox models of the event",
@@ -27,15 +35,21 @@ _CENSORING = {
 _SAME_EFFECT = "the same effect at equal covariates"
 
 
+def _disagreed(answer: Answer, which: str) -> str:
+    pvalue = answer.within.conflict_pvalue
+    shown = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.2g}"
+    return f"the two sources disagreed by more than {which} limits readily explain ({shown})"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Manuscript:
     """Words a result's tidy ``frame``, whose intervals are at level 1 - ``alpha``."""
 
     study: Study
     chosen: ChosenLimits
-    effect: EffectScale
+    answer: Answer
+    twice: Answer | None
     frame: pd.DataFrame
-    conflict_pvalue: float
     alpha: float
     digits: int
 
@@ -45,11 +59,17 @@ class Manuscript:
             *self._handling(),
             *self._confounding(),
             *self._drift(),
+            *self._exceeding(),
             *self._answer(),
+            *self._within(),
             *self._twice(),
             *self._each_source(),
         ]
         return " ".join(sentences)
+
+    @property
+    def effect(self) -> EffectScale:
+        return self.answer.effect
 
     # Methods
 
@@ -137,6 +157,18 @@ class Manuscript:
             return ["We did not assume that the trial's effect carries over to the cohort."]
         return []
 
+    @property
+    def _may_exceed(self) -> bool:
+        return not self.answer.strict and any_limit(self.chosen.limits)
+
+    def _exceeding(self) -> list[str]:
+        if not self._may_exceed:
+            return []
+        return [
+            "We took such limits as typical sizes that may be exceeded: the interval's "
+            f"{confidence(self.alpha)} level is guaranteed if they hold, and {BEYOND}."
+        ]
+
     # Results
 
     def _row(self, estimator: str) -> Any:
@@ -176,22 +208,32 @@ class Manuscript:
         else:
             side = "above" if row.ci_lower > self._null else "below"
             sentences.append(f"This interval lies wholly {side} {self._null:g}.")
-        if self.conflict_pvalue < CONFLICT_LEVEL:
-            sentences.append(
-                "However, the two sources disagreed by more than these assumptions readily "
-                f"explain (p = {self.conflict_pvalue:.2g})."
-            )
+        if row.conflict:
+            sentences.append(f"However, {_disagreed(self.answer, 'these')}.")
         return sentences
+
+    def _within(self) -> list[str]:
+        if not self._may_exceed:
+            return []
+        row = self._row(WITHIN)
+        if np.isnan(row.ci_lower):
+            return ["Taken as certain, the limits were refuted by the data."]
+        return [f"With the limits taken as certain the estimate was {self._figures(row)}."]
 
     def _twice(self) -> list[str]:
         row = self._row(TWICE)
-        if row is None or np.isnan(row.ci_lower):
+        if self.twice is None:
             return []
+        if np.isnan(row.ci_lower):
+            return ["The data refuted limits twice as strong too."]
         verb = "includes" if self._includes_null(row) else "excludes"
-        return [
+        text = (
             f"With limits twice as strong the estimate was {self._figures(row)}, an interval that "
-            f"{verb} {self._null:g}."
-        ]
+            f"{verb} {self._null:g}"
+        )
+        if row.conflict:
+            text += f", though {_disagreed(self.twice, 'even those')}"
+        return [f"{text}."]
 
     def _each_source(self) -> list[str]:
         population = self.study.plan.population

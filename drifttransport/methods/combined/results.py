@@ -7,30 +7,27 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.checks import check_alpha
-from ..._utils.text import interval_header, limit, number, probability
-from ...estimation.estimate import PointEstimate
+from ..._utils.text import interval_header, limit, number
 from ...estimation.scales import EffectScale
+from ...findings.base import Finding
 from ...report.estimates import (
     COMBINED,
     TWICE,
+    WITHIN,
     Row,
-    answer_line,
     estimand,
     estimate_and_interval,
-    source_rows,
+    published,
+    row_name,
 )
 from ...report.results import Results, assemble, heading
 from ...report.summary import Summary, Table
-from ..bounds.inference import (
-    CombinedInference,
-    Inference,
-    conflict_notes,
-    inverted_pvalue,
-    refutation,
-)
+from ..bounds.answer import Answer
+from ..bounds.inference import CombinedInference, refutation
+from ..bounds.results import gap_facts
 from .limits import ChosenLimits
 from .manuscript import Manuscript
-from .wording import assumption, origin_notes
+from .wording import origin_notes, with_assumption
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +42,10 @@ class CombinedResults(Results):
     ----------
     ate : float
         The estimate, in the outcome's units or as the ratio that was asked for. It is NaN if
-        the data refute the limits.
+        the limits are ``strict`` and the data refute them.
+    strict : bool
+        Whether the limits were taken as certain. If not, the interval allows for their being
+        exceeded, and `estimates` ends with the strict answer, ``"within the limits"``.
     params, bse, tvalues : pandas.Series
         ``ate``, named ``"ATE"`` as in statsmodels. The other two are NaN: the interval allows for
         bias as well as chance, so it has no standard error.
@@ -70,20 +70,19 @@ class CombinedResults(Results):
 
     _effect: EffectScale = field()
     _chosen: ChosenLimits
-    _answer: Inference
-    _twice: Inference | None
-    _trial: PointEstimate | None
-    _cohort: PointEstimate | None
+    _answer: Answer
+    _twice: Answer | None
     borrowed_controls: float | None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.strict = self._answer.strict
         self.benchmark = self._chosen.benchmark
         self.gamma, self.max_r2, max_drift = self._chosen.limits
         self.max_drift = np.inf if max_drift is None else max_drift
-        self.conflict_pvalue = self._answer.conflict_pvalue
-        self.refuted = self._answer.refuted(0.05)
-        self.ate = np.nan if self.refuted else self._answer.estimate
+        self.conflict_pvalue = self._answer.within.conflict_pvalue
+        self.refuted = self._answer.within.refuted(0.05)
+        self.ate = self._answer.estimate
         self.params = pd.Series({"ATE": self.ate})
         self.bse = self.params * np.nan
         self.tvalues = self.params * np.nan
@@ -91,25 +90,24 @@ class CombinedResults(Results):
     @property
     def pvalues(self) -> pd.Series:
         """The p-value for no effect: the ``alpha`` at which `conf_int` first excludes it."""
-        return pd.Series({"ATE": np.nan if self.refuted else inverted_pvalue(self._answer)})
-
-    def _row(self, name: str, answer: Inference, alpha: float) -> Row:
-        """Refutation is judged at 5% whatever ``alpha``, so that every level has one estimate."""
-        gamma, r2, max_drift = answer.limits
-        row = Row(name, gamma, np.inf if max_drift is None else max_drift, max_r2=r2)
-        if answer.refuted(0.05):
-            return row
-        low, high = self._effect.back_transform(np.array(answer.working_interval(alpha)))
-        return row._replace(estimate=answer.estimate, ci_lower=low, ci_upper=high)
+        return pd.Series({"ATE": self._answer.pvalue})
 
     def _rows(self, alpha: float) -> list[Row]:
-        rows = [self._row(COMBINED, self._answer, alpha)]
+        rows = self._answer.rows(alpha)
         if self._twice is not None:
-            rows.append(self._row(TWICE, self._twice, alpha))
-        return rows + source_rows(self._trial, self._cohort, self._effect, alpha)
+            rows.append(self._twice.row(TWICE, alpha))
+        return rows + self._answer.within.source_rows(alpha)
+
+    def estimates(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The summary's rows as the frame of `Results.estimates`, with any strict answer last."""
+        frame = published(self._frame(alpha))
+        is_within = frame["estimator"] == WITHIN
+        return pd.concat([frame[~is_within], frame[is_within]], ignore_index=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The confidence interval, which holds for any bias within the limits.
+
+        Unless they are ``strict``, it holds beyond them too, but only on average.
 
         Parameters
         ----------
@@ -120,36 +118,37 @@ class CombinedResults(Results):
         -------
         pandas.DataFrame
             One row, ``"ATE"``, with the lower limit in column 0 and the upper in column 1. Both
-            are NaN if the data refute the limits.
+            are NaN if the data refute limits that are ``strict``.
         """
-        row = self._row(COMBINED, self._answer, check_alpha(alpha))
+        row = self._answer.row(COMBINED, check_alpha(alpha))
         return pd.DataFrame([(row.ci_lower, row.ci_upper)], ["ATE"])
 
     def _refutation(self) -> str | None:
-        if self.refuted and isinstance(self._answer, CombinedInference):
-            return refutation(self._answer, 0.05)
+        within = self._answer.within
+        if not self._answer.exists and isinstance(within, CombinedInference):
+            return refutation(within, 0.05)
         return None
 
+    def _statement(self, frame: pd.DataFrame, alpha: float, digits: int) -> str:
+        figures = estimate_and_interval(frame, alpha, digits)
+        return with_assumption(figures, self._study, self._chosen, self._answer)
+
     def _headline(self) -> str:
-        assumed = assumption(self._study, self._chosen, self._effect)
-        figures = estimate_and_interval(self._frame(0.05), 0.05, 4)
-        return self._refutation() or f"{figures}, {assumed}"
+        return self._refutation() or self._statement(self._frame(0.05), 0.05, 4)
 
     def _table(self, frame: pd.DataFrame, alpha: float, digits: int) -> Table:
         """The estimates, each beside its limits. A source alone assumes no bias of its own."""
-        plan = self._study.plan
-        undrifted = [contrast.name for contrast in plan.contrasts if plan.can_drift(contrast)]
-        frame = frame.assign(
-            max_drift=frame["max_drift"].mask(frame["estimator"].isin(undrifted), 0)
-        )
+        undrifted = frame["estimator"].isin(self._study.plan.drifting)
+        frame = frame.assign(max_drift=frame["max_drift"].mask(undrifted, 0))
         drift = "δ (log)" if self._effect.is_ratio else "δ"
         symbols = {"gamma": "Γ", "max_r2": "R²", "max_drift": drift}
         shown = [name for name in symbols if name in frame and np.isfinite(frame[name]).any()]
         rows = []
-        for row in frame.to_dict("records"):
-            limits = [limit(row[name]) if np.isfinite(row[name]) else "" for name in shown]
-            figures = [number(row[name], digits) for name in ("estimate", "ci_lower", "ci_upper")]
-            rows.append([row["estimator"].capitalize(), *limits, *figures])
+        for row in frame.itertuples():
+            values = [getattr(row, name) for name in shown]
+            limits = [limit(value) if np.isfinite(value) else "" for value in values]
+            figures = [number(v, digits) for v in (row.estimate, row.ci_lower, row.ci_upper)]
+            rows.append([row_name(row), *limits, *figures])
         title = estimand(self._study, self._effect)
         header = [title, *(symbols[name] for name in shown), "estimate", *interval_header(alpha)]
         return Table(rows, header)
@@ -170,23 +169,22 @@ class CombinedResults(Results):
         """
         study = self._study
         frame = self._frame(alpha)
-        assumed = assumption(study, self._chosen, self._effect)
-        line = answer_line(study, self._effect, frame, alpha, digits, assumed)
-        settings = []
-        if not np.isnan(self.conflict_pvalue):
-            settings.append(("Sources agree, p-value", probability(self.conflict_pvalue)))
+        line = f"{estimand(study, self._effect)}: {self._statement(frame, alpha, digits)}."
+        settings = gap_facts(study, self._answer.within, alpha, digits)
         if self.borrowed_controls is not None:
             settings.append(("Borrowing is worth", f"{number(self.borrowed_controls, 0)} controls"))
         tables = [
             heading("Trial and Cohort Combined", study, study.nuisances(), settings),
             self._table(frame, alpha, digits),
         ]
-        findings = [
-            *conflict_notes([self._answer], 0.05),
-            *origin_notes(self._chosen),
+        return assemble(self._refutation() or line, tables, self._all_findings())
+
+    def _all_findings(self) -> list[Finding]:
+        return [
+            *self._answer.conflicts(),
+            *origin_notes(self._chosen, self._answer),
             *self._findings,
         ]
-        return assemble(self._refutation() or line, tables, findings)
 
     def describe(self, alpha: float = 0.05, *, digits: int | None = None) -> str:
         """Write the methods and results as a paragraph for a manuscript.
@@ -211,9 +209,9 @@ class CombinedResults(Results):
         manuscript = Manuscript(
             study=self._study,
             chosen=self._chosen,
-            effect=self._effect,
+            answer=self._answer,
+            twice=self._twice,
             frame=frame,
-            conflict_pvalue=self.conflict_pvalue,
             alpha=alpha,
             digits=digits,
         )

@@ -7,8 +7,11 @@ from ...estimation.scales import EffectScale
 from ...estimation.study import Study
 from ...findings.base import Finding, Note
 from ...report.wording import drifts_by_at_most, no_drift
+from ..bounds.answer import Answer
 from ..bounds.joint import Limits
 from .limits import CONVENTIONAL, CONVENTIONAL_PAIR, ChosenLimits
+
+BEYOND = "beyond that it holds only on average, over biases like those seen in real studies"
 
 
 def any_limit(limits: Limits) -> bool:
@@ -63,8 +66,16 @@ def assumption(study: Study, chosen: ChosenLimits, effect: EffectScale) -> str:
     return f"if {confounding} and {drift}"
 
 
-def origin_notes(chosen: ChosenLimits) -> list[Finding]:
-    """Where the limits that the user did not give came from."""
+def with_assumption(figures: str, study: Study, chosen: ChosenLimits, answer: Answer) -> str:
+    """An estimate and interval, with what is guaranteed of it and what holds only on average."""
+    assumed = assumption(study, chosen, answer.effect)
+    if answer.strict or not any_limit(chosen.limits):
+        return f"{figures}, {assumed}"
+    return f"{figures}. Its level is guaranteed {assumed}; {BEYOND}"
+
+
+def origin_notes(chosen: ChosenLimits, answer: Answer) -> list[Finding]:
+    """Where the limits that the user did not give came from, and how they were taken."""
     if not any_limit(chosen.limits):
         return []
     texts = []
@@ -77,5 +88,7 @@ def origin_notes(chosen: ChosenLimits) -> list[Finding]:
     times = "" if chosen.multiple == 1 else f", times {chosen.multiple:g}"
     if chosen.drift_basis is not None:
         texts.append(f"δ is {chosen.drift_basis}{times}.")
+    if not answer.strict:
+        texts.append("The limits are taken as typical sizes. strict=True takes them as certain.")
     texts.append("No data can confirm the limits; sensitivity() shows where the conclusion tips.")
     return [Note(text) for text in texts]

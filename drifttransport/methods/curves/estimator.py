@@ -135,7 +135,7 @@ def curves(
     grid = _read_times(study, times)
     last = fit_combination(study, request, DIFFERENCE, "residual", execution)
     study = last.opening.study
-    answer = last.answer
+    answer = last.answer.within
     keys = [(Source.TRIAL, arm) for arm in study.plan.arms(Source.TRIAL)]
     if isinstance(answer, CombinedInference) or len(study.plan.arms(Source.COHORT)) == 1:
         keys += [(Source.COHORT, arm) for arm in observed_arms(study.design.sample)]
@@ -147,6 +147,8 @@ def curves(
             prefit(sources.target.nuisances, names, replace(execution, progress=False))
             points.append(_point(sources, answer, keys))
             bar.update()
-    results = CurveResults(model, study, last.findings, grid, points, last.chosen)
-    study.announce(results._conflicts())
+    results = CurveResults(
+        model, study, last.findings, grid, points, last.chosen, last.answer.strict
+    )
+    study.announce(results._conflicts() + last.findings)
     return results

@@ -14,7 +14,7 @@ from ...data.sample import EVENT
 from ...estimation.estimate import Estimate, PointEstimate, critical_value, upper_tail
 from ...estimation.scales import DIFFERENCE
 from ...findings.base import Finding, Note
-from ...findings.conflict import RefutedAtTimes
+from ...findings.conflict import ConflictAtTimes, RefutedAtTimes
 from ...findings.groups import FewEarlyEvents
 from ...report.estimates import (
     ARM_MEANS,
@@ -22,15 +22,19 @@ from ...report.estimates import (
     Row,
     estimand,
     estimate_and_interval,
+    published,
+    row_name,
     source_rows,
     tidy,
 )
 from ...report.results import BaseResults, assemble, for_target, heading
 from ...report.summary import Summary, Table
 from ...source import ARMS, CONTROL, TREATED, Source
-from ..bounds.inference import CombinedInference, Inference, WidenedInference
+from ..bounds.answer import Answer
+from ..bounds.inference import CombinedInference, Inference, WidenedInference, conflicts
+from ..bounds.joint import CONFLICT_LEVEL
 from ..combined.limits import ChosenLimits
-from ..combined.wording import any_limit, assumption, origin_notes
+from ..combined.wording import any_limit, origin_notes, with_assumption
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,10 +75,6 @@ class CurvePoint(NamedTuple):
     def cohort(self) -> PointEstimate | None:
         return self.answer.bounds.cohort if isinstance(self.answer, CombinedInference) else None
 
-    @property
-    def refuted(self) -> bool:
-        return self.answer.refuted(0.05)
-
 
 def monotone(values: Array) -> Array:
     """A rising curve in [0, 1] with the same last value, midway between the nearest two."""
@@ -95,13 +95,14 @@ class CurveResults(BaseResults):
         A row for each ``time``, ``source`` and ``arm``: the ``estimate``, its ``std_error`` and
         pointwise 95% limits ``ci_lower`` and ``ci_upper``, and the number of that arm's rows
         ``at_risk``. The trial's assume no drift, and the cohort's no hidden confounding.
-    gamma, max_r2, max_drift, benchmark
+    gamma, max_r2, max_drift, benchmark, strict
         The limits behind the combined interval at every time, as in `CombinedResults`.
     """
 
     times: Array = field()
     _points: list[CurvePoint]
     _chosen: ChosenLimits
+    strict: bool
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -171,18 +172,23 @@ class CurveResults(BaseResults):
         """An arm's curve; with external controls, from the source that has that arm."""
         return self._risks[source if (source, arm) in self._risks else source.other, arm]
 
-    def _combined(self, point: CurvePoint, alpha: float) -> Row:
-        row = Row(COMBINED, self.gamma, self.max_drift, max_r2=self.max_r2)
-        if point.refuted:
-            return row
-        low, high = point.answer.working_interval(alpha)
-        return row._replace(estimate=point.answer.estimate, ci_lower=low, ci_upper=high)
+    def _answer(self, position: int) -> Answer:
+        return Answer(self._points[position].answer, self.strict)
 
     def _conflicts(self) -> list[Finding]:
-        times = self.times[[point.refuted for point in self._points]]
-        if not len(times):
-            return []
-        return [RefutedAtTimes(times=tuple(times), uses_gamma=self._study.plan.uses_gamma)]
+        answers = [self._answer(position) for position in range(len(self.times))]
+        exists = np.array([answer.exists for answer in answers])
+        doubtful = exists & [conflicts(answer.within) for answer in answers]
+        uses_gamma = self._study.plan.uses_gamma
+        findings: list[Finding] = []
+        if not exists.all():
+            findings.append(RefutedAtTimes(times=tuple(self.times[~exists]), uses_gamma=uses_gamma))
+        # At one of many times a conflict is often chance, so the others take Bonferroni's level.
+        least = min(answer.within.conflict_pvalue for answer in answers)
+        if doubtful.any() and (doubtful[-1] or least < CONFLICT_LEVEL / len(answers)):
+            times = tuple(self.times[doubtful])
+            findings.append(ConflictAtTimes(times=times, uses_gamma=uses_gamma, strict=self.strict))
+        return findings
 
     def _on_curves(self, source: Source, own: PointEstimate, position: int) -> PointEstimate:
         """A source's effect, as the difference between its monotone curves."""
@@ -195,9 +201,10 @@ class CurveResults(BaseResults):
         cohort = None
         if point.cohort is not None:
             cohort = self._on_curves(Source.COHORT, point.cohort, position)
+        answer = self._answer(position)
         if isinstance(point.answer, WidenedInference):
-            point = point._replace(answer=replace(point.answer, point=trial))
-        return [self._combined(point, alpha), *source_rows(trial, cohort, DIFFERENCE, alpha)]
+            answer = replace(answer, within=replace(point.answer, point=trial))
+        return [answer.row(COMBINED, alpha), *source_rows(trial, cohort, DIFFERENCE, alpha)]
 
     def _frame(self, alpha: float, positions: Any) -> pd.DataFrame:
         rows: list[Row] = []
@@ -227,9 +234,9 @@ class CurveResults(BaseResults):
         -------
         pandas.DataFrame
             ``time``, and the columns of `Results.estimates`. Limits are NaN where the data
-            refute Γ and δ.
+            refute a Γ and δ that are ``strict``.
         """
-        frame = self._frame(check_alpha(alpha), range(len(self.times)))
+        frame = published(self._frame(check_alpha(alpha), range(len(self.times))))
         if check_flag("simultaneous", simultaneous):
             first = self._study.plan.first
             used = self._enough_events(*first.sources)
@@ -244,7 +251,7 @@ class CurveResults(BaseResults):
     def _line(self, alpha: float, digits: int) -> str:
         found = estimate_and_interval(self._frame(alpha, [-1]), alpha, digits)
         when = f"{self._study.design.outcome.term} = {self.times[-1]:g}"
-        return f"by {when}: {found}, {assumption(self._study, self._chosen, DIFFERENCE)}"
+        return f"by {when}: {with_assumption(found, self._study, self._chosen, self._answer(-1))}"
 
     def _headline(self) -> str:
         return f"risk difference {self._line(0.05, 4)}"
@@ -261,8 +268,8 @@ class CurveResults(BaseResults):
             return [f"{row.time:g}", *(number(value, digits) for value in figures)]
 
         effects = []
-        for name, rows in self._frame(alpha, shown).groupby("estimator", sort=False):
-            effects += [[name.capitalize(), *cells(row)] for row in rows.itertuples()]
+        for _, rows in self._frame(alpha, shown).groupby("estimator", sort=False):
+            effects += [[row_name(row), *cells(row)] for row in rows.itertuples()]
         arms = self._arms(alpha)
         risks = [
             [f"{row.arm.capitalize()}, from the {row.source}", *cells(row), f"{row.at_risk:,}"]
@@ -274,7 +281,7 @@ class CurveResults(BaseResults):
         ]
 
     def _notes(self) -> list[Finding]:
-        notes = origin_notes(self._chosen)
+        notes = origin_notes(self._chosen, self._answer(-1))
         if self._study.plan.population.includes(Source.COHORT):
             notes.append(ARM_MEANS)
         if any_limit(self._chosen.limits):

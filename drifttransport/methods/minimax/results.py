@@ -130,7 +130,7 @@ class MinimaxResults(EffectResults):
         checks = path.check_notes(alpha)
         announce(checks, self._path.issued)
         drift_tables, drift_notes = self._drift_table(alpha, method, digits, tests=False)
-        settings = answer_facts(answer.limits, answer.conflict_pvalue) + settings_facts(path)
+        settings = answer_facts(study, answer, alpha, digits) + settings_facts(path)
         tables = [
             heading("Minimax Drift Transport", study, self._fit.nuisances, settings),
             estimate_table(study, self._effect, pd.concat([frame[-1:], frame[:-1]]), alpha, digits),

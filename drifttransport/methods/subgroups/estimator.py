@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..._utils.checks import check_gamma, check_max_drift, check_max_r2
 from ..._utils.parallel import Execution
 from ..._utils.text import listing
 from ..._utils.typing import IntArray, Mask
@@ -18,66 +17,24 @@ from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import Estimate
 from ...estimation.pooling import PooledEstimate, pool
 from ...estimation.randomisation import with_checked_propensity
-from ...estimation.requirements import check_arms, with_cohort_arms
+from ...estimation.requirements import check_arms
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
 from ...exceptions import DataError
 from ...findings.base import Finding
+from ...findings.conflict import CohortGivesNoRatio
 from ...findings.groups import EmptySubgroup, EqualityUntested, TrialsWithoutWeight
 from ...nuisance.fitted import prefit
 from ...nuisance.regression import COHORT_MODELS
-from ...plan import Plan
 from ...report.estimates import COHORT_ONLY, TRIAL_ONLY
 from ...source import Source
-from ..bounds.estimator import BoundsEstimator
-from ..bounds.inference import CombinedInference, Inference, WidenedInference
-from ..bounds.joint import Limits
+from ..bounds.inference import CombinedInference
 from ..opening import open_study
 from ..sensitivity.benchmarks import TRIALS, drift_frame
 from .agreement import Agreement, agreement, pooled, pooling_weights, spread
+from .assumptions import Assumptions
 from .groupings import Grouping
 from .results import POOLED, Group, GroupResults, group_conflicts, within
-
-
-@dataclass(frozen=True)
-class Assumptions:
-    """The scale, and any limits, under which each group is answered.
-
-    Without limits, only the trial is used. Γ is infinite if the cohort's outcomes are not used.
-    """
-
-    effect: EffectScale
-    limits: Limits | None
-
-    @classmethod
-    def of(cls, plan: Plan, effect: Any, gamma: Any, max_r2: Any, max_drift: Any) -> "Assumptions":
-        scale = EffectScale.named(effect)
-        max_drift = check_max_drift(max_drift)
-        if gamma is not None:
-            return cls(scale, Limits(check_gamma(gamma), check_max_r2(max_r2), max_drift))
-        if max_drift is not None and plan.uses_gamma:
-            raise ValueError("max_drift combines the trial with the bounds, so it needs gamma too.")
-        if max_r2 is not None:
-            raise ValueError("max_r2 narrows the bounds under a limit Γ, so it needs gamma too.")
-        if max_drift is None:
-            return cls(scale, None)
-        return cls(scale, Limits(np.inf if plan.second is None else 1.0, None, max_drift))
-
-    @property
-    def with_cohort(self) -> bool:
-        """Whether the cohort's outcomes give an answer of their own."""
-        return self.limits is not None and self.limits.gamma < np.inf
-
-    def rows_for(self, study: Study, method: str) -> Study:
-        return with_cohort_arms(study, method) if self.with_cohort else study
-
-    def answer(self, trial: Estimate, sources: SourceEstimates) -> Inference | None:
-        if self.limits is None:
-            return None
-        if self.with_cohort:
-            return BoundsEstimator.of(sources).infer(self.limits, self.effect, trial)
-        share, _ = sources.target.drift_shares
-        return WidenedInference(trial.point, self.effect, self.limits.max_drift or 0.0, share)
 
 
 @contextmanager
@@ -114,8 +71,9 @@ def _tested(estimates: list[Estimate], kind: str) -> tuple[Agreement, list[Findi
 def _few_df(study: Study, group: Group) -> list[Finding]:
     """Findings on the precision of each source's answer in a group."""
     findings = few_df(study.design, study.plan.first.name, group.trial)
-    if isinstance(group.answer, CombinedInference) and study.plan.second is not None:
-        findings += few_df(study.design, study.plan.second.name, group.answer.bounds.cohort)
+    inference = group.answer.within if group.answer else None
+    if isinstance(inference, CombinedInference) and study.plan.second is not None:
+        findings += few_df(study.design, study.plan.second.name, inference.bounds.cohort)
     return findings
 
 
@@ -128,10 +86,11 @@ def _subgroup_sources(study: Study, groupings: list[Grouping], code: int) -> Sou
     return SourceEstimates.pooling(parts)
 
 
-def _check_subgroup(part: Study, effect: EffectScale, used: tuple[Source, ...]) -> None:
+def _check_subgroup(part: Study, assumed: Assumptions, used: tuple[Source, ...]) -> None:
     for source in used:
         check_arms(part, source)
-        effect.check_events(part.design.sample, source)
+        if assumed.strict or source in part.plan.first.sources:
+            assumed.effect.check_events(part.design.sample, source)
     check_horizon(part.design, used)
 
 
@@ -157,17 +116,21 @@ def subgroups(
         part = study.take(np.flatnonzero(members))
         sources = _subgroup_sources(study, groupings, code)
         with _naming("subgroup", label, name):
-            _check_subgroup(part, effect, used)
+            _check_subgroup(part, assumed, used)
             estimate = sources.effect(Source.TRIAL, effect)
             group = _group(label, estimate, sources, members, assumed)
         estimates.append(estimate)
         groups.append(group)
         own = _few_df(study, group) + few_rows(part.design, used)
+        if assumed.with_cohort and group.answer and group.answer.is_from_one_source:
+            own.append(CohortGivesNoRatio())
         findings += within("subgroup", label, own)
     test, untested = _tested(estimates, "subgroup")
     findings += untested
     study.announce(group_conflicts("subgroup", groups, 0.05) + findings)
-    return GroupResults(model, study, findings, effect, "subgroup", name, groups, *test)
+    return GroupResults(
+        model, study, findings, effect, "subgroup", name, groups, *test, _chosen=assumed.chosen
+    )
 
 
 def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:

@@ -23,8 +23,10 @@ from ...report.estimates import (
 from ...report.results import HeaderItem, Results, assemble, heading
 from ...report.summary import Summary, Table
 from ...report.wording import no_drift
-from ..bounds.inference import CombinedInference, Inference, conflict_notes
+from ..bounds.answer import Answer
 from ..bounds.results import ANCHORED_NOTE, condition
+from ..combined.limits import ChosenLimits
+from ..combined.wording import origin_notes, with_assumption
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +46,7 @@ class Group:
 
     label: Any
     trial: PointEstimate
-    answer: Inference | None
+    answer: Answer | None
     trial_rows: int
     cohort_rows: int
 
@@ -58,7 +60,7 @@ def group_conflicts(kind: str, groups: list[Group], alpha: float) -> list[Findin
     findings = []
     for group in groups:
         if group.answer is not None:
-            findings += within(kind, group.label, conflict_notes([group.answer], alpha))
+            findings += within(kind, group.label, group.answer.conflicts(alpha))
     return findings
 
 
@@ -93,11 +95,20 @@ class GroupResults(Results):
     spread: float | None = None
     spread_upper: float | None = None
     drift_benchmarks: pd.DataFrame | None = None
+    _chosen: ChosenLimits | None = None
+
+    @property
+    def strict(self) -> bool:
+        """Whether any limits were taken as certain, as in `CombinedResults`."""
+        answer = self._groups[-1].answer
+        return answer is None or answer.strict
 
     def _group_rows(self, group: Group, alpha: float) -> list[Row]:
         if group.answer is None:
             return source_rows(group.trial, None, self._effect, alpha)
-        return group.answer.rows(alpha)
+        if group.answer.strict:
+            return group.answer.within.rows(alpha)
+        return group.answer.rows(alpha) + group.answer.within.source_rows(alpha)
 
     def _rows(self, alpha: float) -> list[Row]:
         return [row for group in self._groups for row in self._group_rows(group, alpha)]
@@ -143,14 +154,18 @@ class GroupResults(Results):
     @property
     def _given(self) -> str:
         answer = self._groups[-1].answer
-        given = "if the effect does not drift" if answer is None else condition(self._study, answer)
+        given = (
+            "if the effect does not drift"
+            if answer is None
+            else condition(self._study, answer.within)
+        )
         return f"from the pooled trials, {given}"
 
     def _table(self, alpha: float, digits: int) -> Table:
         frame = self._frame(alpha)
         lines: list[list[str]] = []
         for group in self._groups:
-            cells = estimate_cells(frame[frame[self._kind] == group.label], digits)
+            cells = estimate_cells(self._study, frame[frame[self._kind] == group.label], digits)
             counts = f"n = {group.trial_rows:,} / {group.cohort_rows:,}"
             name = Verbatim(f"{self._named(group.label)} ({counts})")
             if len(cells) == 1:
@@ -179,8 +194,12 @@ class GroupResults(Results):
         if answer is None:
             assumed = no_drift(self._study, self._effect)
             notes.append(Note(f"Each estimate is the trial's, {assumed}."))
-        elif isinstance(answer, CombinedInference) and plan.can_drift(plan.first):
+        elif answer.strict and not answer.is_from_one_source and plan.can_drift(plan.first):
             notes.append(ANCHORED_NOTE)
+        if answer is not None and self._chosen is not None:
+            subject = "Each subgroup's interval has the whole study's limits"
+            notes.append(Note(f"{with_assumption(subject, self._study, self._chosen, answer)}."))
+            notes += origin_notes(self._chosen, answer)
         if self.spread is not None:
             notes.append(_POOLING)
         return notes
