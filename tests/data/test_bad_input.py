@@ -212,7 +212,6 @@ def test_a_small_arm_warns(data):
         build(small, "y ~ treat | age").fit_known_drift()
 
 
-@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 @pytest.mark.parametrize("split", ["none", "holdout", 5])
 @pytest.mark.parametrize("binary", [False, True])
 def test_a_rare_level_does_not_end_folds_or_draws(data, split, binary):

@@ -15,8 +15,6 @@ from support import FORMULA, answers, build, text
 
 import drifttransport as dt
 
-pytestmark = pytest.mark.filterwarnings("error::drifttransport.DataWarning")
-
 
 def risk(data, event):
     return build(data, f"Surv(y, {event}) ~ treat | age", horizon=15).fit_known_drift().ate
@@ -181,7 +179,6 @@ def test_rounding_neither_splits_a_level_nor_hides_a_binary_outcome(data):
         build(data.assign(post=data["pre"] + 0.1), "post - pre ~ treat | age")
 
 
-@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 def test_no_events_give_no_ratio_and_no_p_value(data):
     data["sick"] = (data["y"] > 16) & (data["age"] > 25)
     model = build(data, "sick ~ treat | age")

@@ -24,7 +24,6 @@ CLASSES = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 @pytest.mark.parametrize(("terms", "sieve"), CLASSES)
 def test_predictions_on_new_data_match_the_fit(data, terms, sieve):
     model = build(data, f"y ~ treat | age + flag + site | {terms}", sieve=sieve)
@@ -112,7 +111,6 @@ def test_a_factor_is_one_axis_of_a_sieve(data, terms):
     assert_allclose(fit.predict(data), lines.predict(data))
 
 
-@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 def test_a_sieves_coefficients_stay_on_their_own_knots(data):
     formula, options = "y ~ treat | age + flag | age", {"penalty": 0, "bound": None, "n_boot": 0}
     model = build(data, formula, sieve=dt.Sieve(pieces=4))

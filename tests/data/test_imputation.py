@@ -15,8 +15,6 @@ from support import build, simulated, text
 import drifttransport as dt
 from drifttransport.estimation.pooling import barnard_rubin
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 
 def gappy(n=600, seed=0, columns=("age", "site")):
     data, rng = simulated(n, seed), np.random.default_rng(seed)

@@ -12,7 +12,6 @@ from support import FORMULA, build, simulated, text
 
 import drifttransport as dt
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 MEANS = {"age": 48, "flag": 0.4, "site": {"east": 0.5, "north": 0.2}}
 CALIBRATED = dt.Learners(sampling="calibration")
 

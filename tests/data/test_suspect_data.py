@@ -23,9 +23,6 @@ def rng(seed=0):
     return np.random.default_rng(seed)
 
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
-
 @pytest.mark.parametrize(
     ("values", "codes"),
     [

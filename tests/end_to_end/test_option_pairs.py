@@ -9,7 +9,6 @@ from sklearn.linear_model import LogisticRegression
 
 import drifttransport as dt
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 build, TABLE = dt.DriftTransport.from_formula, dt.Moments(n=300, means={"x": 0.2})
 
 

@@ -7,7 +7,6 @@ from conftest import external
 from statsmodels.duration.survfunc import SurvfuncRight
 from support import build, text
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 TERMS = "age + race + wtkg + cd40"
 
 

@@ -15,8 +15,6 @@ from support import build, estimates, simulated
 import drifttransport as dt
 from drifttransport import datasets, simulation
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 MODEL = (
     "trial=None, treated=None, learner='linear', trial_propensity=None, split='auto', clip=0.01, "
     "sieve=None, weights=None, groups=None, missing='drop'"

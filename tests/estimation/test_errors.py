@@ -13,8 +13,6 @@ from support import build, simulated, text, whole_weights
 
 import drifttransport as dt
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 TERMS = "I(age / 20) + flag"
 FORMULA = f"y ~ treat | {TERMS}"
 DESIGNS = {

@@ -11,7 +11,6 @@ from support import build, text
 
 import drifttransport as dt
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 FORMULA, OWN = "y ~ treat | x", {"cohort_only": "z + stage", "trial_only": "v"}
 
 

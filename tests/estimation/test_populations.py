@@ -15,7 +15,6 @@ from support import build, text
 
 import drifttransport as dt
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 FORMULA = "y ~ treat | x + flag"
 LABELS = {
     "treated": "the cohort's treated",

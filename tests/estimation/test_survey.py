@@ -118,7 +118,6 @@ def everything(model):
     return np.concatenate([frame.select_dtypes("number").to_numpy().ravel() for frame in frames])
 
 
-@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 @pytest.mark.parametrize(
     "options",
     [

@@ -11,8 +11,6 @@ from support import build, text
 import drifttransport as dt
 from validation.censoring import simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 
 @pytest.fixture
 def data():

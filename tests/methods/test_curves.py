@@ -16,9 +16,7 @@ from drifttransport.source import Source
 from validation import censoring
 from validation.censoring import simulate, truth
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::drifttransport.DriftTransportWarning", "ignore::RuntimeWarning:statsmodels"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:statsmodels")
 DESIGN = "loss follows prognosis"
 
 

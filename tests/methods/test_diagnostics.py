@@ -51,7 +51,6 @@ def test_poor_overlap_of_the_cohorts_arms_warns(data):
     assert any("treated arm can hardly speak for" in str(w.message) for w in caught)
 
 
-@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 def test_a_column_that_is_constant_in_the_cohort_is_balanced_between_its_arms(data):
     data["flag"] *= data["in_trial"]
     balance = build(data).diagnostics().balance.loc["flag"]

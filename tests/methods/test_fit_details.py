@@ -15,8 +15,6 @@ from support import build, simulated, text
 import drifttransport as dt
 from drifttransport.methods.minimax import estimator
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 
 def test_noise_cannot_turn_an_offset_inwards():
     data = simulated(120)

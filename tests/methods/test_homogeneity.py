@@ -51,7 +51,6 @@ def test_clustered_wald_equals_a_brute_force_jackknife(data):
     )
 
 
-@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 def test_weighted_wald_equals_statsmodels_wls(data):
     data["w"] = np.random.default_rng(0).integers(1, 6, len(data))
     model = build(data, split=5, weights="w")

@@ -12,8 +12,6 @@ from support import build
 import drifttransport as dt
 from drifttransport.source import Source
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 orders = pytest.mark.parametrize("terms", list(itertools.permutations(["old", "age", "flag"]))[::2])
 
 

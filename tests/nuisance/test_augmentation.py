@@ -22,9 +22,7 @@ from drifttransport.source import Source
 from validation import censoring
 from validation.censoring import DESIGNS, simulate, truth
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::drifttransport.DriftTransportWarning", "ignore::RuntimeWarning:statsmodels"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:statsmodels")
 VISITS, ENTRY, REGION = "time lost, at visits", "staggered entry", "region never followed"
 
 

@@ -26,7 +26,6 @@ from drifttransport.source import Source
 from validation import outcomes
 from validation.outcomes import simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 SURV, PLAIN = "Surv(time, event) ~ treat | x + flag", "y ~ treat | x + flag"
 TRIALS = {"north": (250, 0.4), "south": (250, 0.1)}
 

@@ -28,7 +28,6 @@ from drifttransport._utils.parallel import Execution
 from drifttransport.methods.sensitivity.benchmarks import gamma_benchmarks
 from drifttransport.nuisance.learners import LearnerChoice
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 TREES = {"max_depth": 2, "min_samples_leaf": 20}
 LIGHT = {"n_estimators": 5, "learning_rate": 0.4, "verbose": -1, "n_jobs": 1}
 

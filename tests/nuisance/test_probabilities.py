@@ -17,8 +17,6 @@ from support import answers, build, simulated, text
 import drifttransport as dt
 from drifttransport.nuisance.probability import auto_limits
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 FORMULA = "y ~ treat | x + z"
 
 

@@ -15,7 +15,6 @@ from support import FORMULA, build, scaled_weights, simulated, text
 
 import drifttransport as dt
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 COLUMNS = ["estimator", "gamma", "max_drift", "estimate", "std_error", "ci_lower", "ci_upper"]
 TERMS = "age + flag + site"
 METHODS = {

@@ -6,8 +6,6 @@ from support import build
 
 import drifttransport as dt
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 
 def teardown_function():
     plt.close("all")

@@ -15,8 +15,6 @@ from support import build, text
 
 import drifttransport as dt
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 
 def every_result(model):
     return [

@@ -15,8 +15,6 @@ from drifttransport.estimation.estimate import PointEstimate
 from drifttransport.methods.bounds.joint import Bounds
 from drifttransport.methods.bounds.profile import Covariance2x2, SourceRanges
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 
 def pair(trial_se, cohort_se, rho):
     return Covariance2x2.of(trial_se**2, cohort_se**2, rho * trial_se * cohort_se)

@@ -11,8 +11,6 @@ from support import build, text
 
 from drifttransport.methods.bounds.estimator import BoundsEstimator
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 
 def cohort(outcome, n=30_000, seed=0):
     """``outcome(rng, x, treat)`` draws Y."""

@@ -18,7 +18,6 @@ from drifttransport._utils.parallel import Execution
 from drifttransport.estimation.scales import EffectScale
 from drifttransport.methods.sensitivity.benchmarks import term_drifts
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 TERMS = "y ~ treat | both + instrument + modifier"
 
 

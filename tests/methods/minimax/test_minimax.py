@@ -19,7 +19,6 @@ def pseudo_outcomes(rows, weights, kind, origin):
     return contrast + (rows["y"].to_numpy() - own) * factor
 
 
-@pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 @pytest.mark.parametrize("kind", ["ipw", "augmented"])
 @pytest.mark.parametrize(("seed", "gamma"), [(0, 1.3), (1, 2), (2, 10)])
 def test_supremum_equals_brute_force_over_all_vertices(kind, seed, gamma):

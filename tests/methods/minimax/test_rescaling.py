@@ -17,8 +17,6 @@ from drifttransport.methods.minimax.local_problem import LocalProblem
 from drifttransport.methods.minimax.rescaling import Extremes, Rescaling, tail_shape
 from validation.awkward import Cell
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 FORMULA = "y ~ treat | age + flag"
 
 

@@ -14,8 +14,6 @@ from drifttransport.methods.minimax.solver.problem import Program
 from drifttransport.methods.minimax.solver.working_set import solve_working_set
 from drifttransport.methods.unconfounded import fit as unconfounded
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 FORMULA = "y ~ treat | age + flag"
 PARTS = 8
 

@@ -10,8 +10,6 @@ import drifttransport as dt
 from drifttransport.methods.minimax.solver import working_set
 from drifttransport.methods.minimax.solver.problem import Program
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 
 @pytest.mark.parametrize(
     ("solver", "calls", "name"), [("auto", 3, "cvxpy and pivoting"), ("pivot", 0, "pivoting")]

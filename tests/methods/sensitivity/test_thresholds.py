@@ -15,8 +15,6 @@ from support import build, simulated, text
 import drifttransport as dt
 from drifttransport.report.estimates import verdict
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
-
 
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_the_compatible_gammas_limit_is_where_the_gap_is_just_significant(sign):

@@ -19,7 +19,6 @@ from drifttransport.simulation import monte_carlo
 from validation import outcomes
 from validation.outcomes import TRIALS, simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
 FORMULA = "y ~ treat | x + flag"
 NUMBERS = ["estimate", "std_error", "ci_lower", "ci_upper"]
 
