@@ -12,12 +12,12 @@ from ..exceptions import DataError, FormulaError
 from ..findings.base import Finding
 from ..findings.data import CollinearColumns
 from ..formula.columns import within_memory
-from ..formula.frames import subset_mask
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..formula.terms import Terms
 from ..source import Source
 from .design import Design, Features, Names, Whitening, keep_columns
+from .flow import Flow, Reason
 from .plausibility import check_codings, check_values
 from .response import (
     Response,
@@ -42,8 +42,16 @@ from .roles import (
     read_weights,
     scaled_weights,
 )
-from .rows import RequiredColumns, RowSelection, choose_rows
+from .rows import (
+    Eligible,
+    RequiredColumns,
+    RowSelection,
+    SourceRows,
+    choose_rows,
+    without_weightless,
+)
 from .sample import Sample, own_source
+from .subset import subset_mask
 from .survival import check_horizon
 
 
@@ -61,6 +69,8 @@ class Variables:
         The source's column.
     survey : dict
         The columns of weights, clusters and strata, by option.
+    trials : hashable
+        The column that tells stacked trials apart, if there is one.
     """
 
     responses: list[Terms]
@@ -68,15 +78,19 @@ class Variables:
     covariates: dict[str, Terms]
     source: Any
     survey: dict[str, Any]
+    trials: Any
 
     @property
     def required(self) -> RequiredColumns:
+        covariates = columns_by_source(self.covariates)
+        names = dict.fromkeys(name for source in Source for name in covariates[source])
         return RequiredColumns(
             source=self.source,
-            covariates=columns_by_source(self.covariates),
+            covariates=covariates,
             outcome=[name for part in self.responses for name in part.columns],
             treatment=self.treatment.columns,
             survey=self.survey,
+            imputable=[name for name in names if name != self.trials],
         )
 
 
@@ -104,6 +118,7 @@ def read_variables(
         covariates=covariates,
         source=source,
         survey=survey,
+        trials=options.trials,
     )
     check_roles(responses, treatment, source, variables.required.all_covariates, scope)
     return variables
@@ -124,13 +139,16 @@ def build_design(
     """
     horizon = read_horizon(options, has_event=formula.event is not None)
     variables = read_variables(formula, scope, options, learner_terms, make_terms)
-    rows, arms, weights = _select_rows(variables, scope, options)
+    chosen = subset_mask(scope.frame, options.subset)
+    sources = read_source(scope, variables.source, chosen, options)
+    eligible, arms, weights = exclude_rows(variables, scope, options, sources, chosen)
+    rows = choose_rows(scope, eligible, variables.required, options.missing)
     order = np.concatenate([np.flatnonzero(rows.in_trial), np.flatnonzero(~rows.in_trial)])
     positions = order if rows.used.all() else np.flatnonzero(rows.used)[order]
     n_trial = int(rows.in_trial.sum())
 
     codings = _check_codings(variables, scope, options, rows.used)
-    response = read_response(variables.responses, horizon, scope, rows.used, order)
+    response = read_response(variables.responses, horizon, scope, rows.used, order, rows.eligible)
     if arms is None:
         treatment, labels = read_treatment(variables.treatment, scope, rows.used, options.treated)
         treatment = treatment[order]
@@ -155,8 +173,7 @@ def build_design(
     )
 
     terms = list(variables.covariates.values())
-    findings = list(arms.findings) if arms else []
-    findings += [*rows.findings, *response.findings, *_collinear(features), *codings]
+    findings = [*rows.findings, *response.findings, *_collinear(features), *codings]
     findings += dict.fromkeys(finding for part in terms for finding in part.findings)
     findings += check_values(scope, variables.responses + terms, rows.used, positions, n_trial)
     design = Design(
@@ -167,28 +184,30 @@ def build_design(
         positions=positions,
         outcome=response.outcome,
         names=_names(labels, survey, options),
-        dropped=rows.dropped,
+        flow=rows.flow,
         findings=tuple(findings),
     )
     _check_outcome(design, response)
     return design
 
 
-def _select_rows(
-    variables: Variables, scope: Scope, options: ModelOptions
-) -> tuple[RowSelection, TreatmentArms | None, Array | None]:
-    """The rows in use, with the named arms and the weights that were read to choose them."""
-    chosen = subset_mask(scope.frame, options.subset)
-    sources = read_source(scope, variables.source, chosen, options.trial)
+def exclude_rows(
+    variables: Variables, scope: Scope, options: ModelOptions, sources: SourceRows, chosen: Mask
+) -> tuple[Eligible, TreatmentArms | None, Array | None]:
+    """The rows that are meant, with the named arms and the weights that were read to find them."""
+    everyone = Eligible(sources, Flow(sources.count(np.ones_like(chosen))))
+    eligible = everyone.without(~chosen, Reason.OUTSIDE_SUBSET)
     arms = None
     if options.control is not None:
-        arms = pick_arms(variables.treatment, scope, sources, options.treated, options.control)
-        chosen = chosen & ~arms.others
+        treatment = variables.treatment
+        arms = pick_arms(treatment, scope, eligible.rows, options.treated, options.control)
+        eligible = eligible.without(arms.others, Reason.OTHER_ARM, *arms.findings)
     weights = None
     if "weights" in variables.survey:
-        weights = read_weights(scope, variables.survey["weights"], chosen)
-    rows = choose_rows(scope, sources, chosen, variables.required, options.missing, weights)
-    return rows, arms, weights
+        name = variables.survey["weights"]
+        weights = read_weights(scope, name, eligible.mask)
+        eligible = without_weightless(scope, eligible, name, weights, options.missing)
+    return eligible, arms, weights
 
 
 def _check_codings(

@@ -12,6 +12,7 @@ from .._utils.typing import Array, IntArray, Mask
 from ..findings.base import Finding
 from ..formula.terms import Terms
 from ..source import Source
+from .flow import Flow
 from .outcome import Outcome
 from .sample import Sample
 
@@ -139,6 +140,8 @@ class Design:
         Unwhitened matrices: each learner's, the ``"covariates"`` and the ``"drift"`` terms.
     positions : ndarray
         The position in ``frame`` of each of the sample's rows.
+    flow : Flow
+        The rows that were given, and why any left. Taking a subgroup or a draw leaves it as it is.
     sds : mapping or None
         For a cohort known by its summaries, the standard deviations among them.
     """
@@ -150,7 +153,7 @@ class Design:
     positions: IntArray
     outcome: Outcome
     names: Names
-    dropped: Mapping[str, int]
+    flow: Flow
     findings: tuple[Finding, ...]
     sds: Mapping[str, float] | None = None
 

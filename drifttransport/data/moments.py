@@ -251,10 +251,8 @@ class Matching:
             weights=np.r_[design.sample.weights[:n], (weights / weights.mean()).clip(1e-30)],
             **_unobserved_copy(design.sample),
         )
-        dropped = {**design.dropped, "cohort": 0}
-        return replace(
-            doubled, sample=sample, dropped=dropped, findings=tuple(findings), sds=self.sds
-        )
+        flow = design.flow.with_cohort_of(self.moments.n)
+        return replace(doubled, sample=sample, flow=flow, findings=tuple(findings), sds=self.sds)
 
 
 def _unobserved_copy(sample: Sample) -> dict[str, Any]:

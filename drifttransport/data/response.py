@@ -87,17 +87,16 @@ def read_outcome(terms: Terms, scope: Scope, rows: Mask, order: IntArray) -> Res
 
 
 def _unpaired(
-    time: Terms, event: Terms, horizon: Horizon, scope: Scope
+    time: Terms, event: Terms, horizon: Horizon, scope: Scope, rows: Mask
 ) -> tuple[Finding | None, list[Finding]]:
-    """Look over the whole frame for times or events that are missing because of the outcome.
+    """Look among the ``rows`` for times or events that are missing because of the outcome.
 
     Gives what to say if no censored row is left, and any warning otherwise.
     """
-    if (scope.observed(time.columns) == scope.observed(event.columns)).all():
+    if (scope.observed(time.columns) == scope.observed(event.columns))[rows].all():
         return None, []
     from scipy.stats import fisher_exact
 
-    rows = np.ones(len(scope.frame), dtype=bool)
     untimed = time.single(scope, rows, "time").isna().to_numpy()
     flags = event.single(scope, rows, "event")
     blank = flags.isna().to_numpy()
@@ -117,14 +116,20 @@ def _unpaired(
 
 
 def read_survival(
-    time: Terms, event: Terms, horizon: Horizon, scope: Scope, rows: Mask, order: IntArray
+    responses: list[Terms],
+    horizon: Horizon,
+    scope: Scope,
+    rows: Mask,
+    order: IntArray,
+    eligible: Mask,
 ) -> Response:
+    time, event = responses
     times = horizon.read_times(time.label, time.single(scope, rows, "time"))[order]
     flags = event.single(scope, rows, "event")
     events = horizon.read_events(event.label, flags)[order]
     values, follow_up, ending = horizon.cut(times, events)
     outcome = horizon.outcome(time.label, event.label)
-    gaps, findings = _unpaired(time, event, horizon, scope)
+    gaps, findings = _unpaired(time, event, horizon, scope, eligible)
     competing = flags.iloc[order[events == COMPETING]].value_counts()
     counts = tuple((code, int(count)) for code, count in competing.items() if count)
     if counts:
@@ -143,12 +148,21 @@ def read_survival(
 
 
 def read_response(
-    responses: list[Terms], horizon: Horizon | None, scope: Scope, rows: Mask, order: IntArray
+    responses: list[Terms],
+    horizon: Horizon | None,
+    scope: Scope,
+    rows: Mask,
+    order: IntArray,
+    eligible: Mask | None = None,
 ) -> Response:
-    """Read the outcome, or a time and its event at the ``horizon``."""
+    """Read the outcome, or a time and its event at the ``horizon``.
+
+    The ``eligible`` rows are the ``rows`` in use, and any that were dropped for a gap.
+    """
     if horizon is None:
         return read_outcome(responses[0], scope, rows, order)
-    return read_survival(responses[0], responses[1], horizon, scope, rows, order)
+    eligible = rows if eligible is None else eligible
+    return read_survival(responses, horizon, scope, rows, order, eligible)
 
 
 def check_trial_outcome(response: Response, treatment: Array) -> None:
@@ -169,6 +183,10 @@ def check_trial_outcome(response: Response, treatment: Array) -> None:
                 f"The outcome {name!r} is missing in every {label} row of the trial. Check the "
                 "column, and any subset."
             )
+    outcome = response.outcome
+    varies_in_cohort = np.nanmin(response.values) < np.nanmax(response.values)
+    if varies_in_cohort and (outcome.is_timed or outcome.levels is not None):
+        return  # a trial with no events, or only events, still limits the risk
     if np.nanmin(values) == np.nanmax(values):
         remedy = "the column" if response.follow_up is None else "the event's coding, horizon="
         raise DataError(
@@ -179,6 +197,8 @@ def check_trial_outcome(response: Response, treatment: Array) -> None:
 
 def check_not_outcome(names: list[str], matrix: Array, outcome: Array) -> None:
     """Refuse a column that equals the outcome wherever that is known."""
+    if np.nanmin(outcome) == np.nanmax(outcome):  # any constant column would match
+        return
     unknown = np.isnan(outcome)
     head = (matrix[:100] == outcome[:100, None]) | unknown[:100, None]
     for j in np.flatnonzero(head.all(axis=0)):

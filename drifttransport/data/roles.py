@@ -22,6 +22,7 @@ from ..formula.terms import Terms
 from ..source import Source
 from .rows import SourceRows
 from .sample import own_source, source_rows
+from .subset import emptied_source
 
 
 @dataclass(frozen=True)
@@ -153,17 +154,33 @@ def check_roles(
                 )
 
 
-def read_source(scope: Scope, name: Any, chosen: Mask, trial: Any) -> SourceRows:
-    """The sources of the chosen rows."""
-    values = np.full(len(chosen), np.nan)
-    values[chosen] = as_indicator(name, keep_rows(scope.column(name), chosen), trial, "trial")[0]
-    rows = SourceRows(trial=values == 1, cohort=values == 0, unknown=chosen & np.isnan(values))
+def _marked(scope: Scope, name: Any, rows: Mask, trial: Any) -> SourceRows:
+    """Every row's source, by the values that mark each among some ``rows``."""
+    column = scope.column(name)
+    seen = keep_rows(column, rows)
+    values = as_indicator(name, seen, trial, "trial")[0]
+    in_trial = column.isin(seen[values == 1].unique()).to_numpy(bool)
+    in_cohort = column.isin(seen[values == 0].unique()).to_numpy(bool)
+    return SourceRows(trial=in_trial, cohort=in_cohort, unknown=~in_trial & ~in_cohort)
+
+
+def read_source(scope: Scope, name: Any, chosen: Mask, options: ModelOptions) -> SourceRows:
+    """Every row's source. Only the ``chosen`` rows must keep to two values."""
+    if scope.column(name).nunique() <= 2:
+        rows = _marked(scope, name, np.ones_like(chosen), options.trial)
+    elif chosen.any():
+        rows = _marked(scope, name, chosen, options.trial)
+    else:
+        raise DataError("subset= keeps no row. Make it true for the rows to keep.")
     for source in Source:
         if not rows[source].any():
+            among = "" if chosen.all() else " in subset="
             raise DataError(
-                f"Column {name!r} marks no row as the {source}'s. Stack both sources in "
+                f"Column {name!r} marks no row{among} as the {source}'s. Stack both sources in "
                 "the data, or pass the cohort as target=."
             )
+        if not (rows[source] & chosen).any():
+            raise emptied_source(scope.frame, options.subset, source, rows[source])
     return rows
 
 

@@ -10,9 +10,17 @@ from .._utils.text import listing, plural
 from .._utils.typing import Array, Mask
 from ..exceptions import DataError
 from ..findings.base import Finding
-from ..findings.rows import Counts, HeavyLoss, IncompleteRows, NoSurveyColumn, WeightlessRows
+from ..findings.rows import (
+    BlankWeights,
+    Counts,
+    HeavyLoss,
+    IncompleteRows,
+    NoSurveyColumn,
+    WeightlessRows,
+)
 from ..formula.scope import Scope
 from ..source import Source
+from .flow import Flow, Reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +51,12 @@ class SourceRows:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RowSelection:
-    """The rows of the frame in use, their sources, and the dropped rows' counts by source."""
+    """The frame's rows that were not excluded, those in use and their sources, and the flow."""
 
+    eligible: Mask
     used: Mask
     in_trial: Mask
-    dropped: dict[str, int]
+    flow: Flow
     findings: tuple[Finding, ...]
 
 
@@ -56,6 +65,7 @@ class RequiredColumns:
     """The columns that a row needs; a cohort row may lack the outcome's and treatment's.
 
     ``survey`` holds the weights, clusters and strata by option. A whole source may lack them.
+    ``imputable`` are the covariates that ``missing="impute"`` would fill in.
     """
 
     source: Any
@@ -63,6 +73,7 @@ class RequiredColumns:
     outcome: list[str]
     treatment: list[str]
     survey: Mapping[str, Any]
+    imputable: list[Any]
 
     @property
     def all_covariates(self) -> list[Any]:
@@ -82,28 +93,86 @@ class RequiredColumns:
             return True
         return name in self.covariates[source]
 
+    def remedy(self, lacking: Iterable[Any]) -> str | None:
+        """The value of ``missing=`` that keeps rows with gaps in some of these columns."""
+        names = set(lacking)
+        if not names.isdisjoint(self.imputable):
+            return "impute"
+        return "weight" if names - self.essential else None
 
-def heavy_loss(source: Source, lost: int, total: int, columns: Iterable[Any] = ()) -> list[Finding]:
+
+@dataclass(frozen=True, eq=False)
+class Eligible:
+    """The rows that have not been excluded, with the flow and the findings so far."""
+
+    rows: SourceRows
+    flow: Flow
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def mask(self) -> Mask:
+        return self.rows.known | self.rows.unknown
+
+    def without(self, leaving: Mask, reason: Reason, *findings: Finding) -> "Eligible":
+        counts = self.rows.count(leaving)
+        if not counts.total:
+            return self
+        flow = self.flow.after(reason, counts)
+        return Eligible(self.rows.among(~leaving), flow, self.findings + findings)
+
+
+def _is_heavy(lost: int, total: int) -> bool:
+    return 10 * lost > total
+
+
+def heavy_loss(
+    source: Source, lost: int, total: int, columns: Iterable[Any] = (), remedy: str | None = None
+) -> list[Finding]:
     """A warning if over a tenth of a source's ``total`` rows are ``lost`` for those columns."""
-    if 10 * lost <= total:
+    if not _is_heavy(lost, total):
         return []
-    return [HeavyLoss(source=source, lost=lost, total=total, columns=tuple(columns))]
+    return [HeavyLoss(source=source, lost=lost, total=total, columns=tuple(columns), remedy=remedy)]
+
+
+def without_weightless(
+    scope: Scope, eligible: Eligible, name: Any, weights: Array, missing: str
+) -> Eligible:
+    """Exclude the rows whose weight is zero or, in a source that has weights, blank."""
+    rows = eligible.rows
+    blank = np.zeros(len(weights), dtype=bool)
+    many = False
+    for source in Source:
+        own = np.isnan(weights) & rows[source]
+        if own.sum() < rows[source].sum():
+            blank |= own
+            many |= _is_heavy(int(own.sum()), int(rows[source].sum()))
+    if missing == "raise" and blank.any():
+        raise _gap_error(scope, name, blank)
+    zero = weights == 0
+    findings: list[Finding] = []
+    if zero.any():
+        findings.append(WeightlessRows(rows.count(zero)))
+    if blank.any():
+        findings.append(BlankWeights(counts=rows.count(blank), column=name, many=many))
+    left = eligible.without(zero | blank, Reason.NO_WEIGHT, *findings)
+    _check_rows_left(left.rows, left.findings)
+    return left
+
+
+def _check_rows_left(rows: SourceRows, findings: Iterable[Finding]) -> None:
+    for source in Source:
+        if not rows[source].any():
+            reasons = " ".join(finding.text for finding in findings)
+            raise DataError(f"No {source} row is left. {reasons}")
 
 
 def choose_rows(
-    scope: Scope,
-    sources: SourceRows,
-    chosen: Mask,
-    needs: RequiredColumns,
-    missing: str,
-    weights: Array | None,
+    scope: Scope, eligible: Eligible, needs: RequiredColumns, missing: str
 ) -> RowSelection:
-    """Drop the chosen rows that lack something they need, or have no weight.
-
-    Rows that have a source but are not chosen count as dropped, without a note.
-    """
-    rows = sources.among(chosen)
-    gaps, findings = _find_gaps(scope, rows, needs)
+    """Drop the eligible rows that lack something they need."""
+    rows = eligible.rows
+    gaps, unsurveyed = _find_gaps(scope, rows, needs)
+    findings = [*eligible.findings, *unsurveyed]
     if missing == "raise":
         _refuse_gaps(scope, gaps, rows.cohort, needs)
 
@@ -111,29 +180,26 @@ def choose_rows(
     if missing == "weight":
         gaps = essential
     incomplete = _any_gap(gaps)
-    used = chosen & ~incomplete
     if incomplete.any():
         only_outcome = int((incomplete & ~_any_gap(essential)).sum())
-        columns = _columns_lacking(gaps, chosen)
+        columns = _columns_lacking(gaps, incomplete)
         counts = rows.count(incomplete)
         findings.append(IncompleteRows(counts=counts, columns=columns, only_outcome=only_outcome))
-    if weights is not None:
-        weightless = used & (weights == 0)
-        used &= ~weightless
-        if weightless.any():
-            findings.append(WeightlessRows(rows.count(weightless)))
+    left = eligible.without(rows.unknown, Reason.NO_SOURCE).without(incomplete, Reason.INCOMPLETE)
+    _check_rows_left(left.rows, findings)
 
-    dropped = {"unknown source": int(rows.unknown.sum())}
     for source in Source:
         own = rows[source]
-        if not (used & own).any():
-            reasons = " ".join(finding.text for finding in findings)
-            raise DataError(f"No {source} row is left. {reasons}")
-        dropped[str(source)] = int((sources[source] & ~used).sum())
         lost = int((incomplete & own).sum())
-        findings += heavy_loss(source, lost, int(own.sum()), _columns_lacking(gaps, own))
+        lacking = _columns_lacking(gaps, own)
+        findings += heavy_loss(source, lost, int(own.sum()), lacking, needs.remedy(lacking))
+    used = left.mask
     return RowSelection(
-        used=used, in_trial=rows.trial[used], dropped=dropped, findings=tuple(findings)
+        eligible=eligible.mask,
+        used=used,
+        in_trial=rows.trial[used],
+        flow=left.flow,
+        findings=tuple(findings),
     )
 
 
@@ -197,7 +263,11 @@ def _refuse_gaps(
             if observed[cohort].any():
                 gap = gap | (cohort & ~observed)
         if gap.any():
-            raise DataError(
-                f"Column {name!r} is missing in {plural(int(gap.sum()), 'row')} (index "
-                f"{listing(scope.frame.index[gap][:5])}). Fill them in, or pass missing='drop'."
-            )
+            raise _gap_error(scope, name, gap)
+
+
+def _gap_error(scope: Scope, name: Any, gap: Mask) -> DataError:
+    return DataError(
+        f"Column {name!r} is missing in {plural(int(gap.sum()), 'row')} (index "
+        f"{listing(scope.frame.index[gap][:5])}). Fill them in, or pass missing='drop'."
+    )

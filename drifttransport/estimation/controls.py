@@ -7,10 +7,12 @@ import numpy as np
 
 from .._utils.typing import IntArray
 from ..data.design import Design
+from ..data.flow import Reason
 from ..data.plausibility import check_codings, check_values
 from ..data.response import Response, check_not_outcome, read_horizon, read_response
 from ..data.survival import Horizon, check_horizon
 from ..exceptions import DataError
+from ..findings.rows import Counts
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..formula.terms import Terms
@@ -76,8 +78,8 @@ def _with_response(
     lost = sample.missing & sample.in_trial
     if first or sample.dropout or not lost.any():
         return design
-    dropped = {**design.dropped, "trial": design.dropped["trial"] + int(lost.sum())}
-    return replace(design.take(np.flatnonzero(~lost)), dropped=dropped)
+    flow = design.flow.after(Reason.UNOBSERVED, Counts(trial=int(lost.sum())))
+    return replace(design.take(np.flatnonzero(~lost)), flow=flow)
 
 
 def _after_blanks(values: Any, count: int, blank: float) -> Any:

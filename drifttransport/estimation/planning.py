@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.design import Design
+from ..data.flow import Reason
 from ..data.rows import heavy_loss
 from ..data.sample import Sample
 from ..exceptions import DataError
 from ..findings.data import CohortTermsSelect
-from ..findings.rows import UnobservedCohortRows
+from ..findings.rows import Counts, UnobservedCohortRows
 from ..plan import (
     COVARIATES_ONLY,
     EXTERNAL_CONTROLS,
@@ -79,7 +80,7 @@ def drop_unobserved(
     sample = design.sample
     gaps = {design.names.treatment: np.isnan(sample.treatment)}
     if needs_outcome and not sample.dropout:
-        gaps[design.outcome.name] = sample.missing
+        gaps[design.outcome.name] = sample.missing & ~sample.in_trial
     rows = np.flatnonzero(~np.logical_or.reduce(list(gaps.values())))
     lost = len(sample) - len(rows)
     if not lost:
@@ -91,6 +92,8 @@ def drop_unobserved(
         needs_outcome=design.outcome.name in gaps,
         some_lack_outcome=design.outcome.name in lacking,
     )
-    findings = finding, *heavy_loss(Source.COHORT, lost, len(sample) - sample.n_trial, lacking)
-    dropped = {**design.dropped, "cohort": design.dropped["cohort"] + lost}
-    return replace(design.take(rows), dropped=dropped, findings=design.findings + findings)
+    remedy = "weight" if finding.some_lack_outcome else None
+    total = len(sample) - sample.n_trial
+    findings = finding, *heavy_loss(Source.COHORT, lost, total, lacking, remedy)
+    flow = design.flow.after(Reason.UNOBSERVED, Counts(cohort=lost))
+    return replace(design.take(rows), flow=flow, findings=design.findings + findings)

@@ -8,7 +8,7 @@ from .._utils.text import plural
 from ..data.basis import drift_bases
 from ..data.design import Design
 from ..exceptions import DataError
-from ..source import ARMS, CONTROL, Source
+from ..source import ARMS, CONTROL, TREATED, Source
 from .planning import drop_unobserved
 from .study import Study
 
@@ -90,9 +90,24 @@ def _check_cohort_has_values(design: Design, method: str) -> None:
         )
 
 
+def _could_be_chance(design: Design, value: float) -> bool:
+    """Whether a cohort with no events, or only events, is in line with an arm of the trial."""
+    sample = design.sample
+    if not (design.outcome.is_timed or design.outcome.levels is not None):
+        return False
+    in_cohort = sample.known[sample.cohort].sum()
+    for arm in (CONTROL, TREATED):
+        own = sample.outcome[sample.cell(Source.TRIAL, arm) & sample.known]
+        share = len(own) / (len(own) + in_cohort)
+        if len(own) and share ** np.count_nonzero(own != value) > 0.001:
+            return True
+    return False
+
+
 def _check_cohort_outcome_varies(design: Design) -> None:
     values = design.sample.outcome[design.sample.cohort]
-    if np.nanmin(values) == np.nanmax(values):
+    least = float(np.nanmin(values))
+    if least == np.nanmax(values) and not _could_be_chance(design, least):
         raise DataError(
             f"The outcome {design.outcome.name!r} is constant in the cohort. If that is "
             "a placeholder, set it to NaN and use fit_known_drift()."

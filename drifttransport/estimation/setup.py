@@ -28,10 +28,10 @@ from ..data.roles import (
     read_source,
 )
 from ..data.rows import SourceRows
+from ..data.subset import emptied_source, subset_mask
 from ..exceptions import DataError
 from ..findings.base import announce
 from ..findings.rows import Counts, ValuesImputed
-from ..formula.frames import subset_mask
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..nuisance.calibration import calibrate
@@ -78,7 +78,10 @@ def _matched_design(
         role: matching.terms if role == "sampling" else own or matching.terms
         for role, own in choice.terms.items()
     }
-    stacked, source, chosen = matching.stacked(subset_mask(frame, options.subset))
+    chosen = subset_mask(frame, options.subset)
+    if not chosen.any():
+        raise emptied_source(frame, options.subset, Source.TRIAL, ~chosen)
+    stacked, source, chosen = matching.stacked(chosen)
     names = patsy.EvalEnvironment([{"mean_and_sd": mean_and_sd}, namespace]).namespace
     options = replace(options, source=source, subset=chosen)
     scope = Scope(stacked, names)
@@ -156,7 +159,7 @@ def _imputed(
     sources = _all_in_trial(chosen)
     if options.source is not None:
         name = column_name(scope, options.source, "source")
-        sources = read_source(scope, name, chosen, options.trial)
+        sources = read_source(scope, name, chosen, options).among(chosen)
     gaps = Gaps(scope, needed, sources, options.trials)
     if callable(options.subset):
         everyone = Gaps(

@@ -7,7 +7,7 @@ from .._utils.text import listing, plural
 from ..exceptions import DataWarning
 from ..plan import Population
 from ..source import Source
-from .base import Finding
+from .base import Category, Finding
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,17 @@ class Counts:
     @property
     def total(self) -> int:
         return self.trial + self.cohort + self.unknown
+
+    def __getitem__(self, source: Source) -> int:
+        return self.trial if source is Source.TRIAL else self.cohort
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts(
+            self.trial + other.trial, self.cohort + other.cohort, self.unknown + other.unknown
+        )
+
+    def __sub__(self, other: "Counts") -> "Counts":
+        return self + Counts(-other.trial, -other.cohort, -other.unknown)
 
     def __str__(self) -> str:
         counts = {"trial": self.trial, "cohort": self.cohort, "unknown source": self.unknown}
@@ -54,7 +65,27 @@ class WeightlessRows(Finding):
 
     @property
     def text(self) -> str:
-        return f"Dropped {plural(self.counts.total, 'row')} with a weight of zero: {self.counts}."
+        return f"Excluded {plural(self.counts.total, 'row')} with a weight of zero: {self.counts}."
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlankWeights(Finding):
+    """Rows with no value in the ``column`` of weights. It warns if they are ``many``."""
+
+    counts: Counts
+    column: Any
+    many: bool
+
+    @property
+    def category(self) -> Category:
+        return DataWarning if self.many else None
+
+    @property
+    def text(self) -> str:
+        return (
+            f"Excluded {plural(self.counts.total, 'row')} with no weight in {self.column!r}: "
+            f"{self.counts}. If they are outside the sample, a weight of 0 says so."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,12 +134,16 @@ class UnobservedCohortRows(Finding):
 
 @dataclass(frozen=True, kw_only=True)
 class HeavyLoss(Finding):
-    """Many of a source's ``total`` rows are ``lost`` for a gap in ``columns``."""
+    """Many of a source's ``total`` rows are ``lost`` for a gap in ``columns``.
+
+    ``remedy`` is the value of ``missing=`` that would keep some of them, if one would.
+    """
 
     source: Source
     lost: int
     total: int
     columns: tuple[Any, ...]
+    remedy: str | None
     category = DataWarning
 
     @property
@@ -117,10 +152,15 @@ class HeavyLoss(Finding):
             risk = "its arms may no longer be alike"
         else:
             risk = "the population changes"
+        remedies = {
+            "impute": "For covariates pass missing='impute'; for outcomes alone, missing='weight'.",
+            "weight": "To keep those that lack only the outcome, pass missing='weight'.",
+            None: "No option keeps those rows: fill in the values, or exclude them with subset=.",
+        }
         return (
             f"{self.lost / self.total:.1%} of the {self.source} ({self.lost:,} of {self.total:,} "
-            f"rows) is dropped for a missing {listing(self.columns) or 'value'}, so {risk}. For "
-            "covariates pass missing='impute'; for outcomes alone, missing='weight'."
+            f"rows) is dropped for a missing {listing(self.columns) or 'value'}, so {risk}. "
+            + remedies[self.remedy]
         )
 
 

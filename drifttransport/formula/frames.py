@@ -293,31 +293,6 @@ def level_codes(column: pd.Series) -> tuple[IntArray, list[Any]]:
     return codes, levels.tolist()
 
 
-def subset_mask(frame: pd.DataFrame, subset: Any) -> Mask:
-    """Read ``subset``: a boolean per row, index labels, or a function that gives either."""
-    if subset is None:
-        return np.ones(len(frame), dtype=bool)
-    if callable(subset):  # as in pandas' loc
-        subset = subset(frame.copy(deep=not COPY_ON_WRITE))
-    if isinstance(subset, str) or not np.iterable(subset):
-        raise DataError(
-            "subset must be a boolean per row, index labels, or a function such as "
-            f"lambda d: d['age'] <= 70; got {subset!r}."
-        )
-    first_values = pd.Series(list(subset)[:1000])
-    if pd.api.types.infer_dtype(first_values, skipna=True) == "boolean":
-        flags = as_vector(frame, subset, "subset").astype("boolean")
-        return flags.fillna(value=False).to_numpy(bool)
-    labels = list(subset)
-    unknown = [label for label in labels if label not in frame.index]
-    if unknown or len(set(labels)) < len(labels):
-        problem = f"labels not in the index: {listing(unknown)}" if unknown else "repeated labels"
-        raise DataError(f"subset has {problem}. Pass a boolean per row instead.")
-    if frame.index.dtype.kind in "iu":  # isin may compare integers of two dtypes as floats
-        labels = pd.Index(labels, frame.index.dtype)
-    return np.asarray(frame.index.isin(labels))
-
-
 def as_vector(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
     """One value per row of the frame.
 

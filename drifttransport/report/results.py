@@ -171,8 +171,11 @@ def _size_facts(study: Study) -> list[HeaderItem]:
         if not np.isnan(treatment).all():
             arms = f"{int((treatment == 1).sum()):,} / {int((treatment == 0).sum()):,}"
             facts.append(("  treated / control", arms))
-    dropped = "{trial:,} / {cohort:,}".format(**study.design.dropped)
-    facts.append(("Dropped, trial / cohort", dropped))
+    excluded = study.design.flow.excluded
+    dropped = study.design.flow.dropped
+    if excluded.total:
+        facts.append(("Excluded, trial / cohort", f"{excluded.trial:,} / {excluded.cohort:,}"))
+    facts.append(("Dropped, trial / cohort", f"{dropped.trial:,} / {dropped.cohort:,}"))
     return facts
 
 

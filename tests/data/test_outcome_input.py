@@ -41,11 +41,11 @@ def test_weighting_keeps_rows_that_lack_only_the_outcome(data):
     data.loc[[trial[0], cohort[0]], "age"] = NAN
     data.loc[[trial[1], cohort[1]], "treat"] = NAN
     kept = design(data, missing="weight")
-    assert kept.sample.dropout and (kept.dropped["trial"], kept.dropped["cohort"]) == (2, 1)
+    assert kept.sample.dropout and (kept.flow.dropped.trial, kept.flow.dropped.cohort) == (2, 1)
     assert set(kept.positions[np.isnan(kept.sample.outcome)]) == {*trial[2:5], *cohort[1:3]}
     assert "'y'" not in notes(kept)
     dropped = design(data)
-    assert not dropped.sample.dropout and dropped.dropped["trial"] == 5
+    assert not dropped.sample.dropout and dropped.flow.dropped.trial == 5
     assert "missing='weight' keeps the 3 " in notes(dropped)
     assert "weight" not in notes(design(data.drop(trial[2:5])))
 
@@ -151,7 +151,7 @@ def test_two_arms_of_three(data):
     model = build(three, treated="drug", control="placebo", missing="raise")
     assert_allclose(answers(model), answers(build(data[arm != "other"])))
     found, counts = model._study.design, data["in_trial"][arm == "other"].value_counts()
-    assert (found.dropped["trial"], found.dropped["cohort"]) == (counts[1], counts[0])
+    assert (found.flow.excluded.trial, found.flow.excluded.cohort) == (counts[1], counts[0])
     assert f"trial {counts[1]}, cohort {counts[0]}. The population is now" in notes(found)
     assert all(note.category is None for note in found.findings)
     in_trial_only = three[(arm != "other") | (data["in_trial"] == 1)]
@@ -170,7 +170,7 @@ def test_picking_arms_keeps_a_cohort_without_treatments(data):
     trial = data.query("in_trial == 1").assign(treat=lambda d: d.index % 3)
     cohort = pd.DataFrame(data.query("in_trial == 0")[["age", "flag", "site"]])
     found = design(trial, FORMULA, None, target=cohort, treated=2, control=0)
-    assert found.dropped["cohort"] == 0
+    assert found.flow.dropped.cohort == 0
     assert_array_equal(
         found.sample.treatment[found.sample.trial], trial.query("treat != 1").treat / 2
     )
