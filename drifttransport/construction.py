@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from ._utils.checks import check_flag
-from ._utils.typing import Mask
 from .data.arrays import name_arrays
 from .data.moments import Moments
 from .data.roles import ModelOptions
@@ -19,6 +18,7 @@ from .formula.scope import capture
 from .nuisance.learners import Learners
 
 M = TypeVar("M", bound="Model")
+_SOURCE = "(source)"
 
 
 class Model:
@@ -119,7 +119,8 @@ class Model:
             The outcome may be arithmetic, or ``Surv(time, event)``.
         data : frame or dict, or a list of them
             Both sources stacked or, with ``target``, the trial. It is never changed. A list holds
-            completed frames from your own multiple imputation, whose results are pooled.
+            completed frames from your own multiple imputation, whose results are pooled. So does
+            one frame in which mice, SAS, Stata or SPSS has stacked and numbered them.
         source : str
             The column of stacked data that tells the sources apart.
         target : frame, dict or Moments, optional
@@ -171,7 +172,7 @@ class Model:
             ``"weight"`` keeps rows that lack only the outcome, and weights for their dropout.
             ``"impute"`` does so too, and imputes covariates within each source and arm.
         n_imputations : int, default 20
-            The number of imputations, whose results are pooled by Rubin's rules.
+            The number of imputations, up to 1,000, whose results are pooled by Rubin's rules.
         horizon : float, optional
             The time at which a ``Surv`` outcome is read, in the units of its times.
         survival : {"risk", "rmst"}, default "risk"
@@ -187,6 +188,7 @@ class Model:
         subset : array_like or callable, optional
             The rows of stacked data to use: a boolean per row, or index labels. A function such
             as ``lambda d: d["age"] < 65`` gets the stacked frame, and works with ``target`` too.
+            With imputation, it gets each completed frame.
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where the formula's other names are found; by default in the caller's scope.
         random_state : int or numpy generator, optional
@@ -262,12 +264,14 @@ def _frames(data: Any, name: str) -> list[pd.DataFrame]:
 
 def _stacked(
     trials: list[pd.DataFrame], cohorts: list[pd.DataFrame]
-) -> tuple[list[pd.DataFrame], Mask]:
-    """Each trial above its cohort, and the trial's rows. One frame serves every imputation."""
+) -> tuple[list[pd.DataFrame], str]:
+    """Each trial above its cohort, and the source's column. One frame serves every imputation."""
     count = max(len(trials), len(cohorts))
     if {len(trials), len(cohorts)} - {1, count}:
         raise DataError(
             f"data has {len(trials)} frames and target {len(cohorts)}. Give as many of each."
         )
     pairs = [mark_sources(trials[i % len(trials)], cohorts[i % len(cohorts)]) for i in range(count)]
-    return [frame for frame, _ in pairs], pairs[0][1]
+    for frame, in_trial in pairs:
+        frame[_SOURCE] = in_trial
+    return [frame for frame, _ in pairs], _SOURCE

@@ -717,8 +717,8 @@ class DriftTransport(Model):
         study = assumed.rows_for(self._study, "by_trial")
         if column is None:
             column = study.design.names.trials
-        grouping = trial_codes(study.design, column)
-        return by_trial(self, study, grouping, assumed, Execution(n_jobs, progress))
+        groupings = [trial_codes(part.design, column) for part in study.each]
+        return by_trial(self, study, groupings, assumed, Execution(n_jobs, progress))
 
     @_explains_memory
     def test_homogeneity(

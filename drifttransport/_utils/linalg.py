@@ -1,6 +1,7 @@
 """Linear algebra on tall matrices, in blocks that stay in cache."""
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -144,3 +145,19 @@ def totals(values: Array, groups: IntArray | None, count: int = 0) -> Array:
     for j in range(values.shape[1]):
         sums[:, j] = np.bincount(groups, values[:, j], count)
     return sums
+
+
+@lru_cache(maxsize=1)
+def _signed_buckets(length: int, buckets: int, seed: int) -> IntArray:
+    return np.random.default_rng(seed).integers(2 * buckets, size=length)
+
+
+def sketch(values: Array, buckets: int, seed: int = 0) -> Array:
+    """Sum a long vector under fixed random signs into a short one.
+
+    Inner products are kept, but for a relative noise of about √(2 / buckets).
+    """
+    if len(values) <= buckets:
+        return values
+    sums = totals(values, _signed_buckets(len(values), buckets, seed), 2 * buckets)
+    return sums[:buckets] - sums[buckets:]

@@ -47,6 +47,8 @@ class Sample:
     summary_size : int or None
         For a cohort known only by its summaries, the number of people behind them. Its rows are
         then a copy of the trial's covariates, weighted to match.
+    sketch_seed : int or None
+        For an imputation that is too large to keep, the seed with which its estimates are sketched.
     """
 
     outcome: Array
@@ -62,6 +64,7 @@ class Sample:
     ending: IntArray | None = None
     strata: IntArray | None = None
     summary_size: int | None = None
+    sketch_seed: int | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)

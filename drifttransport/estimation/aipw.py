@@ -15,7 +15,7 @@ from ..nuisance.regression import Regression
 from ..source import CONTROL, TREATED, Source
 from .estimate import ArmMeans, Estimate
 from .few_events import PLENTY, rarer_count, with_allowance
-from .pooling import pool
+from .pooling import pool, pool_together
 from .scales import DIFFERENCE, EffectScale
 from .target import Target
 
@@ -220,7 +220,7 @@ class SourceEstimates(Cached):
 
     design: Design
     target: Target
-    imputations: tuple["SourceEstimates", ...] = ()
+    imputations: Sequence["SourceEstimates"] = ()
 
     @classmethod
     def pooling(cls, parts: Sequence["SourceEstimates"]) -> "SourceEstimates":
@@ -228,7 +228,7 @@ class SourceEstimates(Cached):
         first = parts[0]
         if len(parts) == 1:
             return first
-        return cls(first.design, first.target, tuple(parts))
+        return cls(first.design, first.target, parts)
 
     def check(self, effect: EffectScale) -> None:
         """Refuse a scale that makes no sense for the outcome."""
@@ -240,7 +240,7 @@ class SourceEstimates(Cached):
 
         def make() -> Estimate:
             if self.imputations:
-                return pool([part.arm_mean(source, arm) for part in self.imputations])
+                return pool(part.arm_mean(source, arm) for part in self.imputations)
             return self._arm_mean(source, arm)
 
         return self.cached(make, "arm", source, arm)
@@ -266,6 +266,11 @@ class SourceEstimates(Cached):
         return with_allowance(mean, self.design, rows, weights[rows], count)
 
     def arms(self, source: Source) -> ArmMeans:
+        def pooled() -> ArmMeans:
+            return ArmMeans(*pool_together(part.arms(source) for part in self.imputations))
+
+        if self.imputations:
+            return self.cached(pooled, "arms", source)
         return ArmMeans(self.arm_mean(source, CONTROL), self.arm_mean(source, TREATED))
 
     def effect(self, source: Source, effect: EffectScale = DIFFERENCE) -> Estimate:

@@ -14,6 +14,8 @@ from ..data.sample import Sample
 from .allowance import Allowance, added_covariance, summed
 
 _NORMAL = 1e15  # older SciPy has no t distribution at infinity
+#: The sample of an estimate whose influence is only a sketch.
+NO_ROWS = Sample(np.empty(0), np.empty(0), 0, np.empty(0), {})
 
 
 class PointEstimate(NamedTuple):
@@ -43,6 +45,10 @@ class Estimate:
     df_weights: Array | None
     sample: Sample
     allowances: tuple[Allowance, ...] = ()
+
+    @property
+    def is_sketch(self) -> bool:
+        return not len(self.sample)
 
     def plus(self, other: "Estimate", factor: float = 1.0) -> "Estimate":
         """This estimate plus ``factor`` times another from the same sample."""

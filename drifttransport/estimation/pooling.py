@@ -1,14 +1,17 @@
 """Rubin's rules, for estimates from multiply imputed data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from .._utils.linalg import sketch
 from .._utils.typing import Array
 from .allowance import Allowance
-from .estimate import Estimate
+from .estimate import NO_ROWS, Estimate
+
+_BUCKETS = 16384  # which leave about 0.5% of noise in each sketched standard error
 
 
 def rubin(values: Array, covariances: Array) -> tuple[Array, Array]:
@@ -82,7 +85,7 @@ class PooledEstimate(Estimate):
         return between_share(self._values, self.covariance_with(self))
 
     def _df(self) -> float:
-        complete = float(np.mean([part.point.df for part in self.parts]))
+        complete = float(np.mean([part.point.df for part in self.parts if not part.is_sketch]))
         return barnard_rubin(self._share, len(self.parts), complete)
 
     @property
@@ -91,8 +94,24 @@ class PooledEstimate(Estimate):
         return self._share + (1 - self._share) * 2 / (self.point.df + 3)
 
 
-def pool(estimates: Sequence[Estimate]) -> Estimate:
+def _light(estimate: Estimate) -> Estimate:
+    """The estimate or, if its imputation is too large to keep, a sketch of it."""
+    seed = estimate.sample.sketch_seed
+    if seed is None:
+        return estimate
+    influence = sketch(estimate.totals, _BUCKETS, seed)
+    return Estimate(estimate.value, influence, None, NO_ROWS, estimate.allowances)
+
+
+def pool_together(each: Iterable[Sequence[Estimate]]) -> list[Estimate]:
+    """`pool` several estimates, in one pass over the imputations."""
+    light = [[_light(estimate) for estimate in own] for own in each]
+    return [pool(same) for same in zip(*light, strict=True)]
+
+
+def pool(each: Iterable[Estimate]) -> Estimate:
     """One estimate from each imputation, pooled; without imputation, the one estimate itself."""
+    estimates = [_light(estimate) for estimate in each]
     first = estimates[0]
     if len(estimates) == 1:
         return first

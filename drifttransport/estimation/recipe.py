@@ -1,7 +1,7 @@
 """What a model was built from, kept as it was, so that it can be built for another outcome."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..data.moments import Moments
 from ..data.roles import ModelOptions
 from ..exceptions import FormulaError
 from ..formula.parsing import Formula, _separators, split_formula
-from ..formula.scope import Picklable, _snapshot
+from ..formula.scope import Picklable, Recording, snapshot
 from ..nuisance.learners import LearnerChoice
 from ..nuisance.shared import SharedFits
 from .repeats import MOST_REPEATS, repeated
@@ -40,24 +40,6 @@ def replace_outcome(formula: str, outcome: str) -> str:
     """The text of a formula with another left side."""
     tilde = _separators(formula)[0]
     return f"{outcome.strip()} {formula[tilde:]}"
-
-
-class _Recording(Mapping[str, Any]):
-    """A namespace that notes what is asked of it."""
-
-    def __init__(self, namespace: Mapping[str, Any]) -> None:
-        self._namespace = namespace
-        self.asked: set[str] = set()
-
-    def __getitem__(self, name: str) -> Any:
-        self.asked.add(name)
-        return self._namespace[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return (name for name in self.asked if name in self._namespace)
-
-    def __len__(self) -> int:
-        return len(list(iter(self)))
 
 
 class _Subset:
@@ -92,14 +74,14 @@ def _frozen(options: ModelOptions, seed: int) -> ModelOptions:
     options = replace(options, target=target, random_state=random_state)
     values = {field.name: getattr(options, field.name) for field in fields(options)}
     mutable = [name for name, value in values.items() if not (value is None or np.isscalar(value))]
-    return replace(options, **{name: _snapshot(values[name]) for name in mutable})
+    return replace(options, **{name: snapshot(values[name]) for name in mutable})
 
 
 def _is_unchanged(now: Any, before: Any) -> bool:
     if now is before:
         return True
     digest = cloudpickle.dumps if callable(now) else joblib.hash
-    return bool(digest(_snapshot(now)) == digest(_snapshot(before)))
+    return bool(digest(snapshot(now)) == digest(snapshot(before)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -143,9 +125,9 @@ class Recipe:
         """Set a study up, and keep what that took."""
         n_rep = check_integer("n_rep", n_rep, 1, MOST_REPEATS)
         widths = [frame.shape[1] for frame in frames]
-        recording = _Recording(namespace)
+        recording = Recording(namespace)
         subset = options.subset
-        if callable(subset) and options.missing != "impute":
+        if callable(subset):
             subset = _Subset(subset)
         study = set_up(formula, frames, recording, replace(options, subset=subset), array_names)
         if isinstance(subset, _Subset) and len(subset.answers) == 1:
@@ -155,7 +137,7 @@ class Recipe:
             formula=formula,
             frames=frames,
             widths=widths,
-            names=Picklable({name: _snapshot(recording[name]) for name in asked & set(recording)}),
+            names=Picklable({name: snapshot(recording[name]) for name in asked & set(recording)}),
             asked=frozenset(asked),
             options=Picklable(_frozen(options, study.seed)),
             censoring=options.censoring,

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._utils.rebuilt import map_each
 from ..nuisance.protocols import RandomLearner
 from .study import Study
 
@@ -66,4 +67,4 @@ def repeated(study: Study, n_rep: int) -> Study:
             f"imputations, and there are {count}. Use more imputations, or n_rep={count}."
         )
     seeds = split_seeds(study.seed, count)
-    return Study.pooling(list(map(_with_seed, study.each, seeds)))
+    return Study.pooling(map_each(_with_seed, study.each, seeds))

@@ -1,6 +1,6 @@
 """From a model's arguments to a checked study."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,36 +10,30 @@ import pandas as pd
 import patsy
 
 from .._utils.checks import check_choice, check_integer, check_number, resolve_seed
-from .._utils.parallel import Execution
+from .._utils.rebuilt import map_each
 from .._utils.text import plural
-from .._utils.typing import Mask
 from ..data.arrays import ArrayNames
 from ..data.basis import drift_bases
-from ..data.build import build_design
+from ..data.build import build_design, read_variables
+from ..data.completed import differing_cells, unstacked
 from ..data.design import Design
-from ..data.imputation import Gaps, differing_cells
+from ..data.imputation import Gaps
 from ..data.moments import Matching, Moments, mean_and_sd
-from ..data.roles import (
-    ModelOptions,
-    column_name,
-    columns_by_source,
-    covariate_terms,
-    own_terms,
-    read_source,
-)
-from ..data.rows import SourceRows
+from ..data.response import read_horizon
+from ..data.roles import ModelOptions, own_terms
 from ..data.subset import emptied_source, subset_mask
 from ..exceptions import DataError
-from ..findings.base import announce
-from ..findings.rows import Counts, ValuesImputed
+from ..findings.base import Finding, announce
+from ..findings.imputation import ValuesImputed
 from ..formula.parsing import Formula
-from ..formula.scope import Scope
+from ..formula.scope import Recording, Scope, snapshot
 from ..nuisance.calibration import calibrate
 from ..nuisance.folds import resolve_split
 from ..nuisance.learners import CALIBRATION, LearnerChoice
 from ..nuisance.models import NuisanceSpec
 from ..plan import POPULATIONS
 from ..source import Source
+from .imputed import MOST_IMPUTATIONS, Builder, imputed_studies
 from .planning import plan_study
 from .randomisation import with_checked_propensity
 from .requirements import check_arms
@@ -95,10 +89,10 @@ def _matched_design(
 def _study(
     formula: Formula,
     namespace: Mapping[str, Any],
-    options: ModelOptions,
     choice: LearnerChoice,
     seed: int,
     array_names: ArrayNames | None,
+    options: ModelOptions,
     frame: pd.DataFrame,
 ) -> Study:
     split = resolve_split(options.split, linear=choice.label == "linear")
@@ -141,51 +135,42 @@ def _study(
     return study
 
 
-def _all_in_trial(rows: Mask) -> SourceRows:
-    none = np.zeros_like(rows)
-    return SourceRows(trial=rows, cohort=none, unknown=none)
-
-
 def _imputed(
-    build: Callable[..., Study],
-    scope: Scope,
-    needed: Mapping[Source, list[str]],
+    formula: Formula,
+    frame: pd.DataFrame,
+    namespace: Mapping[str, Any],
     options: ModelOptions,
+    choice: LearnerChoice,
     seed: int,
-) -> tuple[list[Study], dict[str, Counts]]:
-    """A study for each imputation, and the counts of what was imputed."""
-    count = check_integer("n_imputations", options.n_imputations, 2)
-    chosen = subset_mask(scope.frame, options.subset)
-    sources = _all_in_trial(chosen)
-    if options.source is not None:
-        name = column_name(scope, options.source, "source")
-        sources = read_source(scope, name, chosen, options).among(chosen)
-    gaps = Gaps(scope, needed, sources, options.trials)
-    if callable(options.subset):
-        everyone = Gaps(
-            scope, needed, _all_in_trial(np.ones_like(chosen)), options.trials
-        ).provisional
-        if (subset_mask(everyone, options.subset) & ~chosen).any():
-            raise DataError(
-                "subset= leaves rows out because a covariate is missing, so they would not be "
-                "imputed. Keep them, as in (d['age'] < 70) | d['age'].isna()."
-            )
-    build = partial(
-        build,
-        options=replace(
-            options, missing="weight", subset=None if options.subset is None else chosen
-        ),
-    )
-    first = build(frame=gaps.provisional)
-    counts = gaps.counts(first.design)
-    if not counts:
-        return [first], counts
-    studies = []
-    with Execution().bar(count, "imputations", "frame") as bar:
-        for frame in gaps.completed(first.design, count, seed):
-            studies.append(build(frame=frame))
-            bar.update()
-    return studies, counts
+    array_names: ArrayNames | None,
+) -> tuple[Sequence[Study], list[Finding]]:
+    """A study for each imputation, and what was found in making them."""
+    count = check_integer("n_imputations", options.n_imputations, 2, MOST_IMPUTATIONS)
+    options = replace(options, missing="weight", n_imputations=count)
+    names = Recording(namespace)
+    build = partial(_study, formula, names, choice, seed, array_names)
+    scope = Scope(frame, names)
+    horizon = read_horizon(options, has_event=formula.event is not None)
+    gaps = Gaps(read_variables(formula, scope, options, choice.terms), scope, options, horizon)
+    if not gaps.counts:
+        return [build(options, frame)], []
+
+    def freeze() -> tuple[Builder, ModelOptions]:
+        target = options.target if isinstance(options.target, Moments) else None
+        copies = {name: snapshot(names[name]) for name in list(names)}
+        own = snapshot(replace(options, target=target, subset=None))
+        return partial(_study, formula, copies, snapshot(choice), seed, array_names), own
+
+    studies = imputed_studies(build, freeze, gaps, scope, options, seed)
+    counts = tuple(gaps.counts.items())
+    return studies, [
+        *gaps.findings(),
+        ValuesImputed(counts=counts, unseeded=options.random_state is None),
+    ]
+
+
+def _with_findings(study: Study, findings: tuple[Finding, ...]) -> Study:
+    return replace(study, design=replace(study.design, findings=findings), announced=findings)
 
 
 def set_up(
@@ -207,23 +192,20 @@ def set_up(
     choice = choice.with_own_terms([str(source) for source in own])
     if seed is None:
         seed = resolve_seed(options.random_state)
-    build = partial(_study, formula, namespace, choice=choice, seed=seed, array_names=array_names)
-    if missing != "impute":
-        studies = [build(options=options, frame=frame) for frame in frames]
-        counts = differing_cells([study.design for study in studies]) if len(frames) > 1 else {}
-    elif len(frames) == 1:
-        scope = Scope(frames[0], namespace)
-        needed = columns_by_source(covariate_terms(formula, scope, choice.terms, own))
-        studies, counts = _imputed(build, scope, needed, options, seed)
+    if len(frames) == 1:
+        frames, options = unstacked(frames[0], options)
+    found: list[Finding] = []
+    if missing == "impute":
+        if len(frames) > 1:
+            raise ValueError("Several frames are imputed already. Leave out missing='impute'.")
+        studies, found = _imputed(formula, frames[0], namespace, options, choice, seed, array_names)
     else:
-        raise ValueError("Several frames are imputed already. Leave out missing='impute'.")
-    findings = studies[0].design.findings
-    if len(studies) > 1:
-        unseeded = missing == "impute" and options.random_state is None
-        findings += (ValuesImputed(counts=tuple(counts.items()), unseeded=unseeded),)
+        build = partial(_study, formula, namespace, choice, seed, array_names, options)
+        studies = [build(frame) for frame in frames]
+        if len(studies) > 1:
+            cells = differing_cells([study.design for study in studies])
+            counts = None if cells is None else tuple(cells.items())
+            found = [ValuesImputed(counts=counts, unseeded=False)]
+    findings = (*studies[0].design.findings, *found)
     announce(findings)
-    parts = []
-    for study in studies:
-        design = replace(study.design, findings=findings)
-        parts.append(replace(study, design=design, announced=findings))
-    return Study.pooling(parts)
+    return Study.pooling(map_each(partial(_with_findings, findings=findings), studies))

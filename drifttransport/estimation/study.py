@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from .._utils.cache import Cached
+from .._utils.rebuilt import Rebuilt, map_each
 from .._utils.typing import IntArray
 from ..data.arrays import ArrayNames
 from ..data.basis import DriftBasis
@@ -49,7 +50,7 @@ class Study(Cached):
     seeded: bool
     array_names: ArrayNames | None
     announced: tuple[Finding, ...] = ()
-    imputations: tuple["Study", ...] = ()
+    imputations: Sequence["Study"] = ()
     n_rep: int = 1
     repeats_only: bool = False
 
@@ -58,7 +59,7 @@ class Study(Cached):
 
     @classmethod
     def pooling(cls, parts: Sequence["Study"]) -> "Study":
-        return parts[0] if len(parts) == 1 else replace(parts[0], imputations=tuple(parts))
+        return parts[0] if len(parts) == 1 else replace(parts[0], imputations=parts)
 
     @property
     def plan(self) -> Plan:
@@ -69,14 +70,16 @@ class Study(Cached):
         return bool(self.imputations) and not self.repeats_only
 
     @property
-    def each(self) -> tuple["Study", ...]:
+    def each(self) -> Sequence["Study"]:
         """The study of each imputation; without imputation, itself."""
         return self.imputations or (self,)
 
     def mapped(self, change: Callable[["Study"], "Study"]) -> "Study":
         """The study with each imputation changed; itself, with its fits, if none is."""
-        parts = [change(part) for part in self.each]
-        return self if all(map(operator.is_, parts, self.each)) else Study.pooling(parts)
+        parts = map_each(change, self.each)
+        if not isinstance(parts, Rebuilt) and all(map(operator.is_, parts, self.each)):
+            return self
+        return Study.pooling(parts)
 
     def variant(self, make: Callable[[], "Study"], name: str) -> "Study":
         """A study that is made from this one once, and kept with its fits."""
@@ -117,7 +120,9 @@ class Study(Cached):
     @cached_property
     def sources(self) -> SourceEstimates:
         if self.imputations:
-            return SourceEstimates.pooling([part.sources for part in self.imputations])
+            return SourceEstimates.pooling(
+                map_each(operator.attrgetter("sources"), self.imputations)
+            )
         return SourceEstimates(self.design, self.target)
 
     @property
@@ -127,7 +132,9 @@ class Study(Cached):
         return max(len(self.bases[0].names), *widths)
 
     def take(self, rows: IntArray) -> "Study":
-        return self.mapped(lambda part: replace(part, design=part.design.take(rows)))
+        """Some rows of the first imputation, as a study of their own."""
+        first = self.each[0]
+        return replace(first, design=first.design.take(rows))
 
     def announce(self, findings: Iterable[Finding]) -> None:
         """Issue a method's warnings, and any about these rows that are new."""

@@ -183,19 +183,3 @@ class NoSurveyColumn(Finding):
             f"{self.column!r} has no values in the {self.source}, so its rows "
             f"{without[self.option]}."
         )
-
-
-@dataclass(frozen=True, kw_only=True)
-class ValuesImputed(Finding):
-    """The number of values imputed in each column, and whether they would change on a rerun."""
-
-    counts: tuple[tuple[str, Counts], ...]
-    unseeded: bool
-
-    @property
-    def text(self) -> str:
-        shown = "; ".join(f"{name!r} ({counts})" for name, counts in self.counts) or "none"
-        text = f"Values imputed: {shown}. Checks of the models describe the first imputation."
-        if self.unseeded:
-            text += " Set random_state to repeat them."
-        return text

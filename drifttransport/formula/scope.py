@@ -57,7 +57,7 @@ def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
         ) from None
 
 
-def _snapshot(value: Any) -> Any:
+def snapshot(value: Any) -> Any:
     """A copy that the caller's later changes do not reach, where one can be made."""
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.copy(deep=not COPY_ON_WRITE)
@@ -65,6 +65,24 @@ def _snapshot(value: Any) -> Any:
         return cloudpickle.loads(cloudpickle.dumps(value))
     except Exception:
         return value
+
+
+class Recording(Mapping[str, Any]):
+    """A namespace that notes what is asked of it."""
+
+    def __init__(self, namespace: Mapping[str, Any]) -> None:
+        self._namespace = namespace
+        self.asked: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        self.asked.add(name)
+        return self._namespace[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in self.asked if name in self._namespace)
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
 
 
 def _local_names(nodes: Iterable[ast.AST]) -> set[str]:
@@ -157,7 +175,7 @@ class Scope:
                 elif role == "alone" and getattr(value, "ndim", 0) == 0:
                     raise self._unknown(name)
                 else:
-                    objects[name] = _snapshot(value)
+                    objects[name] = snapshot(value)
             elif role == "alone":
                 raise self._unknown(name)
             elif name in dialect.CONSTANTS:
@@ -171,7 +189,7 @@ class Scope:
         if function is None:
             raise self._unknown(name)
         is_callers = function is self.namespace.get(name, None)
-        return _snapshot(function) if is_callers else function
+        return snapshot(function) if is_callers else function
 
     def _is_vector(self, value: Any) -> bool:
         vector = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)

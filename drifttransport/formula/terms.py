@@ -173,6 +173,12 @@ class Terms:
             variables[":".join(term)] = {column for name in term for column in columns[name]}
         return variables
 
+    @property
+    def transformed(self) -> list[str]:
+        """The terms that are more than one column as it stands: curves and interactions."""
+        bare = {factor.name for factor in self.factors if factor.bare}
+        return [":".join(term) for term in self._terms if len(term) > 1 or term[0] not in bare]
+
     def _design_info(self, values: dict[str, Any], data: pd.DataFrame) -> Any:
         if self._info is None:
             terms = [patsy.Term([patsy.LookupFactor(n) for n in term]) for term in self._terms]
@@ -190,7 +196,8 @@ class Terms:
         info = self._design_info(values, data)
         return np.asarray(patsy.build_design_matrices([info], values, NA_action=_KEEP_ALL)[0])
 
-    def _rebuild(self, data: pd.DataFrame) -> Array:
+    def rebuild(self, data: pd.DataFrame) -> Array:
+        """The matrix for a complete table, whose columns are of the kinds that were learned."""
         values = {
             factor.name: _encode(factor, factor.evaluate(data), self._levels[factor.name])
             for factor in self.factors
@@ -221,7 +228,7 @@ class Terms:
 
     def _build_alone(self, data: pd.DataFrame) -> Array:
         """Build new rows, and check that they would be the same beside the training rows."""
-        matrix = self._rebuild(data)
+        matrix = self.rebuild(data)
         if all(factor.bare for factor in self.factors):
             return matrix
         columns = {}
@@ -231,8 +238,8 @@ class Terms:
             columns[name] = pd.concat([old, new], ignore_index=True)
         start = len(self._context)
         both = pd.DataFrame(columns, index=pd.RangeIndex(start + len(data)))
-        alone = matrix if both.dtypes.equals(data.dtypes) else self._rebuild(both.iloc[start:])
-        together = self._rebuild(both)[start:]
+        alone = matrix if both.dtypes.equals(data.dtypes) else self.rebuild(both.iloc[start:])
+        together = self.rebuild(both)[start:]
         if not np.allclose(alone, together, rtol=1e-9, atol=1e-12, equal_nan=True):
             raise FormulaError(
                 f"A term in {self.label!r} depends on other rows, as x - x.mean() does, so "

@@ -1,12 +1,14 @@
 """Transport with a known drift: equation 1 of the paper."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._utils.parallel import Execution
+from .._utils.rebuilt import map_each
 from .._utils.text import interval_header, number
 from .._utils.typing import Array, IntArray
 from ..checks.precision import range_notes
@@ -145,7 +147,8 @@ def _check_drift_applies(study: Study, effect: EffectScale) -> None:
     )
 
 
-def _fit(study: Study, drift: Drift, effect: EffectScale) -> EffectFit:
+def _fit(study: Study, given: Any, effect: EffectScale) -> EffectFit:
+    drift = known_drift(given, study.bases[0], "drift")
     estimate = study.sources.effect(Source.TRIAL, effect)
     if not _is_zero(drift):
         rows = study.target.rows  # the trial's own rows have no drift
@@ -166,15 +169,14 @@ def _fit(study: Study, drift: Drift, effect: EffectScale) -> EffectFit:
 def fit_known_drift(
     model: Any, study: Study, given: Any, effect: EffectScale, execution: Execution
 ) -> KnownDriftResults:
-    drifts = [known_drift(given, part.bases[0], "drift") for part in study.each]
-    if not _is_zero(drifts[0]):
+    is_zero = _is_zero(known_drift(given, study.bases[0], "drift"))
+    if not is_zero:
         _check_drift_applies(study, effect)
     opening = open_study(study, "fit_known_drift", effect, execution, with_cohort=False)
     baseline = opening.trial
-    fits = [_fit(part, drift, effect) for part, drift in zip(study.each, drifts, strict=True)]
-    fit = pool_fits(study, fits)
+    fit = pool_fits(study, map_each(partial(_fit, given=given, effect=effect), study.each))
     arms = None  # a drift is not shared out by arm
-    if _is_zero(drifts[0]):
+    if is_zero:
         # A ratio is that of the pooled arms, as in every other method.
         fit = replace(fit, value=baseline.value, errors=Covariance.of_measure(baseline))
         arms = [arm.point for arm in study.sources.arms(Source.TRIAL)]

@@ -1,5 +1,6 @@
 """The cohort's sharp bounds on the effect, from those on each arm's mean."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -8,11 +9,12 @@ import numpy as np
 from ..._utils.cache import Cached
 from ..._utils.checks import check_choice
 from ..._utils.parallel import Execution
+from ..._utils.typing import Array
 from ...checks.precision import range_notes
 from ...data.design import whiten
 from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import ArmMeans, Estimate
-from ...estimation.pooling import pool
+from ...estimation.pooling import pool_together
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
 from ...findings.base import Finding
@@ -22,6 +24,10 @@ from ..opening import Opening, open_study
 from .inference import CombinedInference
 from .joint import Bounds, Limits, joint_covariance
 from .offsets import BoundOffset
+
+#: The lower (-1) and upper (1) bound on each arm's mean.
+_ARM_BOUNDS = [(arm, sign) for arm in (CONTROL, TREATED) for sign in (-1, 1)]
+_ArmBounds = dict[tuple[int, int], tuple[Estimate, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +43,12 @@ class BoundsEstimator(Cached):
         return sources.cached(partial(cls, sources, quantile), "bounds", quantile)
 
     @property
-    def _each(self) -> list["BoundsEstimator"]:
-        return [BoundsEstimator.of(part, self.quantile) for part in self.sources.imputations]
+    def _each(self) -> Iterator["BoundsEstimator"]:
+        """That of each imputation; without imputation, itself."""
+        parts = self.sources.imputations
+        return (
+            (BoundsEstimator.of(part, self.quantile) for part in parts) if parts else iter([self])
+        )
 
     @cached_property
     def _offsets(self) -> list[BoundOffset]:
@@ -66,32 +76,39 @@ class BoundsEstimator(Cached):
         nearer = min(offset, limited, key=lambda estimate: estimate.value)
         return nearer, min(offset.value + bias, limited.value) - nearer.value
 
-    def width(self, gamma: float, r2: float | None) -> float:
-        """The width of the bounds on the difference."""
-        if self.sources.imputations:
-            return float(np.mean([part.width(gamma, r2) for part in self._each]))
-        total = 0.0
-        for arm in (CONTROL, TREATED):
-            for sign in (-1, 1):
-                offset, _ = self._offset(arm, sign, gamma, r2)
-                if offset is not None:
-                    total += offset.value
-        return total
+    def _width(self, gamma: float, r2: float | None) -> float:
+        found = (self._offset(arm, sign, gamma, r2) for arm, sign in _ARM_BOUNDS)
+        return sum(offset.value for offset, _ in found if offset is not None)
 
-    def most_width(self, gamma: float, r2: float) -> float:
-        """What `width` cannot exceed, from the limit on R² alone; it costs far less."""
-        if self.sources.imputations:
-            return float(np.mean([part.most_width(gamma, r2) for part in self._each]))
-        return 2 * sum(offsets.under_r2(gamma, r2).value for offsets in self._offsets)
+    def _most_width(self, gamma: float, r2: float | None) -> float:
+        return 2 * sum(offsets.under_r2(gamma, r2 or 0).value for offsets in self._offsets)
+
+    def widths(self, limits: Sequence[tuple[float, float | None]]) -> Array:
+        """The width of the bounds on the difference, under each pair of Γ and R²."""
+        return np.mean([[part._width(*pair) for pair in limits] for part in self._each], axis=0)
+
+    def most_widths(self, limits: Sequence[tuple[float, float | None]]) -> Array:
+        """What `widths` cannot exceed, from the limit on R² alone; it costs far less."""
+        each = [[part._most_width(*pair) for pair in limits] for part in self._each]
+        return np.mean(each, axis=0)
+
+    def _arm_bounds(self, gamma: float, r2: float | None) -> _ArmBounds:
+        """Every `_arm_bound`, pooled over any imputations."""
+        biases = []
+
+        def ends(part: BoundsEstimator) -> list[Estimate]:
+            found = [part._arm_bound(arm, sign, gamma, r2) for arm, sign in _ARM_BOUNDS]
+            biases.append([bias for _, bias in found])
+            return [end for end, _ in found]
+
+        pooled = pool_together(map(ends, self._each))
+        pairs = zip(pooled, np.mean(biases, axis=0).tolist(), strict=True)
+        return dict(zip(_ARM_BOUNDS, pairs, strict=True))
 
     def _arm_bound(
         self, arm: int, sign: int, gamma: float, r2: float | None
     ) -> tuple[Estimate, float]:
         """The upper (1) or lower (-1) bound on one arm's mean, and its small-sample bias."""
-        if self.sources.imputations:
-            each = [part._arm_bound(arm, sign, gamma, r2) for part in self._each]
-            ends, biases = zip(*each, strict=True)
-            return pool(ends), float(np.mean(biases))
         mean = self.sources.arm_mean(Source.COHORT, arm)
         if mean.allowances and self.sources.target.plan.uses_gamma:
             stretch = partial(self._offsets[arm].stretched, sign=sign, gamma=gamma)
@@ -102,12 +119,13 @@ class BoundsEstimator(Cached):
         end = mean.plus(offset, sign)
         return end, bias + self._offsets[arm].skew_allowance(sign, end.influence)
 
+    @staticmethod
     def _end(
-        self, sign: int, gamma: float, r2: float | None, effect: EffectScale
+        sign: int, arm_bounds: _ArmBounds, effect: EffectScale
     ) -> tuple[Estimate, float, tuple[float, float]]:
         """A bound on the effect, its small-sample bias, and the arms' means that attain it."""
-        control, control_bias = self._arm_bound(CONTROL, -sign, gamma, r2)
-        treated, treated_bias = self._arm_bound(TREATED, sign, gamma, r2)
+        control, control_bias = arm_bounds[CONTROL, -sign]
+        treated, treated_bias = arm_bounds[TREATED, sign]
         end = effect.of(ArmMeans(control, treated))
         _, control_slope = effect.link(control.value, CONTROL)
         _, treated_slope = effect.link(treated.value, TREATED)
@@ -126,8 +144,9 @@ class BoundsEstimator(Cached):
         if trial is None:
             make = partial(self.at, gamma, effect, r2, sources.effect(Source.TRIAL, effect))
             return self.cached(make, gamma, effect, r2)
-        lower, lower_bias, (highest_control, lowest_treated) = self._end(-1, gamma, r2, effect)
-        upper, upper_bias, (lowest_control, highest_treated) = self._end(1, gamma, r2, effect)
+        arm_bounds = self._arm_bounds(gamma, r2)
+        lower, lower_bias, (highest_control, lowest_treated) = self._end(-1, arm_bounds, effect)
+        upper, upper_bias, (lowest_control, highest_treated) = self._end(1, arm_bounds, effect)
         cohort = sources.effect(Source.COHORT, effect)
         return Bounds(
             gamma=gamma,

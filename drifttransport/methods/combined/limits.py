@@ -99,14 +99,13 @@ class _Confounder(NamedTuple):
 
 def _widest(candidates: list[_Confounder], estimator: BoundsEstimator) -> _Confounder:
     """The candidate whose bounds are widest. A cheap limit on the width rules most of them out."""
-
-    def width(candidate: _Confounder) -> float:
-        return estimator.width(candidate.gamma, candidate.r2)
-
-    most = [estimator.most_width(gamma, r2 or 0) for gamma, r2, _ in candidates]
-    reached = width(candidates[int(np.argmax(most))]) * (1 - 1e-9)
-    rivals = [candidate for candidate, own in zip(candidates, most, strict=True) if own >= reached]
-    return rivals[0] if len(rivals) == 1 else max(rivals, key=width)
+    pairs = [(gamma, r2) for gamma, r2, _ in candidates]
+    most = estimator.most_widths(pairs)
+    (reached,) = estimator.widths([pairs[most.argmax()]])
+    rivals = np.flatnonzero(most >= reached * (1 - 1e-9))
+    if len(rivals) == 1:
+        return candidates[rivals[0]]
+    return candidates[rivals[estimator.widths([pairs[j] for j in rivals]).argmax()]]
 
 
 def _confounding(

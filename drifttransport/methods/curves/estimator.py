@@ -8,18 +8,16 @@ import numpy as np
 
 from ..._utils.cache import replace_keeping_cache
 from ..._utils.checks import check_number
-from ..._utils.linalg import totals
+from ..._utils.linalg import sketch
 from ..._utils.parallel import Execution
 from ..._utils.typing import Array
 from ...data.outcome import typed
 from ...data.sample import EVENT, Sample
 from ...data.survival import risk_by
 from ...estimation.aipw import SourceEstimates
-from ...estimation.estimate import Estimate
 from ...estimation.planning import observed_arms
 from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study
-from ...estimation.target import Target
 from ...nuisance.fitted import prefit
 from ...nuisance.regression import NuisanceKey
 from ...source import Source
@@ -32,7 +30,7 @@ from .results import ArmRisk, CurvePoint, CurveResults
 
 _TIMES = 50
 _TIMES_IF_FLEXIBLE = 10
-_BUCKETS = 4096
+_BUCKETS = 4096  # so that the times' covariance needs no rows × times matrix
 
 
 def _risk_study(study: Study) -> Study:
@@ -90,19 +88,6 @@ def _sources_by_time(study: Study, times: Array) -> Iterator[SourceEstimates]:
         yield SourceEstimates(replace(study.design, sample=nuisances.sample), target)
 
 
-def _sketch(target: Target, estimate: Estimate) -> Array:
-    """The units' influence, summed under fixed random signs into a vector of bounded length.
-
-    Inner products are kept but for a little noise, so no rows × times matrix is needed.
-    """
-    values = estimate.totals
-    if len(values) <= _BUCKETS:
-        return values
-    rng = np.random.default_rng(0)
-    codes = target.over_time(lambda: rng.integers(2 * _BUCKETS, size=len(values)), "buckets")
-    return np.subtract(*totals(values, codes, 2 * _BUCKETS).reshape(2, -1))
-
-
 def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[Source, int]]) -> CurvePoint:
     """The estimates at one time, under the limits of the ``last`` time's answer."""
     trial = sources.effect(Source.TRIAL)
@@ -114,7 +99,7 @@ def _point(sources: SourceEstimates, last: Inference, keys: list[tuple[Source, i
         bounds = estimator.at(last.bounds.gamma, DIFFERENCE, last.bounds.max_r2, trial)
         answer = replace(last, bounds=bounds)
     arms = {key: ArmRisk.of(sources.arm_mean(*key)) for key in keys}
-    return CurvePoint(arms, trial.point, answer, _sketch(sources.target, trial))
+    return CurvePoint(arms, trial.point, answer, sketch(trial.totals, _BUCKETS))
 
 
 def _with_lone_arm(study: Study) -> Study:

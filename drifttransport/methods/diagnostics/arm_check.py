@@ -37,9 +37,12 @@ def _with_arms(study: Study, arms: list[int]) -> Study:
     """The study without the cohort's rows that cannot show one of these arms' means."""
     if study.plan.population.arm is not None and len(arms) < len(study.plan.arms(Source.COHORT)):
         raise DataError("This population needs outcomes in both of the cohort's arms.")
-    study = observed(study)
-    rows = study.design.sample.in_trial | np.isin(study.design.sample.treatment, arms)
-    return study if rows.all() else study.take(np.flatnonzero(rows))
+
+    def showing(part: Study) -> Study:
+        rows = part.design.sample.in_trial | np.isin(part.design.sample.treatment, arms)
+        return part if rows.all() else part.take(np.flatnonzero(rows))
+
+    return observed(study).mapped(showing)
 
 
 def _compared(study: Study, arms: list[int], least_se: float) -> dict[str, _Row]:

@@ -41,6 +41,13 @@ def _on_estimates(study: Study) -> list[Finding]:
         return []
 
 
+def _numbered(column: pd.Series) -> pd.Series:
+    """As floats, with repeats of a label told apart."""
+    labels = pd.Series(column.index.to_flat_index())
+    repeat = labels.groupby(labels, dropna=False, sort=False).cumcount()
+    return column.astype(float).set_axis(pd.MultiIndex.from_arrays([labels, repeat]))
+
+
 def mean_table(tables: Sequence[Any]) -> Any:
     """The mean of frames or series over imputations; counts and flags keep their types."""
     first = tables[0]
@@ -51,9 +58,11 @@ def mean_table(tables: Sequence[Any]) -> Any:
         for name in first:
             columns[name] = mean_table([table[name] for table in tables]).array
         return pd.DataFrame(columns, first.index)
-    mean: Any = sum(table.astype(float) for table in tables) / len(tables)
-    if not mean.index.equals(first.index):
-        mean = mean.reindex(first.index)
+    if all(table.index.equals(first.index) for table in tables):
+        mean: Any = sum(table.astype(float) for table in tables) / len(tables)
+    else:  # each of the first's rows, over the imputations that have it
+        aligned = [_numbered(table).reindex(_numbered(first).index) for table in tables]
+        mean = pd.concat(aligned, axis=1).mean(axis=1).set_axis(first.index).rename(first.name)
     return mean if first.dtype.kind == "f" else mean.round().astype(first.dtype)
 
 

@@ -40,10 +40,10 @@ class EffectFit:
     errors: Covariance
     refit: Refit
     effect: EffectScale = DIFFERENCE
-    imputations: tuple[Any, ...] = ()
+    imputations: Sequence[Any] = ()
 
     @property
-    def each(self) -> tuple[Any, ...]:
+    def each(self) -> Sequence[Any]:
         """The fit to each imputation; without imputation, itself."""
         return self.imputations or (self,)
 
@@ -120,15 +120,17 @@ def pool_fits(study: Study, fits: Sequence[F]) -> F:
     if len(fits) == 1:
         return first
     drift = mean_drift([fit.drift for fit in fits]) if first.drift_estimated else first.drift
-    params = np.array([fit.params.to_numpy() for fit in fits])
-    values, covariance = rubin(params, np.array([fit.errors.covariance for fit in fits]))
+    each = [(fit.params.to_numpy(), fit.errors) for fit in fits]
+    params = np.array([values for values, _ in each])
+    each_errors = tuple(errors for _, errors in each)
+    values, covariance = rubin(params, np.array([errors.covariance for errors in each_errors]))
     share = between_share(params[:, 0], covariance[0, 0])
-    complete_df = float(np.mean([fit.errors.df for fit in fits]))
+    complete_df = float(np.mean([errors.df for errors in each_errors]))
     errors = Covariance(
         kind=first.errors.kind,
         covariance=covariance,
         df=barnard_rubin(share, len(fits), complete_df),
-        imputations=tuple(fit.errors for fit in fits),
+        imputations=each_errors,
     )
     return replace(
         first,
@@ -136,7 +138,7 @@ def pool_fits(study: Study, fits: Sequence[F]) -> F:
         value=float(values[0]),
         drift=drift,
         errors=errors,
-        imputations=tuple(fits),
+        imputations=fits,
     )
 
 

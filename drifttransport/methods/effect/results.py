@@ -1,6 +1,6 @@
 """The statsmodels interface to a fit: its parameters, tests and predictions."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -90,7 +90,8 @@ class EffectResults(Results):
 
         With imputation, each imputation's draws follow the last one's.
         """
-        drawn = [fit.errors.drawn for fit in self._fit.each if fit.errors.drawn]
+        errors = self._fit.errors
+        drawn = [own.drawn for own in errors.imputations or [errors] if own.drawn]
         values = np.vstack([np.empty((0, len(self.params))), *(d.draws.values for d in drawn)])
         return pd.DataFrame(values, columns=self.params.index, copy=True)
 
@@ -209,8 +210,18 @@ class EffectResults(Results):
         With cross-fitting, Δ(x) is the mean of the folds' models. Predictions are
         differences, also after a fit of a ratio.
         """
-        found = [predict(f, new_frame(f.study, newdata, exog_drift), which) for f in self._fit.each]
+        found = [predict(fit, frame, which) for fit, frame in self._frames(newdata, exog_drift)]
         return sum(found[1:], found[0]) / len(found)
+
+    def _frames(self, newdata: Any, exog_drift: Any) -> Iterator[tuple[Any, pd.DataFrame]]:
+        """Each imputation's fit, and the rows that it predicts.
+
+        By default those are its own or, if they are not the first imputation's, the first's.
+        """
+        first = new_frame(self._fit.study, newdata, exog_drift)
+        for fit in self._fit.each:
+            own = new_frame(fit.study, newdata, exog_drift)
+            yield fit, own if own.index.equals(first.index) else first
 
     def get_prediction(
         self,
@@ -243,10 +254,8 @@ class EffectResults(Results):
         """
         execution = Execution(n_jobs, progress)
         found = [
-            predict_with_errors(
-                fit, new_frame(fit.study, newdata, exog_drift), which, n_boot, execution
-            )
-            for fit in self._fit.each
+            predict_with_errors(fit, frame, which, n_boot, execution)
+            for fit, frame in self._frames(newdata, exog_drift)
         ]
         return pooled_predictions(found)
 

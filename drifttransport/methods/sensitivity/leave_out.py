@@ -96,9 +96,9 @@ def without(study: Study, terms: Sequence[str]) -> Reduced:
     return Reduced(Nuisances.of(sample, spec, full.folds, starts, lender), left_out)
 
 
-def _leave_out(job: tuple[Measure[T], Study], term: str) -> list[T]:
+def _leave_out(job: tuple[Measure[T], Study], term: str) -> T:
     measure, study = job
-    return [measure(part, without(part, [term])) for part in study.each]
+    return measure(study, without(study, [term]))
 
 
 def by_term(
@@ -107,12 +107,13 @@ def by_term(
     """In each imputation, compare the nuisances with those that lack each of the terms."""
 
     def make() -> dict[str, list[T]]:
-        found = {}
-        values = execution.map(_leave_out, (measure, study), terms)
-        with execution.bar(len(terms), "benchmarks", "term") as bar:
-            for term, value in zip(terms, values, strict=True):
-                found[term] = value
-                bar.update()
+        found: dict[str, list[T]] = {term: [] for term in terms}
+        with execution.bar(len(terms) * len(study.each), "benchmarks", "term") as bar:
+            for part in study.each:
+                values = execution.map(_leave_out, (measure, part), terms)
+                for term, value in zip(terms, values, strict=True):
+                    found[term].append(value)
+                    bar.update()
         return found
 
     return study.cached(make, "benchmarks", measure.__name__)

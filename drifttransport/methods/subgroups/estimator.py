@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._utils.parallel import Execution
+from ..._utils.rebuilt import map_each
 from ..._utils.text import listing
 from ..._utils.typing import IntArray, Mask
 from ...checks.models import nuisance_warnings
@@ -15,7 +16,7 @@ from ...checks.precision import few_df, few_rows
 from ...data.survival import check_horizon
 from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import Estimate
-from ...estimation.pooling import PooledEstimate, pool
+from ...estimation.pooling import pool
 from ...estimation.randomisation import with_checked_propensity
 from ...estimation.requirements import check_arms
 from ...estimation.scales import EffectScale
@@ -79,11 +80,11 @@ def _few_df(study: Study, group: Group) -> list[Finding]:
 
 def _subgroup_sources(study: Study, groupings: list[Grouping], code: int) -> SourceEstimates:
     """Both sources' scores, times the subgroup's indicator; the nuisances are shared."""
-    parts = []
-    for part, grouping in zip(study.each, groupings, strict=True):
-        target = replace(part.target, members=grouping.codes == code)
-        parts.append(SourceEstimates(part.design, target))
-    return SourceEstimates.pooling(parts)
+
+    def of(part: Study, grouping: Grouping) -> SourceEstimates:
+        return SourceEstimates(part.design, replace(part.target, members=grouping.codes == code))
+
+    return SourceEstimates.pooling(map_each(of, study.each, groupings))
 
 
 def _check_subgroup(part: Study, assumed: Assumptions, used: tuple[Source, ...]) -> None:
@@ -134,8 +135,6 @@ def subgroups(
 
 
 def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:
-    if isinstance(estimate, PooledEstimate):
-        return pool([_on_all_rows(part, rows, study) for part in estimate.parts])
     sample = study.design.sample
     influence = np.zeros(len(sample))
     influence[rows] = estimate.influence
@@ -144,17 +143,28 @@ def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:
     return replace(estimate, influence=influence, df_weights=df_weights, sample=sample)
 
 
+def _trial_rows(grouping: Grouping, code: int, study: Study) -> Mask:
+    """One trial's rows, and the whole cohort's."""
+    sample = study.design.sample
+    return np.r_[grouping.codes == code, ~sample.in_trial[sample.cohort]]
+
+
 def _one_trial(
-    part: Study, effect: EffectScale, execution: Execution
+    study: Study, members: Mask, effect: EffectScale, execution: Execution
 ) -> tuple[Estimate, list[Finding]]:
-    """One trial's answer from its own nuisances, and what is found in those."""
+    """In one imputation, a trial's answer from its own nuisances, and what is found in those."""
+    rows = np.flatnonzero(members)
+    part = study.take(rows)
     known = len(part.design.findings)
     check_arms(part, Source.TRIAL)
     check_horizon(part.design, (Source.TRIAL,))
-    part = part.mapped(with_checked_propensity)
+    part = with_checked_propensity(part)
     opening = open_study(part, "by_trial", effect, execution, with_cohort=False)
     estimate = part.sources.effect(Source.TRIAL, effect)
-    return estimate, [*part.design.findings[known:], *opening.model_findings]
+    return _on_all_rows(estimate, rows, study), [
+        *part.design.findings[known:],
+        *opening.model_findings,
+    ]
 
 
 def _check_trials(study: Study, grouping: Grouping) -> None:
@@ -172,11 +182,13 @@ def _check_trials(study: Study, grouping: Grouping) -> None:
 
 
 def by_trial(
-    model: Any, study: Study, grouping: Grouping, assumed: Assumptions, execution: Execution
+    model: Any, study: Study, groupings: list[Grouping], assumed: Assumptions, execution: Execution
 ) -> GroupResults:
     """Each trial carried to the cohort by its own nuisances, then all of them pooled."""
-    _check_trials(study, grouping)
-    codes, labels, name = grouping
+    _check_trials(study, groupings[0])
+    _, labels, name = groupings[0]
+    if any(other.labels != labels for other in groupings):
+        raise DataError(f"The trials in {name!r} differ between imputations. Merge the smallest.")
     sample = study.design.sample
     sources = study.sources
     sources.check(assumed.effect)
@@ -186,12 +198,16 @@ def by_trial(
     estimates = []
     findings = []
     for code, label in enumerate(labels):
-        members = np.r_[codes == code, ~sample.in_trial[sample.cohort]]
-        rows = np.flatnonzero(members)
         with _naming("trial", label, name):
-            estimate, own = _one_trial(study.take(rows), assumed.effect, execution)
-        estimates.append(_on_all_rows(estimate, rows, study))
-        groups.append(_group(label, estimates[-1], sources, members, assumed))
+            each = [
+                _one_trial(part, _trial_rows(grouping, code, part), assumed.effect, execution)
+                for part, grouping in zip(study.each, groupings, strict=True)
+            ]
+        estimate = pool(estimate for estimate, _ in each)
+        _, own = each[0]
+        estimates.append(estimate)
+        members = _trial_rows(groupings[0], code, study)
+        groups.append(_group(label, estimate, sources, members, assumed))
         findings += within("trial", label, own + few_df(study.design, TRIAL_ONLY, estimate.point))
     shares = pooling_weights(estimates)
     unused = tuple(label for label, share in zip(labels, shares, strict=True) if share < 1e-9)
