@@ -131,7 +131,7 @@ def trial_side(nuisances: Nuisances) -> Side:
         return side
     others = sample.cell(Source.COHORT, population.arm)
     side = replace(side, others=others, others_label=population.label)
-    if not side.probability.fit.task.rows.all():  # calibrated to that arm directly
+    if nuisances.weighting.calibrated_arm is not None:
         return side
     chance = _arm_chance(nuisances.weighting.shared_propensity(Source.COHORT), population.arm)
     return replace(side, scale=chance, shift=chance)

@@ -25,6 +25,8 @@ from ..source import Source
 from .design import Design, outside_span
 from .sample import Sample
 
+_ROUNDING_IN_SD = 0.03
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -101,6 +103,28 @@ def _shares(name: str, column: pd.Series, given: Mapping[Any, Any]) -> tuple[Arr
     return np.eye(len(levels))[codes, :-1], list(means[:-1] / means.sum())
 
 
+def _reconciled(columns: Array, means: Array, names: list[str]) -> Array:
+    """Make rounded summaries obey the trial's exact relations, such as shares that add up to 1."""
+    varying = np.ptp(columns, axis=0) > 0
+    if not varying.any():
+        return means
+    sds = columns[:, varying].std(axis=0)
+    gaps = (means - columns.mean(axis=0))[varying] / sds
+    sizes, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(columns[:, varying].T)))
+    relations = axes[:, sizes < 1e-12]
+    excess = relations @ (gaps @ relations)
+    if np.abs(excess).max() > _ROUNDING_IN_SD:
+        involved = np.flatnonzero(varying)[np.abs(excess) > 1e-6]
+        raise DataError(
+            f"The summaries of {listing(dict.fromkeys(names[j] for j in involved))} contradict "
+            "each other: in the trial any one of those follows from the others, as shares that add "
+            "up to 1 do. Check them, or leave one out of the formula."
+        )
+    reconciled = means.copy()
+    reconciled[varying] -= excess * sds
+    return reconciled
+
+
 class MatchedTerms(Terms):
     """Terms that were written for the summaries, but go by the user's own names.
 
@@ -145,11 +169,18 @@ class Matching:
         self.columns = self._covariates.columns
         self.parts: dict[str, Terms] = {}
         self.unused: list[str] = []
+        responses = [Terms(code, scope) for code in (formula.outcome, formula.event) if code]
+        outcome = {name for part in responses for name in part.columns} - set(self.columns)
         for name in moments.means:
             quoted = name in scope.frame.columns and not str(name).isidentifier()
             part = Terms(f"Q({name!r})" if quoted else name, scope)
             if set(part.columns) <= set(self.columns):
                 self.parts[name] = part
+            elif outcome.intersection(part.columns):
+                raise DataError(
+                    f"means= has the outcome, {name!r}, which cannot be matched. Take it out; to "
+                    "compare it with the trial's, give it to indirect() with anchored=False."
+                )
             else:
                 self.unused.append(name)
 
@@ -232,7 +263,7 @@ class Matching:
                     f"The target has no summary of the term {term!r}. Give its mean in means= (a "
                     "factor's shares by level, or an SD for a square), or leave the term out."
                 )
-        return columns[:, 1:], np.array(means), names
+        return columns[:, 1:], _reconciled(columns[:, 1:], np.array(means), names), names
 
     def weighted(self, design: Design, weights: Array) -> Design:
         """The design, with the trial's own rows under these weights in place of its cohort."""

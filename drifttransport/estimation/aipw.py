@@ -14,7 +14,7 @@ from ..nuisance.leverage import Rows
 from ..nuisance.regression import Regression
 from ..source import CONTROL, TREATED, Source
 from .estimate import ArmMeans, Estimate
-from .few_events import PLENTY, rarer_count, with_allowance
+from .few_events import few_events, with_allowance
 from .pooling import pool, pool_together
 from .scales import DIFFERENCE, EffectScale
 from .target import Target
@@ -256,14 +256,14 @@ class SourceEstimates(Cached):
         mean = _through_shared_terms(score, arm) if carries_own_terms else score.estimate()
         used = score.weights > 0
         rows = score.rows[used]
-        count = rarer_count(self.design, rows, mean.value)
-        if count >= PLENTY or not len(rows):
+        events = few_events(self.design, rows, mean.value)
+        if events is None:
             return mean
         if not self.design.outcome.is_timed:
-            return with_allowance(mean, self.design, rows, score.weights[used], count)
+            return with_allowance(mean, self.design, rows, score.weights[used], events)
         weights = _weights_before_censoring(target, source, arm)
         rows = np.flatnonzero(weights)
-        return with_allowance(mean, self.design, rows, weights[rows], count)
+        return with_allowance(mean, self.design, rows, weights[rows], events)
 
     def arms(self, source: Source) -> ArmMeans:
         def pooled() -> ArmMeans:

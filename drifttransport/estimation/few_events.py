@@ -1,6 +1,7 @@
 """Wilson's score interval for an arm's mean, where few events make its own variance too small."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from .estimate import Estimate, critical_value
 from .scales import rounding_error
 
 #: The score interval applies in full up to FEW events, and fades out by PLENTY.
-FEW, PLENTY = 10, 30
+FEW, PLENTY = 10, 20
 _Z = float(critical_value(0.05))
 
 
@@ -25,16 +26,18 @@ def possible_means(design: Design) -> tuple[float, float] | None:
     return design.sample.levels
 
 
-def rarer_count(design: Design, rows: IntArray, mean: float) -> float:
-    """Among some rows, the events or those without one, whichever are fewer.
+class Events(NamedTuple):
+    """An arm's events, or its rows without one if those are fewer.
 
-    It is infinite for an outcome that is not made of events.
+    Its mean is read as a risk, on a scale that runs from ``low`` to ``high``.
     """
-    limits = possible_means(design)
-    if limits is None:
-        return np.inf
-    low, high = limits
-    outcome = design.sample.outcome[rows]
+
+    number: float
+    low: float
+    high: float
+
+
+def _count(design: Design, outcome: Array, mean: float, low: float, high: float) -> float:
     if design.outcome.kind is OutcomeKind.RMST:
         return int(np.count_nonzero(outcome < high))
     events = int(np.count_nonzero(outcome > low))
@@ -44,6 +47,36 @@ def rarer_count(design: Design, rows: IntArray, mean: float) -> float:
     if design.outcome.is_timed:  # censoring may leave few at the horizon, though many are spared
         return min(events, max(spared, (events + spared) * (1 - mean)))
     return min(events, spared)
+
+
+def _event_size(amounts: Array) -> float:
+    """The variance of a sum of rare amounts over its mean, which is one for a yes/no outcome."""
+    total = np.nansum(amounts)
+    return float(np.nansum(amounts**2) / total) if total else 0.0
+
+
+def _amounts_as_events(design: Design, outcome: Array) -> Events | None:
+    """For a count, cost or score: the rows off its floor or ceiling, if most rows are on it."""
+    for limit, direction in ((design.outcome.floor, 1), (design.outcome.ceiling, -1)):
+        number = int(np.count_nonzero(outcome != limit))
+        if number < min(PLENTY, len(outcome) / 2):
+            in_sample = _event_size(np.abs(design.sample.outcome - limit))
+            in_arm = _event_size(np.abs(outcome - limit))
+            low, high = sorted([limit, limit + direction * max(in_sample, in_arm)])
+            return Events(number, low, high) if low < high else None
+    return None
+
+
+def few_events(design: Design, rows: IntArray, mean: float) -> Events | None:
+    """The events among an arm's ``rows``, if they are few."""
+    if not len(rows):
+        return None
+    outcome = design.sample.outcome[rows]
+    limits = possible_means(design)
+    if limits is None:
+        return _amounts_as_events(design, outcome)
+    number = _count(design, outcome, mean, *limits)
+    return Events(number, *limits) if number < PLENTY else None
 
 
 def _censoring_cost(sample: Sample, rows: IntArray, *, at_horizon: bool) -> float:
@@ -73,19 +106,17 @@ def score_distances(share: float, variance: float, size: float) -> tuple[float, 
 
 
 def with_allowance(
-    mean: Estimate, design: Design, rows: IntArray, weights: Array, count: float
+    mean: Estimate, design: Design, rows: IntArray, weights: Array, events: Events
 ) -> Estimate:
-    """An arm's ``mean`` with the `Allowance` for its `rarer_count`.
+    """An arm's ``mean`` with the `Allowance` for its `few_events`.
 
     ``weights`` are those of its ``rows`` in the mean, apart from any for censoring. A restricted
     mean is treated as a risk, as if each further event could cost the whole horizon.
     """
-    limits = possible_means(design)
-    assert limits is not None
-    low, high = limits
+    count, low, high = events
     span = high - low
     sample = design.sample
-    for limit in limits:  # a logistic fit to no events only approaches zero
+    for limit in (low, high):  # a logistic fit to no events only approaches zero
         if abs(mean.value - limit) < rounding_error(sample):
             mean = replace(mean, value=limit)
     unclipped = (mean.value - low) / span

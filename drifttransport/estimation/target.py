@@ -109,6 +109,8 @@ class Target(Cached):
         arm = self.population.arm
         if arm is None:
             return float(self.population.includes(Source.COHORT))
+        if source is Source.TRIAL and self.nuisances.weighting.calibrated_arm is not None:
+            return 1.0  # the odds are those of that arm already
         if source is Source.TRIAL:
             propensity = self.nuisances.weighting.shared_propensity(Source.COHORT)
         else:

@@ -30,7 +30,14 @@ class WeightingModels(Models):
         """The source whose chance the sampling model gives."""
         return self.spec.plan.population.weighted_source
 
+    @property
+    def calibrated_arm(self) -> int | None:
+        """The cohort's arm, if that is the population and the trial is calibrated to it alone."""
+        return self.spec.plan.population.arm if self.spec.calibrates else None
+
     def rows(self, name: NuisanceKey) -> Mask:
+        if name.source is None and self.calibrated_arm is not None:
+            return self.sample.in_trial | (self.sample.treatment == self.calibrated_arm)
         if name.source is None:
             return np.ones(len(self.sample), dtype=bool)
         return self.sample.in_source(name.source) & ~np.isnan(self.sample.treatment)

@@ -96,3 +96,12 @@ def test_lalondes_controls_count_as_few_and_the_trial_speaks_for_its_own_treated
     (thin,) = [each for each in findings(model) if each.category is dt.OverlapWarning]
     assert (thin.group, thin.rows) == ("the cohort's control arm", 2490)
     assert thin.effective_size == pytest.approx(10, abs=1)
+
+
+@pytest.mark.parametrize(("population", "arm"), [("treated", 1), ("untreated", 0)])
+def test_calibration_balances_the_trial_on_the_arm_that_is_asked_for(data, population, arm):
+    options = {"learner": dt.Learners(sampling="calibration")}
+    model = build(data, population=population, **options)
+    alone = build(data.query("in_trial == 1 or treat == @arm"), **options)
+    assert model.fit_known_drift().ate == pytest.approx(alone.fit_known_drift().ate)
+    assert (model.diagnostics().balance["after"] == 0).all()

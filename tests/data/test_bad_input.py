@@ -1,5 +1,6 @@
 """An ambiguous frame gives an error or warning that names the column, values and remedy."""
 
+import re
 import tracemalloc
 
 import numpy as np
@@ -221,7 +222,7 @@ def test_a_rare_level_does_not_end_folds_or_draws(data, split, binary):
     for fit in (model.fit(2, penalty=0, n_boot=15), model.fit_unconfounded(n_boot=15)):
         assert np.isfinite(fit.ate_se) and fit.n_boot_failed == 0
     assert np.isfinite([model.test_homogeneity().pvalue, *model.bounds(2).conf_int()]).all()
-    assert "model dropped" in text(fit)
+    assert re.search("models? dropped 'site", text(fit))
 
 
 @pytest.mark.parametrize(

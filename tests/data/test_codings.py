@@ -179,7 +179,7 @@ def test_rounding_neither_splits_a_level_nor_hides_a_binary_outcome(data):
         build(data.assign(post=data["pre"] + 0.1), "post - pre ~ treat | age")
 
 
-def test_no_events_give_no_ratio_and_no_p_value(data):
+def test_no_events_give_no_ratio_and_no_evidence_of_a_difference(data):
     data["sick"] = (data["y"] > 16) & (data["age"] > 25)
     model = build(data, "sick ~ treat | age")
     with pytest.raises(dt.DataError, match=r"subgroup True.*control arm has no events"):
@@ -187,7 +187,7 @@ def test_no_events_give_no_ratio_and_no_p_value(data):
     model = build(data.assign(sick=data["sick"] & data["treat"]), "sick ~ treat | age")
     with pytest.raises(dt.DataError, match="control arm is 0, as when it has no events"):
         model.fit_known_drift(effect="ratio")
-    assert model.diagnostics().arm_check["pvalue"].isna().tolist() == [True, False]
+    assert model.diagnostics().arm_check["pvalue"]["control"] == pytest.approx(1)
     exact = build(data.assign(y=data["age"] / 10)).fit_known_drift()
     assert (exact.ate, exact.ate_se) == (0, 0) and np.isnan(exact.pvalues["ATE"])
 

@@ -226,9 +226,9 @@ def test_what_cannot_be_pooled_says_why(frames):
             "differ between imputations",
         ),
         (lambda: model.subgroups("pd.qcut(age, 7)"), "fixed values"),
-        (lambda: build([frames[0], frames[1][::-1]]), "same rows"),
+        (lambda: build([frames[0], simulated(seed=1)]), "not imputations"),
         (lambda: imputed(frames), "imputed already"),
-        (lambda: imputed(gappy(), subset=lambda d: d["age"] < 60), "would not be imputed"),
+        (lambda: imputed(gappy(), 10**6), "at most 1,000"),
     ):
         with pytest.raises(ValueError, match=match):
             call()

@@ -182,3 +182,21 @@ def test_table_one_shows_no_summary_that_was_not_given(data):
     trial, formula = data.query("in_trial == 1"), "y ~ treat | I(age > 50) + flag"
     table = build(trial, formula, None, target=dt.Moments(200, means)).diagnostics().table_one
     assert table["cohort_mean"].to_dict() == pytest.approx(means)
+
+
+def test_shares_that_disagree_by_rounding_are_reconciled_and_by_more_are_named(data):
+    trial = data.query("in_trial == 1")
+    trial = trial.join(pd.get_dummies(trial["site"]).astype(int))
+
+    def effect(terms, **means):
+        table = dt.Moments(n=200, means={"age": 47, **means})
+        return build(trial, f"y ~ treat | age + {terms}", None, target=table).fit_known_drift().ate
+
+    shares = {"east": 0.42, "north": 0.45, "west": 0.14}
+    as_columns = effect("east + north + west", **shares)
+    assert as_columns == pytest.approx(effect("site", site=shares), abs=0.002)
+    with pytest.raises(dt.DataError, match="summaries of 'east', 'north', 'west' contradict"):
+        effect("east + north + west", **shares | {"west": 0.3})
+    assert effect("east + north", east=0.42, north=0.45) == pytest.approx(as_columns, abs=0.01)
+    with pytest.raises(dt.DataError, match="means= has the outcome, 'y'"):
+        effect("east", east=0.4, y=15)

@@ -42,9 +42,10 @@ def test_intervals_cover_a_truth_on_the_edge_of_r2():
     assert found.between(least_coverage(100), 0.995).all(), found
 
 
-def test_combine_fails_beyond_its_benchmark():
+def test_beyond_its_benchmark_only_the_strict_interval_fails():
     within, beyond = (rates(limits.too_strong, 5, multiple) for multiple in (1, 4))
-    assert within["combined"] >= 0.8 and beyond["combined"] <= 0.2
+    assert within["within the limits"] >= 0.8 and beyond["within the limits"] <= 0.2
+    assert within["combined"] >= 0.8 and beyond["combined"] >= 0.8
 
 
 @pytest.mark.parametrize("population", populations.POPULATIONS)

@@ -28,6 +28,7 @@ outcomes = pytest.mark.parametrize("binary", [False, True], ids=["continuous", "
 
 
 def rows(binary=False, n=260):
+    n += 200 * binary  # enough events that no arm gets a score interval
     data, rng = simulated(n), np.random.default_rng(1)
     data["w"] = whole_weights(data)
     data["clinic"] = rng.integers(12, size=n) + 12 * data["in_trial"]
@@ -183,7 +184,11 @@ def test_degrees_of_freedom_are_satterthwaites(design):
         projected[cell] = w * (x @ np.linalg.solve(x.T * w @ x, loadings[cell] @ x))
     loads = np.sqrt(np.abs(loadings * projected))
     for source, sizes in ((dense.trial, loads), (~dense.trial, dense.v)):
-        squares = np.bincount(dense.units, source * sizes) ** 2
+        squares = np.bincount(dense.units, source * sizes**2)
+        if dense.clustered:  # one correlation explains the excess over independent rows
+            products = np.bincount(dense.units, source * sizes) ** 2 - squares
+            excess = dense.se(influence * source) ** 2 / np.sum((influence * source) ** 2) - 1
+            squares += np.clip(excess * squares.sum() / products.sum(), 0, 1) * products
         df = squares.sum() ** 2 / (squares @ squares) - dense.clustered
         terms.append(dense.se(influence * source) ** 4 / df)
     assert fit.df == pytest.approx(dense.se(influence) ** 4 / sum(terms))

@@ -20,8 +20,10 @@ def test_integer_weights_equal_repeated_rows(weighted, binary):
     )
     assert_allclose(estimates(model), estimates(repeated), rtol=1e-8)
     assert_allclose(model.diagnostics().balance, repeated.diagnostics().balance, atol=1e-9)
-    assert_allclose(model.sensitivity().benchmarks, repeated.sensitivity().benchmarks)
-    assert f"Dropped {(weighted['w'] == 0).sum()} rows with a weight of zero" in text(
+    # The noise taken from r2 is that of the rows, which repeating them would hide.
+    tables = [each.sensitivity().benchmarks.drop(columns="r2") for each in (model, repeated)]
+    assert_allclose(*tables)
+    assert f"Excluded {(weighted['w'] == 0).sum()} rows with a weight of zero" in text(
         model.bounds(1)
     )
 

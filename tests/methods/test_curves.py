@@ -44,7 +44,7 @@ def test_the_last_time_is_what_combine_gives(survival):
     found, expected = model(survival=survival).curves([1, 3]), model().combine()
     assert (found.gamma, found.max_drift) == pytest.approx((expected.gamma, expected.max_drift))
     last = found.estimates().query("time == 3").drop(columns="time").reset_index(drop=True)
-    pd.testing.assert_frame_equal(last, expected.estimates().drop(1).reset_index(drop=True))
+    pd.testing.assert_frame_equal(last, expected.estimates().drop([1, 4]).reset_index(drop=True))
 
 
 @pytest.mark.parametrize(
@@ -208,7 +208,8 @@ def test_curves_that_are_refused():
 def test_other_populations_end_at_what_combine_gives(population, kept):
     fitted = model(simulate(DESIGN, 7, 1500).query(kept), population=population)
     found, expected = fitted.curves([1, 3]), fitted.combine().estimates()
-    expected = expected.query("estimator != 'twice the strength'").reset_index(drop=True)
+    expected = expected.query("estimator not in ('twice the strength', 'within the limits')")
+    expected = expected.reset_index(drop=True)
     last = found.estimates().query("time == 3").drop(columns="time").reset_index(drop=True)
     pd.testing.assert_frame_equal(last, expected)
     assert fitted._study.target.label in text(found) and found.plot(simultaneous=True).axes

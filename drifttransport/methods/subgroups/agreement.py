@@ -12,6 +12,7 @@ from scipy.special import chdtri, fdtrc
 from ..._utils.linalg import effective_size, totals
 from ..._utils.typing import Array
 from ...estimation.estimate import Estimate
+from ...estimation.scales import rounding_error
 
 
 class Agreement(NamedTuple):
@@ -49,10 +50,12 @@ def agreement(estimates: Sequence[Estimate]) -> Agreement:
     Welch's F allows for each variance being estimated. Clusters that cut across the groups make
     the covariances uncertain too, so Hotelling's is used where it is the more cautious.
     """
-    count, df = len(estimates), len(estimates) - 1
+    count = len(estimates)
+    df = count - 1
     if count == 1:
         return Agreement(0.0, 0, 1.0)
-    (gaps, variances), units = _gaps(estimates), _cluster_df(estimates)
+    gaps, variances = _gaps(estimates)
+    units = _cluster_df(estimates)
     rounding = (1e-12 * max(abs(estimate.value) for estimate in estimates)) ** 2
     if variances[0] <= max(1e-13 * variances[-1], rounding) or units - df + 1 <= 0:
         return Agreement(np.nan, df, np.nan)
@@ -88,12 +91,15 @@ def spread(estimates: Sequence[Estimate], alpha: float | None = None) -> float:
 def pooling_weights(estimates: Sequence[Estimate]) -> Array:
     """The weights of least variance among those that are not negative and sum to one.
 
-    An estimate without error, from a trial whose outcome is constant, is left out.
+    An estimate from a trial whose outcome is constant, as when it has no events, is left out.
     """
     joint = _covariance(estimates)
     variances, axes = np.linalg.eigh(joint)
     root = np.sqrt((variances / (variances[-1] or 1)).clip(1e-14))[:, None] * axes.T
-    usable, weights = (joint.diagonal() > 0) | (not joint.any()), np.zeros(len(joint))
+    usable = np.array([e.wald_variance > rounding_error(e.sample) ** 2 for e in estimates])
+    if not usable.any():
+        usable = ~usable
+    weights = np.zeros(len(joint))
     system = np.vstack([root, np.ones(len(joint))])
     weights[usable] = nnls(system[:, usable], np.eye(len(system))[-1])[0]
     return weights / weights.sum()

@@ -104,8 +104,9 @@ def test_a_shifts_error_is_its_spread_between_samples(effect):
 def test_the_answer_is_that_of_the_bounds_and_the_next_row_is_a_multiple_of_two(model):
     found = model.combine()
     bounds = model.bounds(found.gamma, found.max_drift, max_r2=found.max_r2)
+    certain = model.combine(strict=True)
     assert_allclose(
-        [found.ate, *found.conf_int(0.1).iloc[0]], [bounds.estimate, *bounds.conf_int(0.1)]
+        [certain.ate, *certain.conf_int(0.1).iloc[0]], [bounds.estimate, *bounds.conf_int(0.1)]
     )
     twice = model.combine(multiple=2).estimates().iloc[0, 1:]
     pd.testing.assert_series_equal(found.estimates().iloc[1, 1:], twice, check_names=False)
