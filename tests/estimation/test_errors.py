@@ -28,7 +28,7 @@ outcomes = pytest.mark.parametrize("binary", [False, True], ids=["continuous", "
 
 
 def rows(binary=False, n=260):
-    n += 200 * binary  # enough events that no arm gets a score interval
+    n += 400 * binary  # enough events that no arm gets a score interval
     data, rng = simulated(n), np.random.default_rng(1)
     data["w"] = whole_weights(data)
     data["clinic"] = rng.integers(12, size=n) + 12 * data["in_trial"]
