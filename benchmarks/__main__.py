@@ -7,12 +7,14 @@ from threadpoolctl import threadpool_limits
 
 import drifttransport as dt
 
-from . import censoring, combined, forests, imputation, pipeline, solver
+from . import censoring, combined, forests, imputation, pipeline, solver, wide
 
 PARTS = {
     "imports": pipeline.imports,
     "default": pipeline.default_call,
-    "combine": combined.combine,
+    "covariates": wide.covariates,
+    "rows": wide.rows,
+    "registry": wide.registry,
     "populations": combined.populations,
     "calibration": combined.calibration,
     "imputation": imputation.main,

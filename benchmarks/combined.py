@@ -1,4 +1,4 @@
-"""`combine` against zEpid, and what other populations and calibration weights add to it."""
+"""What other populations and calibration weights add to `combine`."""
 
 from functools import partial
 from typing import Any
@@ -8,28 +8,11 @@ import pandas as pd
 import drifttransport as dt
 
 from .harness import alternated, report, require
-from .peers import aipsw
-from .pipeline import COVARIATES, model, simulated
+from .pipeline import model, simulated
 
 
 def summarised(data: pd.DataFrame, population: str = "cohort", **limits: float) -> Any:
     return model(data, population=population).combine(**limits, progress=False).summary()
-
-
-def combine() -> None:
-    print("from_formula, combine and summary(), 200,000 rows: time over one zEpid fit")
-    data = simulated(200_000)
-    peer, default, given = alternated(
-        partial(aipsw, data, "y", "treat", "in_trial", COVARIATES),
-        partial(summarised, data),
-        partial(summarised, data, gamma=2, max_drift=2),
-        rounds=9,
-    )
-    for label, ours, goal in (
-        ("limits from the benchmarks", default, 2),
-        ("Gamma and delta given", given, 0.5),
-    ):
-        report(label, ours / peer, goal, most=True, note=f"{ours:.2f} s")
 
 
 def populations() -> None:

@@ -90,7 +90,6 @@ def default_call() -> None:
     require(abs(fit.ate_se / drawn.ate_se - 1) < 0.15, "the sandwich and bootstrap errors")
     for label, work, goal in (
         ("from_formula, fit(gamma) and summary()", partial(default_fit, data), 1),
-        ("from_formula and sensitivity()", lambda: model(data).sensitivity(progress=False), 2),
     ):
         ours, _ = timed(work, budget=4)
         report(label, ours / peer, goal, most=True, note=f"{ours:.2f} s")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from .typing import Array, IntArray, Mask
 
 BLOCK = 8192
+_WIDE = 16
 
 
 def blocks(n: int) -> Iterator[slice]:
@@ -43,12 +44,22 @@ def select_rows(mask: Mask, *arrays: NDArray[Any]) -> list[Array]:
     return [array[rows] if array.ndim == 1 else take_rows(array, rows) for array in arrays]
 
 
+def block_gram(matrix: Array, weights: Array) -> Array:
+    """X'WX at once. As a product with its own transpose, a wide one takes half the work."""
+    if matrix.shape[1] < _WIDE or not len(weights) or weights.min() < 0:
+        return (matrix.T * weights) @ matrix
+    scaled = matrix.T * np.sqrt(weights)
+    return scaled @ scaled.T
+
+
 def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
     """X'WX, or X'W times another matrix."""
-    other = matrix if other is None else other
-    total = np.zeros((matrix.shape[1], other.shape[1]))
+    total = np.zeros((matrix.shape[1], (matrix if other is None else other).shape[1]))
     for block in blocks(len(matrix)):
-        total += (matrix[block].T * weights[block]) @ other[block]
+        if other is None:
+            total += block_gram(matrix[block], weights[block])
+        else:
+            total += (matrix[block].T * weights[block]) @ other[block]
     return total
 
 

@@ -1,7 +1,7 @@
 """The population whose effect is wanted."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -38,6 +38,13 @@ class Target(Cached):
     def over_time(self, make: Callable[[], T], *key: Hashable) -> T:
         """What needs no outcome: kept for a curve's times, and otherwise not worth its memory."""
         return self.cached(make, *key) if self.before_horizon else make()
+
+    def with_nuisances(self, nuisances: Nuisances) -> "Target":
+        """The same rows under other models. It keeps the weights that involve none."""
+        target = replace(self, nuisances=nuisances)
+        for name in ("membership", "weights", "hc2_weights", "df_weights"):
+            vars(target)[name] = getattr(self, name)
+        return target
 
     @property
     def plan(self) -> Plan:

@@ -35,14 +35,11 @@ class Nuisances(Cached):
         spec: NuisanceSpec,
         folds: Folds,
         starts: Mapping[NuisanceKey, Array] | None = None,
-        lender: ObservationModels | None = None,
     ) -> "Nuisances":
-        """Unfitted nuisances. `Models` explains ``starts``, and `ObservationModels` ``lender``."""
+        """Unfitted nuisances. `Models` explains ``starts``."""
         starts = starts or {}
         weighting = WeightingModels(sample=sample, spec=spec, folds=folds, starts=starts)
-        observation = ObservationModels(
-            sample=sample, spec=spec, folds=folds, starts=starts, lender=lender
-        )
+        observation = ObservationModels(sample=sample, spec=spec, folds=folds, starts=starts)
         outcomes = OutcomeModels(
             sample=sample, spec=spec, folds=folds, starts=starts, observation=observation
         )

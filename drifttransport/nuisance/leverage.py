@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -104,7 +105,11 @@ class Leverage:
         return np.maximum(self._fit.slopes[self.rows], 1e-14)
 
     def _root(self, model: object, weights: Array) -> Array:
-        information = gram(self._x, weights * self._variance(model))
+        information = None
+        if isinstance(model, LinearFit) and not (self._logistic or self._split):
+            information = model.information
+        if information is None:
+            information = gram(self._x, weights * self._variance(model))
         # Along a separated direction a logistic fit no longer depends on the outcomes.
         floor = (1e-7 if self._logistic else 1e-12) * weights.sum()
         span = model.span if isinstance(model, LinearFit) else None
@@ -231,6 +236,25 @@ class Leverage:
         constraint = constraint / np.linalg.norm(constraint, axis=1, keepdims=True)
         vectors, values, _ = np.linalg.svd((constraint @ root).T, full_matrices=False)
         return vectors[:, values > 1e-9 * np.abs(root).max(initial=0)]  # not the aliased ones
+
+    def without(self, fit: Regression, positions: IntArray) -> "Leverage":
+        """That of a ``fit`` of the same task that lacks some of the user's columns, with no split.
+
+        It is exact for least squares. A logistic model keeps each row's variance from this one.
+        """
+        hat = self._hat
+        closed = self._directions(hat.root, positions)
+        turned = hat.root @ closed
+        lost = self._x @ turned
+        leverage = hat.leverage - np.einsum("ij,ij->i", lost, lost) * self._weights * hat.variance
+        root = hat.root - turned @ closed.T
+        reduced = copy(self)
+        for name in ("adjusted_residuals", "_hc2_factor", "_half_hat", "_large_clusters"):
+            vars(reduced).pop(name, None)
+        reduced._fit = fit
+        reduced._folds = [self._folds[0]._replace(root=root)]
+        reduced._hat = _Hat(fit.models[0], root, hat.variance, leverage)
+        return reduced
 
     @cached_property
     def _score_squares(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dposv
 
-from .._utils.linalg import BLOCK, blocks, gram, independent_columns
+from .._utils.linalg import BLOCK, block_gram, blocks, gram, independent_columns
 from .._utils.typing import Array, IntArray
 from ..exceptions import SolverError
 
@@ -35,7 +35,7 @@ class LinearFit:
     Where the user's columns numbered in ``aliased`` were dropped, the coefficients lie in the
     ``span`` of the others. Under separation, a logistic fit was still moving in its
     ``separating_direction`` when its likelihood stopped rising, and ``separated`` is the share of
-    rows that it predicts perfectly.
+    rows that it predicts perfectly. ``information`` is that of its last step, if it was kept.
     """
 
     coefficients: Array
@@ -44,6 +44,7 @@ class LinearFit:
     separating_direction: Array | None = None
     separated: float = 0.0
     span: Array | None = None
+    information: Array | None = None
 
     def predict(self, features: Array) -> Array:
         values: Array = features @ self.coefficients
@@ -114,7 +115,7 @@ def least_squares(
         aliased, span = _estimable(features, weights, rotation)
         coefficients = span @ np.linalg.solve(span.T @ matrix @ span, vector @ span)
     coefficients[0] += origin / features[0, 0]
-    return LinearFit(coefficients, logistic=False, aliased=aliased, span=span)
+    return LinearFit(coefficients, logistic=False, aliased=aliased, span=span, information=matrix)
 
 
 def _derivatives(
@@ -128,7 +129,7 @@ def _derivatives(
         informations, scores = zip(*parts, strict=True)
         return np.sum(informations, axis=0), np.sum(scores, axis=0)
     fitted = expit(index)
-    information = (features.T * (weights * (fitted - fitted * fitted))) @ features
+    information = block_gram(features, weights * (fitted - fitted * fitted))
     score = (weights * (target - fitted)) @ features
     return information, score
 
@@ -172,6 +173,7 @@ def logistic(
         aliased=aliased,
         separating_direction=separating_direction,
         span=span,
+        information=None,
     )
 
 
@@ -202,7 +204,7 @@ def _newton(
         index += change
         if converged:
             if largest < 0.1:
-                return LinearFit(coefficients, logistic=True)
+                return LinearFit(coefficients, logistic=True, information=information)
             perfect = np.abs(target - expit(index)) < 1e-4
             return LinearFit(
                 coefficients,

@@ -24,8 +24,8 @@ from .regression import NuisanceKey, RegressionTask
 class ObservationModels(Models):
     """Lets the known outcomes stand for those lost to dropout or censoring.
 
-    Its regressions are the chances of a response. A ``lender`` has the same rows with more terms,
-    and lends its models of censoring and of the events.
+    Its regressions are the chances of a response. A ``lender`` has the same rows and a later
+    horizon, and lends its models of censoring and of the events.
     """
 
     lender: "ObservationModels | None" = None

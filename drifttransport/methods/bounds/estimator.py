@@ -23,7 +23,7 @@ from ...source import CONTROL, TREATED, Source
 from ..opening import Opening, open_study
 from .inference import CombinedInference
 from .joint import Bounds, Limits, joint_covariance
-from .offsets import BoundOffset
+from .offsets import BoundOffset, r2_factor
 
 #: The lower (-1) and upper (1) bound on each arm's mean.
 _ARM_BOUNDS = [(arm, sign) for arm in (CONTROL, TREATED) for sign in (-1, 1)]
@@ -45,10 +45,13 @@ class BoundsEstimator(Cached):
     @property
     def _each(self) -> Iterator["BoundsEstimator"]:
         """That of each imputation; without imputation, itself."""
-        parts = self.sources.imputations
-        return (
-            (BoundsEstimator.of(part, self.quantile) for part in parts) if parts else iter([self])
-        )
+        if not self.sources.imputations:
+            yield self
+        for part in self.sources.imputations:
+            if part.design.sample.sketch_seed is None:
+                yield BoundsEstimator.of(part, self.quantile)
+            else:  # keeping it in the part's cache would delay freeing that
+                yield BoundsEstimator(part, self.quantile)
 
     @cached_property
     def _offsets(self) -> list[BoundOffset]:
@@ -80,17 +83,23 @@ class BoundsEstimator(Cached):
         found = (self._offset(arm, sign, gamma, r2) for arm, sign in _ARM_BOUNDS)
         return sum(offset.value for offset, _ in found if offset is not None)
 
-    def _most_width(self, gamma: float, r2: float | None) -> float:
-        return 2 * sum(offsets.under_r2(gamma, r2 or 0).value for offsets in self._offsets)
-
     def widths(self, limits: Sequence[tuple[float, float | None]]) -> Array:
         """The width of the bounds on the difference, under each pair of Γ and R²."""
-        return np.mean([[part._width(*pair) for pair in limits] for part in self._each], axis=0)
+        known: dict[tuple[float, float | None], float] = self.cached(dict, "widths")
+        new = [pair for pair in limits if pair not in known]
+        if new:
+            each = [[part._width(*pair) for pair in new] for part in self._each]
+            known.update(zip(new, np.mean(each, axis=0), strict=True))
+        return np.array([known[pair] for pair in limits])
+
+    @cached_property
+    def _unexplained(self) -> float:
+        each = [[offsets.unexplained.value for offsets in part._offsets] for part in self._each]
+        return float(np.mean(each, axis=0).sum())
 
     def most_widths(self, limits: Sequence[tuple[float, float | None]]) -> Array:
         """What `widths` cannot exceed, from the limit on R² alone; it costs far less."""
-        each = [[part._most_width(*pair) for pair in limits] for part in self._each]
-        return np.mean(each, axis=0)
+        return 2 * self._unexplained * np.array([r2_factor(g, r2 or 0) for g, r2 in limits])
 
     def _arm_bounds(self, gamma: float, r2: float | None) -> _ArmBounds:
         """Every `_arm_bound`, pooled over any imputations."""

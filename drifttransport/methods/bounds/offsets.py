@@ -27,6 +27,14 @@ _MOST_BEYOND = 5  # rows that may be predicted beyond the outcome's range by cha
 _FAR = 7  # standard errors from a kink, beyond which it costs nothing
 
 
+def r2_factor(gamma: float, r2: float) -> float:
+    """The most bias, in residual SDs, among the rows of the other arm.
+
+    By Cauchy–Schwarz: the confounder's density ratio has variance at most (Γ - 1)²/Γ.
+    """
+    return float((gamma - 1) * np.sqrt(r2 / gamma))
+
+
 class BoundOffset:
     """One arm's offset, at any Γ and R². ``sign`` is 1 for the upper bound, and -1 for the lower.
 
@@ -61,12 +69,9 @@ class BoundOffset:
         return offset if offset.value > 0 else None  # only noise can make it negative
 
     def under_r2(self, gamma: float, r2: float) -> Estimate:
-        """The offset either way, if the confounder explains at most ``r2`` of the residuals.
-
-        By Cauchy–Schwarz: the confounder's density ratio has variance at most (Γ - 1)²/Γ.
-        """
-        factor = (gamma - 1) * np.sqrt(r2 / gamma)
-        return self._unexplained.mapped(factor * self._unexplained.value, factor)
+        """The offset either way, if the confounder explains at most ``r2`` of the residuals."""
+        factor = r2_factor(gamma, r2)
+        return self.unexplained.mapped(factor * self.unexplained.value, factor)
 
     def stretched(self, allowance: Allowance, sign: int, gamma: float) -> Allowance:
         """The allowance of the arm's mean, as that of its bound.
@@ -234,7 +239,7 @@ class BoundOffset:
         return Estimate(value, influence, None, nuisances.sample)
 
     @cached_property
-    def _unexplained(self) -> Estimate:
+    def unexplained(self) -> Estimate:
         """The other arm's share of the target, times this arm's residual SD among such rows."""
         nuisances = self._nuisances
         fit = self._fit

@@ -11,8 +11,15 @@ from ...estimation.scales import EffectScale
 from ...estimation.study import Study
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import Limits
-from ..sensitivity.benchmarks import gamma_benchmarks, joint_benchmark, term_drifts
+from ..sensitivity.benchmarks import (
+    cohort_terms,
+    gamma_benchmarks,
+    joint_benchmark,
+    shared_terms,
+    term_drifts,
+)
 from ..sensitivity.least_drift import least_drift
+from ..sensitivity.screening import contenders, most_confounding, most_drifts
 
 STRONGEST = "strongest"
 CONVENTIONAL = "conventional"
@@ -99,6 +106,8 @@ class _Confounder(NamedTuple):
 
 def _widest(candidates: list[_Confounder], estimator: BoundsEstimator) -> _Confounder:
     """The candidate whose bounds are widest. A cheap limit on the width rules most of them out."""
+    if len(candidates) == 1:
+        return candidates[0]
     pairs = [(gamma, r2) for gamma, r2, _ in candidates]
     most = estimator.most_widths(pairs)
     (reached,) = estimator.widths([pairs[most.argmax()]])
@@ -106,6 +115,31 @@ def _widest(candidates: list[_Confounder], estimator: BoundsEstimator) -> _Confo
     if len(rivals) == 1:
         return candidates[rivals[0]]
     return candidates[rivals[estimator.widths([pairs[j] for j in rivals]).argmax()]]
+
+
+def _strongest(
+    study: Study, max_r2: float | None, estimator: BoundsEstimator, execution: Execution
+) -> _Confounder:
+    """The term whose bounds are widest, or the conventional pair. ``max_r2`` replaces any R²."""
+
+    def limited(gamma: float, r2: float) -> tuple[float, float]:
+        return gamma, r2 if max_r2 is None else max_r2
+
+    def exact(terms: list[str]) -> list[_Confounder]:
+        table = gamma_benchmarks(study, execution, terms)
+        rows = table[["gamma", "r2"]].itertuples()
+        return [_Confounder(*limited(gamma, r2), term) for term, gamma, r2 in rows]
+
+    def reach(term: str) -> float:
+        ((gamma, r2, _),) = exact([term])
+        return float(estimator.widths([(gamma, r2)])[0])
+
+    conventional = limited(*CONVENTIONAL_PAIR)
+    (least,) = estimator.widths([conventional])
+    terms = cohort_terms(study)
+    most = estimator.most_widths([limited(*pair) for pair in most_confounding(study, terms)])
+    candidates = exact(contenders(terms, most, least, reach))
+    return _widest([_Confounder(*conventional, CONVENTIONAL), *candidates], estimator)
 
 
 def _confounding(
@@ -116,17 +150,11 @@ def _confounding(
         return _Confounder(float(request.gamma), request.max_r2)
     terms = request.terms
     if terms == [STRONGEST]:
-        table = gamma_benchmarks(study, execution)
-        candidates = [_Confounder(*CONVENTIONAL_PAIR, CONVENTIONAL)]
-        candidates += map(_Confounder, table["gamma"], table["r2"], table.index)
-    else:
-        name = terms[0] if len(terms) == 1 else terms
-        candidates = [_Confounder(*joint_benchmark(study, terms), name)]
-    if request.max_r2 is not None:
-        candidates = [candidate._replace(r2=request.max_r2) for candidate in candidates]
-    if len(candidates) == 1:
-        return candidates[0]
-    return _widest(candidates, BoundsEstimator.of(study.sources, quantile))
+        estimator = BoundsEstimator.of(study.sources, quantile)
+        return _strongest(study, request.max_r2, estimator, execution)
+    gamma, r2 = joint_benchmark(study, terms)
+    name = terms[0] if len(terms) == 1 else terms
+    return _Confounder(gamma, r2 if request.max_r2 is None else request.max_r2, name)
 
 
 class _Drift(NamedTuple):
@@ -143,10 +171,17 @@ def _drift(study: Study, given: float | None, effect: EffectScale, execution: Ex
     if given is not None:
         return _Drift(float(given))
     least = least_drift(study, effect)
-    terms = term_drifts(study, effect, execution)["max_drift"]
-    if len(terms) and terms.iloc[0] > least.size:
-        term = terms.index[0]
-        return _Drift(float(terms.iloc[0]), term, f"how far the answer moves without {term!r}")
+
+    def reach(term: str) -> float:
+        return float(term_drifts(study, effect, execution, [term])["max_drift"].get(term, 0))
+
+    terms = shared_terms(study)
+    most = most_drifts(study, terms, effect, execution)
+    terms = contenders(terms, most, least.size, reach)
+    sizes = term_drifts(study, effect, execution, terms)["max_drift"]
+    if len(sizes) and sizes.iloc[0] > least.size:
+        term = sizes.index[0]
+        return _Drift(float(sizes.iloc[0]), term, f"how far the answer moves without {term!r}")
     return _Drift(least.size, CONVENTIONAL, least.basis)
 
 

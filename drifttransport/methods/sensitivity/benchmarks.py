@@ -17,13 +17,14 @@ from ...estimation.estimate import covariance
 from ...estimation.pooling import rubin
 from ...estimation.scales import EffectScale, UndefinedRatio
 from ...estimation.study import Study
+from ...estimation.target import Target
 from ...exceptions import DataError
 from ...nuisance.fitted import Nuisances
-from ...nuisance.regression import NuisanceKey
+from ...nuisance.regression import COHORT_PROPENSITY, SAMPLING, TRIAL_PROPENSITY, NuisanceKey
 from ...plan import POPULATIONS
 from ...source import CONTROL, TREATED, Source
 from .least_drift import least_drift, source_sd
-from .leave_out import Reduced, by_term, terms_of, without
+from .leave_out import Measure, Reduced, by_term, terms_of, without_each
 from .sites import between_sites
 
 LEVELS = {"50%": 0.5, "90%": 0.9, "95%": 0.95, "max": 1.0}
@@ -37,7 +38,7 @@ SHARE = "share of SD"
 LEAST = "least by default"
 
 
-def _cohort_terms(study: Study) -> list[str]:
+def cohort_terms(study: Study) -> list[str]:
     names = [NuisanceKey(role, Source.COHORT) for role in ("propensity", "outcome")]
     return terms_of(study.design, map(study.spec.role, names))
 
@@ -48,20 +49,20 @@ def _variance_gamma(ratios: Array, weights: Array) -> float:
     return 1 + half + float(np.sqrt(half * (half + 2)))
 
 
-def _tie_to_treatment(full: Nuisances, reduced: Nuisances) -> tuple[Array, float]:
+def tie_to_treatment(
+    full: Array, reduced: Array, weights: Array, treatment: Array
+) -> tuple[Array, float]:
     """Quantiles of the odds ratio between the cohort's two propensities, and then Γ.
 
     Odds ratios below one are inverted, as Γ bounds both directions. Γ is their 95th percentile,
     unless their variance in either arm needs more, as it does for a rare or skewed covariate.
     """
-    cohort = full.sample.cohort
-    weights = full.sample.weights[cohort]
-    odds = 1 / reduced.weighting.cohort_propensity[cohort] - 1  # of being a control
-    ratios = (1 / full.weighting.cohort_propensity[cohort] - 1) / odds
+    odds = 1 / reduced - 1  # of being a control
+    ratios = (1 / full - 1) / odds
     inverses = 1 / ratios
     levels = np.array(list(LEVELS.values()))
     quantiles = weighted_quantile(np.maximum(ratios, inverses), weights, levels)
-    treated = weights * full.sample.treatment[cohort]
+    treated = weights * treatment
     gamma = max(
         float(quantiles[list(LEVELS).index("95%")]),
         _variance_gamma(ratios, treated * odds),
@@ -70,7 +71,7 @@ def _tie_to_treatment(full: Nuisances, reduced: Nuisances) -> tuple[Array, float
     return quantiles, gamma
 
 
-def _residual_squares(full: Nuisances, arm: int) -> float:
+def residual_squares(full: Nuisances, arm: int) -> float:
     """The residual sum of squares in one of the cohort's arms, allowing for censoring."""
     fit = full.outcome(Source.COHORT, arm)
 
@@ -95,7 +96,7 @@ def _tie_to_outcome(study: Study, reduced: Reduced) -> tuple[float, float, float
         _, weights = fit.task.design
         rises[arm] = weights @ (others.residuals**2 - fit.residuals**2)
         noises[arm] = full.leverage(fit).chance_rise(reduced.columns(fit.task.name))
-    squares = np.array([_residual_squares(full, arm) for arm in (CONTROL, TREATED)])
+    squares = np.array([residual_squares(full, arm) for arm in (CONTROL, TREATED)])
     control, treated = map(_share, rises - noises, squares)
     return control, treated, _share(rises.sum(), squares.sum())
 
@@ -106,9 +107,28 @@ def _share(part: float, whole: float) -> float:
 
 def _strength(study: Study, reduced: Reduced) -> Array:
     """One row of `confounding_frame`. R² limits each arm, so it is the larger arm's."""
-    quantiles, gamma = _tie_to_treatment(study.nuisances(), reduced.nuisances)
+    sample = study.design.sample
+    rows = sample.cohort
+    quantiles, gamma = tie_to_treatment(
+        study.nuisances().weighting.cohort_propensity[rows],
+        reduced.nuisances.weighting.cohort_propensity[rows],
+        sample.weights[rows],
+        sample.treatment[rows],
+    )
     control, treated, pooled = _tie_to_outcome(study, reduced)
     return np.append(quantiles, [max(control, treated), gamma, pooled])
+
+
+def cohort_models(study: Study) -> list[NuisanceKey]:
+    """The cohort's propensity and outcome models, each fitted by now."""
+    names = [NuisanceKey("outcome", Source.COHORT, arm) for arm in (CONTROL, TREATED)]
+    names.append(COHORT_PROPENSITY)
+    for name in names:
+        study.nuisances().family(name).regression(name)
+    return names
+
+
+_STRENGTH = Measure(_strength, cohort_models)
 
 
 def confounding_frame(strengths: Mapping[str, Array]) -> pd.DataFrame:
@@ -117,26 +137,29 @@ def confounding_frame(strengths: Mapping[str, Array]) -> pd.DataFrame:
     return frame.sort_values("gamma", ascending=False)
 
 
-def gamma_benchmarks(study: Study, execution: Execution) -> pd.DataFrame:
+def gamma_benchmarks(
+    study: Study, execution: Execution, terms: Sequence[str] | None = None
+) -> pd.DataFrame:
     """Each term's tie to the cohort's treatment, as values of Γ, and to its outcome, as R²."""
-    found = by_term(study, _cohort_terms(study), _strength, execution)
+    found = by_term(study, cohort_terms(study) if terms is None else terms, _STRENGTH, execution)
     return confounding_frame({term: np.mean(values, axis=0) for term, values in found.items()})
 
 
 def joint_benchmark(study: Study, terms: Sequence[str]) -> tuple[float, float]:
     """Γ and R² for some terms taken together."""
-    known = _cohort_terms(study)
+    known = cohort_terms(study)
     for term in terms:
         if term not in known:
             raise DataError(
                 f"benchmark={term!r} is no term of the cohort's models. {suggestion(term, known)}"
             )
-    values = np.mean([_strength(part, without(part, terms)) for part in study.each], axis=0)
+    each = [_strength(part, *without_each(part, [terms], _STRENGTH)) for part in study.each]
+    values = np.mean(each, axis=0)
     found = confounding_frame({"": values}).iloc[0]
     return float(found["gamma"]), float(found["r2"])
 
 
-def _crossing(study: Study) -> tuple[SourceEstimates, Source]:
+def crossing(study: Study) -> tuple[SourceEstimates, Source]:
     """The estimates that cross between the sources, and which source's to ask them for.
 
     They are the external controls' in the trial if there are any, or the trial's in the cohort.
@@ -152,12 +175,32 @@ def _crossing(study: Study) -> tuple[SourceEstimates, Source]:
     return study.cached(in_the_cohort, "across"), Source.TRIAL
 
 
+def crossing_models(study: Study) -> list[NuisanceKey]:
+    """The models behind the `crossing` arm means, each fitted by now."""
+    full, source = crossing(study)
+    full.arms(source)
+    names = [SAMPLING, TRIAL_PROPENSITY]
+    if study.plan.population.arm is not None:
+        names.append(COHORT_PROPENSITY._replace(shared=study.spec.has_own_terms(Source.COHORT)))
+    for arm in (CONTROL, TREATED):
+        names.append(NuisanceKey("outcome", study.plan.supplier(source, arm), arm))
+    return names
+
+
+def reduced_target(study: Study, reduced: Reduced) -> Target:
+    full, _ = crossing(study)
+    return full.target.with_nuisances(reduced.nuisances)
+
+
 def _paired_arms(study: Study, reduced: Reduced) -> tuple[Array, Array]:
-    """The `_crossing` arm means with every term and then without one, and their covariance."""
-    full, source = _crossing(study)
-    others = SourceEstimates(study.design, replace(full.target, nuisances=reduced.nuisances))
+    """The `crossing` arm means with every term and then without one, and their covariance."""
+    full, source = crossing(study)
+    others = SourceEstimates(study.design, reduced_target(study, reduced))
     arms = [*full.arms(source), *others.arms(source)]
     return np.array([arm.value for arm in arms]), covariance(arms)
+
+
+_PAIRED_ARMS = Measure(_paired_arms, crossing_models, needs_errors=True)
 
 
 def _selected_arms(study: Study) -> tuple[Array, Array]:
@@ -215,13 +258,24 @@ def drift_frame(
     return frame.assign(sd_share=frame["max_drift"] / outcome_sd(study, effect))
 
 
-def term_drifts(study: Study, effect: EffectScale, execution: Execution) -> pd.DataFrame:
-    """How far the trial's answer moves without each term, and how much of that is not noise."""
-    shared_roles = [role for role in study.spec.learners if not role_source(role)]
-    found = by_term(study, terms_of(study.design, shared_roles), _paired_arms, execution)
+def shared_terms(study: Study) -> list[str]:
+    return terms_of(study.design, [role for role in study.spec.learners if not role_source(role)])
+
+
+def term_drifts(
+    study: Study, effect: EffectScale, execution: Execution, terms: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """How far the trial's answer moves without each term, and how much of that is not noise.
+
+    Among all the terms of a wide logistic model, a weak one's noise is right to about 1%.
+    """
+    exact = terms is not None
+    terms = shared_terms(study) if terms is None else terms
+    found = by_term(study, terms, _PAIRED_ARMS, execution, exact=exact)
     own_terms = study.design.names.cohort_only
     if own_terms and study.plan.population.arm is not None and study.plan.uses_gamma:
-        found = found | {own_terms: [_selected_arms(part) for part in study.each]}
+        selected = study.cached(lambda: list(map(_selected_arms, study.each)), "selected arms")
+        found = found | {own_terms: selected}
     shifts = {}
     for term, paired in found.items():
         with suppress(UndefinedRatio):  # without this term a mean is not positive

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.checks import check_max_drift
-from ..._utils.text import Verbatim, confidence, limit, number
+from ..._utils.text import Verbatim, confidence, limit, number, plural
 from ..._utils.typing import Array
 from ...estimation.estimate import PointEstimate
 from ...estimation.scales import EffectScale
@@ -18,11 +18,14 @@ from ...report.estimates import UNKNOWN, Row, estimate_table, source_rows
 from ...report.results import Results, assemble, frame_table, heading
 from ...report.summary import Summary, Table
 from ...source import Source
+from ..bounds.offsets import r2_factor
 from .benchmarks import LEVELS, SHARE, TERM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_SHOWN = 8  # terms in a summary
 
 
 @dataclass(eq=False, repr=False)
@@ -138,9 +141,18 @@ class SensitivityResults(Results):
             rows += [[label, number(drift, digits)] for label, drift in drifts.items()]
         return [Table(rows)] if rows else []
 
+    @property
+    def _strongest(self) -> pd.DataFrame:
+        """The few terms whose Γ and R² allow the most bias, in the order of `benchmarks`."""
+        table = self.benchmarks
+        bias = pd.Series(map(r2_factor, table["gamma"], table["r2"]), table.index, dtype=float)
+        return table[table.index.isin(bias.nlargest(_SHOWN).index)]
+
     def _drift_table(self, digits: int) -> Table:
         rows = []
-        for name, kind, *values in self.drift_benchmarks.itertuples():
+        table = self.drift_benchmarks
+        weaker = (table["kind"] == TERM) & (np.arange(len(table)) >= _SHOWN)
+        for name, kind, *values in table[~weaker].itertuples():
             rows.append([Verbatim(name), kind, *(number(value, digits) for value in values)])
         header = [f"Benchmarks for δ{self._scale}", "kind", "δ", "in SDs", "shift", "std err"]
         return Table(rows, header)
@@ -161,6 +173,12 @@ class SensitivityResults(Results):
             "A benchmark is what something measured does; something hidden may do more.",
             "A term's δ is the shift in the trial's answer without it, less the noise.",
         ]
+        terms = max(len(self.benchmarks), (self.drift_benchmarks["kind"] == TERM).sum())
+        if terms > _SHOWN:
+            texts.append(
+                f"The attributes benchmarks and drift_benchmarks hold these {_SHOWN} and "
+                f"{plural(terms - _SHOWN, 'weaker term')}."
+            )
         if plan.uses_gamma:
             if plan.second is not None and plan.can_drift(plan.second):
                 texts.append("The cohort's bounds, and so the tipping Γ, assume no drift.")
@@ -176,7 +194,7 @@ class SensitivityResults(Results):
         settings = []
         if self.max_r2 is not None and study.plan.uses_gamma:
             settings.append(("Outcome share (R²)", limit(self.max_r2)))
-        benchmarks = self.benchmarks[["gamma", "r2", *LEVELS]]
+        benchmarks = self._strongest[["gamma", "r2", *LEVELS]]
         benchmarks = benchmarks.rename(columns={"gamma": "Γ", "r2": "R²"})
         tables = [
             heading("Sensitivity to Confounding and Drift", study, study.nuisances(), settings),
