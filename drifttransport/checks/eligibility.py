@@ -1,9 +1,10 @@
 """Limits of the trial's range, which a sampling model that is linear in a covariate cannot see."""
 
 import numpy as np
+import pandas as pd
 
 from .._utils.linalg import effective_size
-from .._utils.typing import Array
+from .._utils.typing import Array, IntArray
 from ..data.design import Design
 from ..data.sample import Sample
 from ..findings.overlap import OutsideTrialRange, TrialRange
@@ -27,10 +28,10 @@ def _upper_limit(trial: Array, cohort: Array, expected: Array) -> float:
     ``expected`` is the number of trial rows that each cohort row leads one to expect.
     """
     strays = min(len(trial) // _STRAY_ONE_IN, 20)
-    for rows in (trial[:_SCREENED], trial):  # the first rows alone usually settle it
+    for rows in (trial[: _SCREENED // 4], trial):  # the first rows alone usually settle it
         tops = np.sort(np.partition(rows, -strays - 1)[-strays - 1 :])
         beyond = cohort > tops[0]
-        if np.mean(beyond) < _NEGLIGIBLE or expected @ beyond < _EXPECTED:
+        if np.count_nonzero(beyond) < _NEGLIGIBLE * len(beyond) or expected @ beyond < _EXPECTED:
             return np.inf
     low, high = np.quantile(np.unique(trial), [0.1, 0.9])
     spread = high - low or abs(high) or 1
@@ -55,6 +56,12 @@ def _independent_share(sample: Sample, trial: Array) -> float:
     return 1.0
 
 
+def _numbers(column: pd.Series, positions: IntArray) -> Array:
+    if column.dtype == np.float64:
+        return column.to_numpy()[positions]
+    return as_numbers(str(column.name), column.take(positions))
+
+
 def outside_trial_range(design: Design, score: Array, side: Side) -> OutsideTrialRange:
     """The share of the ``side``'s others that the trial's ranges leave out, which may be none."""
     sample = design.sample
@@ -69,17 +76,19 @@ def outside_trial_range(design: Design, score: Array, side: Side) -> OutsideTria
     outside = np.zeros(len(weights), dtype=bool)
     ranges = []
     for name in design.features["covariates"].terms.columns:
-        column = scope.column(name)
+        column = design.frame[name]
+        if column.dtype not in (np.float64, np.int64):
+            column = scope.column(name)
         if column.dtype.kind not in "fiu":
             continue
-        trial = as_numbers(name, column.take(design.positions[sample.trial]))
-        cohort = as_numbers(name, column.take(design.positions[screened]))
+        trial = _numbers(column, design.positions[sample.trial])
+        cohort = _numbers(column, design.positions[screened])
         independent = _independent_share(sample, trial) * expected
         low = -_upper_limit(-trial, -cohort, independent) + 0  # adding zero turns -0.0 into 0.0
         high = _upper_limit(trial, cohort, independent)
         if np.isinf(low) and np.isinf(high):
             continue
-        cohort = as_numbers(name, column.take(design.positions[sample.cohort]))
+        cohort = _numbers(column, design.positions[sample.cohort])
         beyond = (cohort < low) | (cohort > high)
         outside |= beyond
         share = float(np.average(beyond, weights=weights))

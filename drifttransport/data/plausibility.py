@@ -32,7 +32,7 @@ from ..formula.scope import Scope
 from ..formula.terms import Terms
 
 _CODE = re.compile(r"-?(9+[5-9]?|88+|77+)(\.9+)?|-[178]|-(666+|1111+)|32741|32767|21474836[24][17]")
-_SAMPLE = 20_000  # rows of each source that are compared
+_SAMPLE = 5000  # rows of each source that are compared
 _FEW = 10  # values, up to which a column may be a code
 _ENOUGH = 30  # rows, to compare two sources
 
@@ -186,8 +186,9 @@ def _some_of(rows: IntArray, rng: np.random.Generator) -> IntArray:
 def _unlike_sources(
     name: str, trial: pd.Series, cohort: pd.Series, *, numeric: bool
 ) -> Finding | None:
-    trial = trial.dropna()
-    cohort = cohort.dropna()
+    if trial.hasnans or cohort.hasnans:
+        trial = trial.dropna()
+        cohort = cohort.dropna()
     if min(len(trial), len(cohort)) < _ENOUGH:
         return None
     coding = _other_coding(name, trial, cohort)
@@ -248,7 +249,7 @@ def _stands_apart(code: float, rest: Array, rows: int, sign: int) -> bool:
 
 def _other_coding(name: str, trial: pd.Series, cohort: pd.Series) -> Finding | None:
     """As many values in each source, yet each often has one that the other never has."""
-    if any(part.iloc[:1000].nunique() > _FEW for part in (trial, cohort)):
+    if any(len(part.array[:1000].unique()) > _FEW for part in (trial, cohort)):
         return None
     ours = level_codes(trial)[1]
     theirs = level_codes(cohort)[1]
@@ -275,6 +276,8 @@ def _other_units(name: str, trial: Array, cohort: Array) -> Finding | None:
     """
     sizes = [np.abs(values[values != 0]) for values in (trial, cohort)]
     if min(map(len, sizes)) < _ENOUGH:
+        return None
+    if max(map(np.median, sizes)) < 1.5 * min(map(np.median, sizes)):
         return None
     levels = [0.1, 0.25, 0.5, 0.75, 0.9]
     quantiles = [np.quantile(size, levels) for size in sizes]

@@ -174,6 +174,10 @@ class Factor:
         if self._code is None:
             return Value(data[self.name].reset_index(drop=True))
         table = {name: data[name] for name in self.columns}
+        if self.bare and not self.coded and len(table) == 1:
+            (column,) = table.values()
+            if column.dtype in (np.float64, np.int64):  # patsy has nothing to do
+                return Value(column.reset_index(drop=True))
         for name in self._text:  # text is text, so that x.map(scores) gives numbers
             if isinstance(table[name].dtype, pd.CategoricalDtype):
                 table[name] = table[name].astype(object)

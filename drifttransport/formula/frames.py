@@ -186,9 +186,13 @@ def _categorical(codes: Any, values: Any, *, declared: bool, ordered: bool = Fal
 
 def without_foreign_missing(column: pd.Series) -> tuple[pd.Series, Any]:
     """A normalised column with any of `FOREIGN_MISSING` as missing, and the number found."""
-    if column.dtype.kind not in "fi" or not column.notna().any():
+    if column.dtype.kind not in "fi":
         return column, None
-    for code in (np.asarray(column.min()).item(), np.asarray(column.max()).item()):
+    values = np.asarray(column if isinstance(column.dtype, np.dtype) else column.dropna())
+    if not len(values):
+        return column, None
+    for end in (np.fmin.reduce(values), np.fmax.reduce(values)):
+        code = np.asarray(end).item()
         if code not in FOREIGN_MISSING:
             continue
         rest = column[column != code].astype(float)

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import patsy
@@ -177,14 +178,15 @@ def suspect_operators(part: Part, categorical: Collection[str]) -> list[Finding]
     return ratio_notes(parse_formula(part), categorical) if divides else []
 
 
-def parse_terms(part: Part) -> list[Any]:
+@lru_cache(maxsize=16, typed=True)  # patsy's time grows as the square of the terms
+def parse_terms(part: Part) -> tuple[Any, ...]:
     """Patsy's terms for one part, with the intercept unless the code removes it."""
     if isinstance(part, tuple):
         terms = [patsy.Term([patsy.LookupFactor(name)]) for name in part]
-        return [patsy.INTERCEPT, *terms]
+        return patsy.INTERCEPT, *terms
     try:
         if isinstance(part, Expression):
-            return [patsy.Term([patsy.EvalFactor(str(part))])]
+            return (patsy.Term([patsy.EvalFactor(str(part))]),)
         tree = parse_formula(part)
         if _most_terms(tree) > 10 * MAX_COLUMNS:
             raise FormulaError(
@@ -205,7 +207,7 @@ def parse_terms(part: Part) -> list[Any]:
         ) from None
     if description.lhs_termlist:
         raise FormulaError(f"{part!r} must be terms only, with nothing before a '~'.")
-    return list(description.rhs_termlist)
+    return tuple(description.rhs_termlist)
 
 
 def _operations(tree: Any, kinds: Collection[str]) -> Iterator[tuple[Any, str]]:

@@ -111,9 +111,12 @@ class Reduction:
         return (weights * (target - risk) * risk * (1 - risk)) @ features
 
     def fits(
-        self, left_out: Sequence[IntArray], *, converge: bool = True
+        self, left_out: Sequence[IntArray], rows: slice, *, converge: bool = True
     ) -> list[Regression | None]:
-        """The regression without each set of columns; None where it needs a refit."""
+        """The regression without each set of columns; None where it needs a refit.
+
+        Only the values on ``rows`` of the sample are worked out. The rest are the full model's.
+        """
         steps = {k: step for k, step in enumerate(map(self.step, left_out)) if step is not None}
         coefficients: dict[int, Array] = {
             k: self.model.coefficients + step.change for k, step in steps.items()
@@ -124,12 +127,16 @@ class Reduction:
         if not coefficients:
             return found
         task = self.fit.task
-        each_values = np.array(list(coefficients.values())) @ task.features.T
+        each_values = np.array(list(coefficients.values())) @ task.features[rows].T
         if self.model.logistic:
             expit(each_values, out=each_values)
         for (k, own), values in zip(coefficients.items(), each_values, strict=True):
             model = LinearFit(own, self.model.logistic)
-            found[k] = Regression(task, (model,), task.in_units(values, bounded=True))
+            whole = task.in_units(values, bounded=True)
+            if len(whole) < len(task.rows):
+                whole = self.fit.values.copy()
+                whole[rows] = task.in_units(values, bounded=True)
+            found[k] = Regression(task, (model,), whole)
         return found
 
     @cached_property

@@ -56,11 +56,13 @@ class Row(NamedTuple):
 
 def tidy(rows: Sequence[Row]) -> pd.DataFrame:
     """The rows as a frame, which has a column for R² only if some row limits it."""
-    frame = pd.DataFrame(rows)
-    r2 = frame.pop("max_r2")
-    if r2.notna().any():
-        frame.insert(2, "max_r2", r2.astype(float))
-    return frame
+    names = ["estimator", "gamma", "max_r2", *Row._fields[2:-2], "conflict"]
+    if all(row.max_r2 is None for row in rows):
+        names.remove("max_r2")
+    columns: dict[str, Any] = {name: [getattr(row, name) for row in rows] for name in names}
+    for name in names[1:-1]:
+        columns[name] = np.array(columns[name], dtype=float)
+    return pd.DataFrame(columns)
 
 
 def published(frame: pd.DataFrame) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from ..estimation.study import Study, missing_information
 from ..exceptions import quietly
 from ..findings.base import Finding, merged
 from ..nuisance.fitted import Nuisances
+from ..plan import Plan
 from ..source import Source
 from .estimates import (
     ANCHORED,
@@ -81,19 +82,23 @@ class BaseResults(ABC):
             return self.summary().as_html()
 
 
-def for_target(study: Study, frame: pd.DataFrame) -> pd.DataFrame:
-    """Mark the cohort's rows of a tidy frame, if they speak for the trial's patients.
+def for_target(plan: Plan, rows: Iterable[Row]) -> pd.DataFrame:
+    """The tidy frame of some rows, under the names of the plan's contrasts.
 
-    They then assume no drift. External controls' estimate is, for a single arm, the only one.
+    If the cohort's rows speak for the trial's patients, they assume no drift.
     """
-    plan = study.plan
-    if plan.population.includes(Source.TRIAL):
-        frame.loc[frame["estimator"].isin((LOWER, UPPER, ANCHORED, COHORT_ONLY)), "max_drift"] = 0.0
-    for estimator, contrast in zip((TRIAL_ONLY, COHORT_ONLY), plan.contrasts, strict=False):
-        frame.loc[frame["estimator"] == estimator, "estimator"] = contrast.name
-    if plan.borrows_controls:
-        frame[frame.columns.intersection(["gamma", "max_r2"])] = np.nan
-    return frame
+    names = dict(zip((TRIAL_ONLY, COHORT_ONLY), (c.name for c in plan.contrasts), strict=False))
+    undrifted = (
+        (LOWER, UPPER, ANCHORED, COHORT_ONLY) if plan.population.includes(Source.TRIAL) else ()
+    )
+    changed = []
+    for row in rows:
+        if row.estimator in undrifted:
+            row = row._replace(max_drift=0.0)
+        if plan.borrows_controls:
+            row = row._replace(gamma=np.nan, max_r2=None if row.max_r2 is None else np.nan)
+        changed.append(row._replace(estimator=names.get(row.estimator, row.estimator)))
+    return tidy(changed)
 
 
 class Results(BaseResults):
@@ -105,7 +110,7 @@ class Results(BaseResults):
     def _rows(self, alpha: float) -> list[Row]: ...
 
     def _frame(self, alpha: float) -> pd.DataFrame:
-        return for_target(self._study, tidy(self._rows(check_alpha(alpha))))
+        return for_target(self._study.plan, self._rows(check_alpha(alpha)))
 
     def _plotted(self, alpha: float) -> pd.DataFrame:
         return self._frame(alpha)

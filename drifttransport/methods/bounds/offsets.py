@@ -57,15 +57,17 @@ class BoundOffset:
         self._weights = score.weights * np.broadcast_to(chance, len(nuisances.sample))[score.rows]
         self._has_others = bool(self._others @ self._others)
         self._score = replace(score, weights=self._weights, slope=self._others)
+        self._last: dict[int, tuple[float, Estimate]] = {}  # the benchmark's Γ is asked for again
 
     def __call__(self, sign: int, gamma: float) -> Estimate | None:
         """The offset under Γ alone; None if there is none."""
         if gamma == 1 or not self._has_others:
             return None
-        if self._levels is None:
-            offset = self._continuous(sign, gamma)
-        else:
-            offset = self._binary(sign, gamma, self._levels)
+        last_gamma, offset = self._last.get(sign, (None, None))
+        if offset is None or gamma != last_gamma:
+            levels = self._levels
+            offset = self._binary(sign, gamma, levels) if levels else self._continuous(sign, gamma)
+            self._last[sign] = gamma, offset
         return offset if offset.value > 0 else None  # only noise can make it negative
 
     def under_r2(self, gamma: float, r2: float) -> Estimate:

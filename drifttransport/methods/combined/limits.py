@@ -104,19 +104,6 @@ class _Confounder(NamedTuple):
     benchmark: str | list[str] | None = None
 
 
-def _widest(candidates: list[_Confounder], estimator: BoundsEstimator) -> _Confounder:
-    """The candidate whose bounds are widest. A cheap limit on the width rules most of them out."""
-    if len(candidates) == 1:
-        return candidates[0]
-    pairs = [(gamma, r2) for gamma, r2, _ in candidates]
-    most = estimator.most_widths(pairs)
-    (reached,) = estimator.widths([pairs[most.argmax()]])
-    rivals = np.flatnonzero(most >= reached * (1 - 1e-9))
-    if len(rivals) == 1:
-        return candidates[rivals[0]]
-    return candidates[rivals[estimator.widths([pairs[j] for j in rivals]).argmax()]]
-
-
 def _strongest(
     study: Study, max_r2: float | None, estimator: BoundsEstimator, execution: Execution
 ) -> _Confounder:
@@ -125,21 +112,23 @@ def _strongest(
     def limited(gamma: float, r2: float) -> tuple[float, float]:
         return gamma, r2 if max_r2 is None else max_r2
 
-    def exact(terms: list[str]) -> list[_Confounder]:
-        table = gamma_benchmarks(study, execution, terms)
-        rows = table[["gamma", "r2"]].itertuples()
-        return [_Confounder(*limited(gamma, r2), term) for term, gamma, r2 in rows]
+    def exact(names: list[str | None]) -> list[tuple[float, float]]:
+        table = gamma_benchmarks(study, execution, [name for name in names if name is not None])
+        pairs = dict(zip(table.index, zip(table["gamma"], table["r2"], strict=True), strict=True))
+        return [limited(*pairs.get(name, CONVENTIONAL_PAIR)) for name in names]
 
-    def reach(term: str) -> float:
-        ((gamma, r2, _),) = exact([term])
-        return float(estimator.widths([(gamma, r2)])[0])
+    def reach(name: str | None) -> float:
+        return float(estimator.widths(exact([name]))[0])
 
-    conventional = limited(*CONVENTIONAL_PAIR)
-    (least,) = estimator.widths([conventional])
     terms = cohort_terms(study)
-    most = estimator.most_widths([limited(*pair) for pair in most_confounding(study, terms)])
-    candidates = exact(contenders(terms, most, least, reach))
-    return _widest([_Confounder(*conventional, CONVENTIONAL), *candidates], estimator)
+    most = [limited(*pair) for pair in [CONVENTIONAL_PAIR, *most_confounding(study, terms)]]
+    names = contenders([None, *terms], estimator.most_widths(most), 0.0, reach)
+    pairs = exact(names)
+    rivals = contenders(
+        range(len(names)), estimator.most_widths(pairs), 0.0, lambda j: reach(names[j])
+    )
+    best = rivals[int(estimator.widths([pairs[j] for j in rivals]).argmax())]
+    return _Confounder(*pairs[best], names[best] or CONVENTIONAL)
 
 
 def _confounding(

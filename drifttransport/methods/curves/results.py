@@ -25,7 +25,6 @@ from ...report.estimates import (
     published,
     row_name,
     source_rows,
-    tidy,
 )
 from ...report.results import BaseResults, assemble, for_target, heading
 from ...report.summary import Summary, Table
@@ -213,7 +212,7 @@ class CurveResults(BaseResults):
             own = self._rows_at(position, alpha)
             rows += own
             times += [self.times[position]] * len(own)
-        frame = for_target(self._study, tidy(rows))
+        frame = for_target(self._study.plan, rows)
         limits = ["ci_lower", "ci_upper"]
         frame[limits] = frame[limits].clip(-1, 1)
         frame.insert(0, "time", times)

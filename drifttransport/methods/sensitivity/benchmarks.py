@@ -119,13 +119,13 @@ def _strength(study: Study, reduced: Reduced) -> Array:
     return np.append(quantiles, [max(control, treated), gamma, pooled])
 
 
-def cohort_models(study: Study) -> list[NuisanceKey]:
+def cohort_models(study: Study) -> dict[NuisanceKey, slice]:
     """The cohort's propensity and outcome models, each fitted by now."""
     names = [NuisanceKey("outcome", Source.COHORT, arm) for arm in (CONTROL, TREATED)]
     names.append(COHORT_PROPENSITY)
     for name in names:
         study.nuisances().family(name).regression(name)
-    return names
+    return dict.fromkeys(names, study.design.sample.cohort)
 
 
 _STRENGTH = Measure(_strength, cohort_models)
@@ -175,16 +175,18 @@ def crossing(study: Study) -> tuple[SourceEstimates, Source]:
     return study.cached(in_the_cohort, "across"), Source.TRIAL
 
 
-def crossing_models(study: Study) -> list[NuisanceKey]:
+def crossing_models(study: Study) -> dict[NuisanceKey, slice]:
     """The models behind the `crossing` arm means, each fitted by now."""
     full, source = crossing(study)
     full.arms(source)
+    everyone = slice(None)
+    weighted = everyone if study.plan.borrows_controls else study.design.sample.trial
     names = [SAMPLING, TRIAL_PROPENSITY]
     if study.plan.population.arm is not None:
         names.append(COHORT_PROPENSITY._replace(shared=study.spec.has_own_terms(Source.COHORT)))
-    for arm in (CONTROL, TREATED):
-        names.append(NuisanceKey("outcome", study.plan.supplier(source, arm), arm))
-    return names
+    suppliers = {arm: study.plan.supplier(source, arm) for arm in (CONTROL, TREATED)}
+    outcomes = [NuisanceKey("outcome", supplier, arm) for arm, supplier in suppliers.items()]
+    return dict.fromkeys(names, weighted) | dict.fromkeys(outcomes, everyone)
 
 
 def reduced_target(study: Study, reduced: Reduced) -> Target:

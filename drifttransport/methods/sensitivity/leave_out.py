@@ -45,12 +45,12 @@ class Reduced:
 class Measure(Generic[T]):
     """Compares a study's nuisances with others that lack some terms.
 
-    ``models`` fits those that it reads, and names them. ``needs_errors`` says whether it reads
-    their errors too. A ``rough`` one takes a logistic model after a single step.
+    ``models`` fits those that it reads, and gives the rows read of each. ``needs_errors`` says
+    whether it reads their errors too. A ``rough`` one takes a logistic model after a single step.
     """
 
     compare: Callable[[Study, Reduced], T]
-    models: Callable[[Study], list[NuisanceKey]]
+    models: Callable[[Study], dict[NuisanceKey, slice]]
     needs_errors: bool = False
     rough: bool = False
 
@@ -158,7 +158,7 @@ def without_each(
     errors = None
     if measure.needs_errors:
         errors = "exact" if exact else "quick"
-    for name in measure.models(study):
+    for name, rows in measure.models(study).items():
         changed = [reduced for reduced in each if len(reduced.columns(name))]
         for reduced in each:
             if reduced not in changed and name in full.fitted:
@@ -166,7 +166,7 @@ def without_each(
         source = reduction(study, name)
         if source is None:
             continue
-        fits = source.fits([own.columns(name) for own in changed], converge=not measure.rough)
+        fits = source.fits([own.columns(name) for own in changed], rows, converge=not measure.rough)
         for reduced, fit in zip(changed, fits, strict=True):
             if fit is not None:
                 _adopt(study, reduced, fit, errors=errors)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHOWN = 8  # terms in a summary
+
+
+def shown(grid: Any) -> Any:
+    """The six points of a grid that a summary shows."""
+    return grid[:: (len(grid) - 1) // 5]
 
 
 @dataclass(eq=False, repr=False)
@@ -69,18 +75,24 @@ class SensitivityResults(Results):
     _trial: PointEstimate
     _cohort: PointEstimate | None
     _contours: Callable[[Array, Array, float | None], pd.DataFrame] | None
+    _gammas: list[float]
+    _frontier: Callable[[list[float]], pd.DataFrame]
     alpha: float
     max_gamma: float
     max_r2: float | None
     benchmarks: pd.DataFrame
     drift_benchmarks: pd.DataFrame
-    frontier: pd.DataFrame
     tipping_drift: float
     tipping_drift_ci: float
     compatible_gamma: float
     compatible_gamma_lower: float
     tipping_gamma: float
     tipping_gamma_ci: float
+
+    @cached_property
+    def frontier(self) -> pd.DataFrame:
+        """Worked out on first use, since a summary shows little of it."""
+        return self._frontier(self._gammas)
 
     def _rows(self, alpha: float) -> list[Row]:
         return source_rows(self._trial, self._cohort, self._effect, alpha)
@@ -158,12 +170,13 @@ class SensitivityResults(Results):
         return Table(rows, header)
 
     def _frontier_table(self, digits: int) -> Table:
-        status = self.frontier.pivot(index="max_drift", columns="gamma", values="status")
-        row_step = (status.shape[0] - 1) // 5
-        column_step = (status.shape[1] - 1) // 5
-        status = status.iloc[::row_step, ::column_step].replace(UNKNOWN, "unknown")
+        frontier = self._frontier(shown(self._gammas))
+        status = frontier.pivot(index="max_drift", columns="gamma", values="status")
+        status = status.loc[shown(status.index)].replace(UNKNOWN, "unknown")
         rows = [[f"δ = {number(drift, digits)}", *cells] for drift, *cells in status.itertuples()]
-        return Table(rows, ["Sign at Γ =", *(f"{gamma:.2f}" for gamma in status.columns)])
+        return Table(
+            rows, ["Sign from both, at Γ =", *(f"{gamma:.2f}" for gamma in status.columns)]
+        )
 
     def _notes(self) -> list[Finding]:
         plan = self._study.plan
@@ -184,7 +197,9 @@ class SensitivityResults(Results):
                 texts.append("The cohort's bounds, and so the tipping Γ, assume no drift.")
             texts += [
                 "The compatible Γ is the least that explains the sources' gap with no drift.",
-                "In the last table, 'refuted' means that no effect fits both sources.",
+                "The last table uses both sources, with the limits as certain. Its interval can be "
+                "wider than the trial's alone, and so lose the sign at a smaller δ. 'refuted' "
+                "means that no effect fits both.",
             ]
         return [Note(text) for text in texts]
 

@@ -5,6 +5,7 @@ logistic model its error grows with the term's strength, and so does the margin 
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from .benchmarks import (
     tie_to_treatment,
 )
 from .leave_out import Measure, Reduced, by_term, is_quick, positions_of, reduction
+
+T = TypeVar("T")
 
 _ROWS = 10_000  # from which a term's Γ is screened, unless they miss what it does
 _MARGIN = 1.2
@@ -156,8 +159,8 @@ def most_drifts(
 
 
 def contenders(
-    terms: Sequence[str], most: Array, least: float, reach: Callable[[str], float]
-) -> list[str]:
+    terms: Sequence[T], most: Array, least: float, reach: Callable[[T], float]
+) -> list[T]:
     """The terms that could beat ``least`` and each other. ``reach`` gives one's exact size."""
     if len(terms) and least < most.max() and most.min() < most.max():
         least = max(least, reach(terms[int(most.argmax())]))

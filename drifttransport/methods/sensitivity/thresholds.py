@@ -20,10 +20,11 @@ from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import Bounds, Limits, drift_interval
 from ..opening import Opening, open_study
 from .benchmarks import confounding_frame, drift_benchmarks, gamma_benchmarks
-from .results import SensitivityResults
+from .results import SensitivityResults, shown
 
 _POINTS = 21
 _REFITTED_POINTS = 16
+_CLOSE = 5e-5  # in log Γ
 
 
 class Thresholds(NamedTuple):
@@ -35,24 +36,39 @@ class Thresholds(NamedTuple):
     tipping_ci: float = np.nan
 
 
+def _refined(distance: Callable[[float], float], known: dict[float, float]) -> float:
+    """Where a distance that is ``known`` at some log Γ first falls to zero.
+
+    Each further point is the root of a monotone curve through those so far, so few are needed.
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    while True:
+        logs = np.array(sorted(known))
+        values = np.array([known[log] for log in logs])
+        last = int(np.argmax(values <= 0))
+        roots = PchipInterpolator(logs, values).roots(extrapolate=False)
+        root = float(roots[roots >= logs[last - 1]].min(initial=logs[last]))
+        if np.abs(logs - root).min() < _CLOSE:
+            return float(np.exp(root))
+        known[root] = distance(float(np.exp(root)))
+
+
 def _first_crossing(
     distance: Callable[[Bounds], float],
     curve: Sequence[Bounds],
     refine: Callable[[float], Bounds] | None,
 ) -> float:
     """The least Γ whose shortfall is at most zero, refined or interpolated off the grid."""
-    from scipy.optimize import brentq
-
     for i, bounds in enumerate(curve):
         if distance(bounds) > 0:
             continue
         if i == 0:
             return bounds.gamma
-        before = curve[i - 1]
         if refine is not None:
-            return float(
-                brentq(lambda g: distance(refine(g)), before.gamma, bounds.gamma, xtol=1e-6)
-            )
+            known = {float(np.log(own.gamma)): distance(own) for own in curve[: i + 2]}
+            return _refined(lambda gamma: distance(refine(gamma)), known)
+        before = curve[i - 1]
         share = distance(before) / (distance(before) - distance(bounds))
         return float(before.gamma * (bounds.gamma / before.gamma) ** share)
     return np.inf
@@ -91,6 +107,15 @@ def tipping_drift(trial: PointEstimate, alpha: float) -> float:
     return float(brentq(nearest, 0, abs(trial.value) + 40 * trial.se, xtol=1e-9 * abs(trial.value)))
 
 
+def _grid(bounds_at: Callable[[float], Bounds], gammas: Array, execution: Execution) -> list[float]:
+    """The grid of Γ, unless a ratio's bounds cease to exist on it."""
+    try:
+        bounds_at(float(gammas[-1]))
+    except UndefinedRatio:
+        return [bounds.gamma for bounds in _curve(bounds_at, gammas, execution)]
+    return gammas.tolist()
+
+
 def _curve(
     bounds_at: Callable[[float], Bounds], gammas: Array, execution: Execution
 ) -> list[Bounds]:
@@ -108,9 +133,20 @@ def _curve(
     return curve
 
 
+def _with_cohort(
+    bounds_at: Callable[[float], Bounds], drifts: Array, alpha: float, gamma: float
+) -> Array:
+    return bounds_at(1.0 if np.isnan(gamma) else gamma).combined(drifts, alpha)
+
+
+def _trial_alone(trial: PointEstimate, drifts: Array, alpha: float, _: float) -> Array:
+    return np.array([drift_interval(trial, drift, alpha) for drift in drifts.tolist()])
+
+
 def _frontier(
-    gammas: list[float], drifts: Array, limits: Array, effect: EffectScale
+    intervals: Callable[[float], Array], drifts: Array, effect: EffectScale, gammas: list[float]
 ) -> pd.DataFrame:
+    limits = np.vstack([intervals(gamma) for gamma in gammas])
     low, high = effect.back_transform(limits).T
     grid = {"gamma": np.repeat(gammas, len(drifts)), "max_drift": np.tile(drifts, len(gammas))}
     status = [verdict(*pair) for pair in limits]
@@ -177,23 +213,21 @@ def sensitivity(
     found = Thresholds()
     benchmarks = confounding_frame({})
     contours = None
+    bounds_at = partial(estimator.at, effect=effect, r2=most.max_r2)
+    intervals = partial(_with_cohort, bounds_at, drifts, alpha)
+    if not with_cohort:
+        intervals = partial(_trial_alone, trial, share * drifts, alpha)
     if study.plan.uses_gamma:
-        bounds_at = partial(estimator.at, effect=effect, r2=most.max_r2)
         refits = study.learner_label == "custom"
         grid = np.geomspace(1, max_gamma, _REFITTED_POINTS if refits else _POINTS)
-        curve = _curve(bounds_at, grid, execution)
-        gammas = [bounds.gamma for bounds in curve]
-        limits = np.vstack([bounds.combined(drifts, alpha) for bounds in curve])
+        gammas = _grid(bounds_at, grid, execution)
+        curve = _curve(bounds_at, np.array(gammas if refits else shown(gammas)), execution)
         found = thresholds(curve, alpha, None if refits else bounds_at)
         benchmarks = gamma_benchmarks(study, execution)
         contours = partial(_contours, estimator, effect, alpha)
         if gammas[-1] < max_gamma * (1 - 1e-9):
             max_gamma = gammas[-1]
             findings.append(SearchCutShort(max_gamma))
-    elif with_cohort:
-        limits = estimator.at(1.0, effect).combined(drifts, alpha)
-    else:
-        limits = np.array([drift_interval(trial, share * d, alpha) for d in drifts.tolist()])
 
     drift_table = drift_benchmarks(study, effect, execution)
     study.announce(findings)
@@ -205,12 +239,13 @@ def sensitivity(
         _trial=trial,
         _cohort=opening.cohort,
         _contours=contours,
+        _gammas=gammas,
+        _frontier=partial(_frontier, intervals, drifts, effect),
         alpha=alpha,
         max_gamma=max_gamma,
         max_r2=most.max_r2,
         benchmarks=benchmarks,
         drift_benchmarks=drift_table,
-        frontier=_frontier(gammas, drifts, limits, effect),
         tipping_drift=_as_drift(abs(trial.value), share),
         tipping_drift_ci=_as_drift(tipping_drift(trial, alpha), share),
         compatible_gamma=found.compatible,
