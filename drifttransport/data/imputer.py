@@ -4,9 +4,9 @@ Each model is fitted to a bootstrap sample of the rows that have the covariate, 
 vary as much as the model is uncertain. A factor is drawn from a multinomial model. A number is its
 predicted mean plus the residual of a donor with a similar one, moved to an observed value.
 
-A covariate that enters the formula only as itself has the outcome among its predictors. For any
-other, candidates are drawn without the outcome, and one is kept in proportion to the outcome's
-likelihood under the formula's terms, after Bartlett et al. (2015).
+A symmetric covariate that enters the formula only as itself has the outcome among its predictors.
+For any other, and for a time to an event, candidates are drawn without the outcome. One is kept in
+proportion to the outcome's likelihood under the formula's terms, after Bartlett et al. (2015).
 
 statsmodels' and scikit-learn's imputers cannot use the formula's terms in that way.
 """
@@ -29,6 +29,7 @@ _GROUP_FOR_CANDIDATES = 200
 # One candidate comes from between each pair of these quantiles of the donors' residuals.
 _STRATA = np.r_[0, ndtr(np.linspace(-3, 3, 35)), 1]
 _TIED = 0.1  # a value with this share of the rows, such as a floor, is copied as it is
+_SKEWED = 0.75
 _CANDIDATES_AT_ONCE = 100_000
 
 
@@ -46,6 +47,15 @@ class Covariate:
     @cached_property
     def shares(self) -> Array:
         return np.bincount(self.codes[self.observed]) / self.observed.sum()
+
+    @cached_property
+    def is_skewed(self) -> bool:
+        """Whether it is so far from normal that its mean would not be linear in the outcome."""
+        if self.values is None:
+            return False
+        gaps = self.values - self.shares @ self.values
+        gaps /= np.abs(gaps).max()
+        return bool(abs(self.shares @ gaps**3) > _SKEWED * (self.shares @ gaps**2) ** 1.5)
 
     def columns(self, codes: IntArray) -> Array:
         """As a predictor: itself, or an indicator of each level."""
@@ -146,7 +156,7 @@ class Chain:
             self._draw(name, without_outcome, donors, self._outcome_columns)
         if len(with_outcome):
             donors = self._resampled(observed & known)
-            if self._involving(name):
+            if self._involving(name) or self._outcome.timed or self._covariates[name].is_skewed:
                 self._draw_by_likelihood(name, with_outcome, donors)
             else:
                 self._draw(name, with_outcome, donors, self._outcome_columns[:0])

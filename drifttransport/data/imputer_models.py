@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.linalg import gram
+from .._utils.linalg import gram, totals
 from .._utils.typing import Array, IntArray, Mask
 from .sample import COMPETING, EVENT
 
@@ -17,6 +17,7 @@ from .sample import COMPETING, EVENT
 LogLikelihood = Callable[[IntArray, Array], Array]
 
 _RIDGE = 0.1  # on standardised columns; it settles those that are collinear
+_COX_STEPS = 20
 
 
 def _least_squares(design: Array, predictors: IntArray, target: Array, rows: IntArray) -> Array:
@@ -99,19 +100,35 @@ def _binary(
 
 
 def _hazard(
-    event: Array, exposure: Array, design: Array, predictors: IntArray, rows: IntArray
+    event: Array, time: Array, design: Array, predictors: IntArray, rows: IntArray
 ) -> tuple[Array, LogLikelihood]:
-    """Proportional hazards, with the Nelson-Aalen estimate as the baseline's shape."""
-    from sklearn.linear_model import PoissonRegressor
-
-    rows = rows[exposure[rows] > 0]
-    model = PoissonRegressor(alpha=_RIDGE / exposure[rows].sum(), solver="newton-cholesky")
-    model.fit(design[np.ix_(rows, predictors[1:])], event[rows] / exposure[rows], exposure[rows])
+    """Cox's model with Breslow's baseline. Any ``time`` that keeps the events' order will do."""
+    times, codes = np.unique(time[rows], return_inverse=True)
+    columns = design[np.ix_(rows, predictors[1:])]
+    events = totals(event[rows], codes)
+    ridge = _RIDGE * np.eye(columns.shape[1])
+    slopes = np.zeros(len(ridge))
+    for _ in range(_COX_STEPS):
+        risks = np.exp((columns @ slopes).clip(-30, 30))
+        at_risk = totals(risks, codes)[::-1].cumsum()[::-1]
+        baseline = np.cumsum(events / at_risk)
+        means = (
+            totals(columns * risks[:, None], codes)[::-1].cumsum(axis=0)[::-1] / at_risk[:, None]
+        )
+        expected = risks * baseline[codes]
+        score = (event[rows] - expected) @ columns - ridge @ slopes
+        step = np.linalg.solve(gram(columns, expected) - gram(means, events) + ridge, score)
+        if step @ score < 0.01:
+            break
+        slopes += step / max(np.std(columns @ step), 1)
+    coefficients = np.zeros(design.shape[1])
+    coefficients[predictors[1:]] = slopes
 
     def log_likelihood(own: IntArray, index: Array) -> Array:
-        return event[own, None] * index - exposure[own, None] * np.exp(index.clip(max=50))
+        hazard = np.interp(time[own], times, baseline)
+        return event[own, None] * index - hazard[:, None] * np.exp(index.clip(max=30))
 
-    return _coefficients(model, predictors, design.shape[1]), log_likelihood
+    return coefficients, log_likelihood
 
 
 def _nelson_aalen(time: Array, event: Mask) -> Array:

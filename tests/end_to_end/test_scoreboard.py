@@ -4,9 +4,8 @@ import pytest
 import statsmodels.formula.api as smf
 from conftest import external
 from numpy.testing import assert_allclose
-from scipy import stats
 
-from validation.scoreboard import design, report, scores, studies
+from validation.scoreboard import cohorts, design, real_biases, scores, studies
 from validation.scoreboard.__main__ import main
 
 
@@ -59,32 +58,39 @@ def test_the_trial_cohort_and_benchmark_share_no_rows(self_selected, monkeypatch
     assert cohort["u"].corr(cohort["treat"]) > (0.999 if self_selected else 0.2)
 
 
-def test_measures_weight_studies_equally_and_count_refusals():
-    nan = np.nan
-    rows = [
-        ("B", "1", 0.5, 0.17, 0.9, ""),  # 1.7 of the benchmark's errors away
-        ("B", "1", 0.1, 0.16, 0.3, ""),
-        ("B", "2", 0.3, nan, nan, ""),
-        ("B", "2", nan, nan, nan, "too few rows"),
-        ("A", "1", -0.2, -0.4, 0.0, ""),
-    ]
-    frame = pd.DataFrame(rows, columns=["study", "site", "error", "low", "high", "failure"])
-    frame = frame.assign(size=400, estimator="combine()", variance=0.01)
-    other = frame.assign(estimator="Anchored, Γ = 1.5", error=0.2, low=nan, high=nan, failure="")
-    larger = other.assign(size=1200, error=0.1)
-    by_study, measures = scores.summarise(pd.concat([frame, other, larger], ignore_index=True))
-    assert report.table(measures).splitlines()[2:] == [
-        "| `combine()` | 0.255 | 0.283 | 0.42 | 37.5% |",
-        "| Anchored, Γ = 1.5 | 0.173 / 0.000 | 0.173 / 0.000 |  |  |",
-    ]
-    assert_allclose(by_study.loc[400, "combine()"], [0.1**0.5, 0.03**0.5])
-    assert list(measures["refused"]) == [1, 0, 0]
+def test_errors_weight_studies_equally():
+    rows = [("B", "1", 0.5), ("B", "1", 0.1), ("B", "2", 0.3), ("B", "2", np.nan), ("A", "1", -0.2)]
+    frame = pd.DataFrame(rows, columns=["study", "site", "error"])
+    found = scores.errors(frame.assign(estimator="combine()", variance=0.01))
+    assert_allclose(found.loc["combine()", ["all", "B", "A"]] ** 2, [0.065, 0.1, 0.03])
 
 
-def test_fishers_limit_is_where_scipy_combines_to_the_level():
-    ends, errors = np.array([1.0, 1.4]), np.array([0.5, 0.1])
-    pvalues = stats.norm.cdf(ends, scores.fisher_limit(ends, errors), errors)
-    assert stats.combine_pvalues(pvalues, "fisher").pvalue == pytest.approx(0.025)
+def test_coverage_weights_experiments_equally():
+    rows = [("A", 1, 1), ("A", 2, 1), ("A", 2, 0), ("B", 3, 0)]
+    frame = pd.DataFrame(rows, columns=["experiment", "cohort", "covers"])
+    frame = frame.assign(estimator="one", study="s", site="1", length=1, error=4)
+    assert real_biases.averaged(frame, ["estimator"]).iloc[0].tolist() == [37.5, 1, 2]
+
+
+def test_without_drift_the_trial_covers_and_a_biased_cohort_spoils_pooling():
+    site = real_biases.SiteError("s", "1", 0, 0, 0.1, 0, 0.01, 0.2)
+    cohort = cohorts.CohortError("e", "f", "y", 0.26, 0.02, 0.13, 0.26)
+    found = real_biases.averaged(
+        pd.DataFrame(real_biases.with_cohorts(site, [cohort])), ["estimator"]
+    )
+    default, *others = found["covers"]
+    assert default >= 80 and others == [0, 100, 100, 0]
+    assert found.loc["Trial only", ["length", "error"]].tolist() == pytest.approx(
+        [0.392, 0.1], 1e-3
+    )
+
+
+def test_a_real_cohorts_error_is_the_published_one():
+    folder = external("self_selection").parent
+    known = pd.read_csv(folder / "self_selection" / "biases.csv").set_index(["study", "outcome"])
+    found = cohorts.cohort_error(folder, "vitamin_a", "died", draws=60)
+    expected = known.loc[("vitamin_a", "died"), ["bias", "bias_se"]]
+    assert_allclose([found.bias, found.se], expected, atol=0.012)
 
 
 def test_a_failed_draw_is_kept_with_its_reason():
@@ -99,14 +105,12 @@ def test_scores_see_the_drift_and_the_confounding():
     """The first site's trial overstates its effect by 1; the last draw's cohort does too."""
     study = simulated(20_000)
     sd = study.rows.query("site == 0")["y"].std()
-    found = scores.score_pair(study, 0, 400, 4).query("draw == 1").set_index("estimator")
+    found = scores.score_pair(study, 0, 4).query("draw == 1").set_index("estimator")
     # Odds of 2/3 become 4/3 and 1/3, so u is 1 in 24/48.5 of the treated and 0.9/4.575 of the rest.
     bias = 2 * (24 / 48.5 - 0.9 / 4.575)
     assert found.loc["Trial only", "error"] * sd == pytest.approx(1, abs=0.45)
     assert found.loc["Cohort only", "error"] * sd == pytest.approx(bias, abs=0.2)
-    lengths = found["high"] - found["low"]
-    assert lengths["Plain pooling"] < lengths["Cohort only"] < lengths["Bounds, Γ = 1.5"]
-    assert found["error"].drop(scores.FISHER).notna().all()
+    assert found["error"].notna().all()
 
 
 def test_the_command_names_the_source_of_a_missing_file(tmp_path, capsys):

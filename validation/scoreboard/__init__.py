@@ -1,1 +1,1 @@
-"""Every estimator against experimental benchmarks, on six real randomised studies."""
+"""The intervals against real biases, and every estimate against experimental benchmarks."""

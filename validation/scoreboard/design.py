@@ -16,11 +16,7 @@ import statsmodels.api as sm
 
 from .studies import Study
 
-GAMMA, DRIFT = 1.5, 0.2  # for the estimators that must be given them; δ is in outcome SDs
-TRIAL_ROWS = (400, 1200)
-DRAWS_PER_STUDY = 120
 LARGEST_FACTOR = 2.0
-MISS = 1.645  # an interval misses if it lies this many of the benchmark's errors from it
 
 
 @dataclass(frozen=True)

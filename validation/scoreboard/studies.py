@@ -12,6 +12,7 @@ SOURCES = {
     "pipeline_economics.csv": "Schweinsberg et al. (2016), ying531/awesome-replicability-data",
     "ACTG175.txt": "Hammer et al. (1996), in the R package speff2trial",
     "wsc.csv": "Keller, Wong, Park, Zhang, Sheehan and Steiner (2025), in the R package WSCdata",
+    "self_selection": "the folder of files that the manual's validation page lists",
 }
 GRADES = ("gk", "g1", "g2", "g3")
 

@@ -196,7 +196,9 @@ def draw_contours(
         margin = (limits - null) * sign
         if margin.max() > 0:
             ax.contourf(gammas, shares, margin, [0, 2 * margin.max()], colors=[SKY], alpha=0.3)
-            handles.append(Patch(color=SKY, alpha=0.3, label="The interval shows the effect's direction"))
+            handles.append(
+                Patch(color=SKY, alpha=0.3, label="The interval shows the effect's direction")
+            )
         if margin.min() < 0 < margin.max():
             ax.contour(gammas, shares, margin, [0], colors=VERMILION, linewidths=2.2)
             handles.append(Line2D([], [], color=VERMILION, lw=2.2, label="The conclusion tips"))
