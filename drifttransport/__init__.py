@@ -33,11 +33,13 @@ from .methods.diagnostics.results import DiagnosticsResults
 from .methods.effect.prediction import PredictionResults
 from .methods.effect.results import EffectResults
 from .methods.homogeneity.results import HomogeneityResults
+from .methods.indirect import IndirectResults
 from .methods.known_drift import KnownDriftResults
 from .methods.minimax.path_results import PathResults
 from .methods.minimax.results import MinimaxResults
 from .methods.sensitivity.results import SensitivityResults
 from .methods.subgroups.results import GroupResults
+from .methods.subgroups.several import GroupingsResults
 from .methods.unconfounded.results import UnconfoundedResults
 from .model import DriftTransport
 from .nuisance.learners import Learners
@@ -65,7 +67,9 @@ __all__ = [
     "FormulaError",
     "FormulaWarning",
     "GroupResults",
+    "GroupingsResults",
     "HomogeneityResults",
+    "IndirectResults",
     "KnownDriftResults",
     "Learners",
     "MinimaxResults",

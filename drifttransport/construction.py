@@ -1,5 +1,6 @@
 """Building a model, from a formula or from arrays."""
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -106,6 +107,8 @@ class Model:
         cause: Any = None,
         censored: Any = None,
         subset: Any = None,
+        labels: Mapping[str, str] | None = None,
+        value_labels: Mapping[str, Mapping[Any, str]] | None = None,
         eval_env: Any = None,
         random_state: Any = None,
     ) -> M:
@@ -116,7 +119,7 @@ class Model:
         formula : str
             ``outcome ~ treatment | covariates [| drift terms]``; each part is patsy. The drift
             terms default to the covariates, with an intercept unless ``0 +`` removes it.
-            The outcome may be arithmetic, or ``Surv(time, event)``.
+            The outcome may be arithmetic, ``Surv(time, event)`` or, for `diagnostics`, left out.
         data : frame or dict, or a list of them
             Both sources stacked or, with ``target``, the trial. It is never changed. A list holds
             completed frames from your own multiple imputation, whose results are pooled. So does
@@ -189,6 +192,11 @@ class Model:
             The rows of stacked data to use: a boolean per row, or index labels. A function such
             as ``lambda d: d["age"] < 65`` gets the stacked frame, and works with ``target`` too.
             With imputation, it gets each completed frame.
+        labels : mapping, optional
+            Text to print for columns or terms, as in ``{"age": "Age, years"}``. Frames keep the
+            columns' own names.
+        value_labels : mapping, optional
+            Text for a column's values, as in ``{"treat": {0: "Placebo", 1: "Aspirin"}}``.
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where the formula's other names are found; by default in the caller's scope.
         random_state : int or numpy generator, optional

@@ -1,6 +1,6 @@
 """The model class, which wires a design to the estimators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -23,7 +23,12 @@ from .construction import Model
 from .estimation.covariance import CovarianceOptions
 from .estimation.recipe import OtherOutcome, replace_outcome
 from .estimation.repeats import MOST_REPEATS
-from .estimation.requirements import check_shared_terms, for_the_paper, with_cohort_arms
+from .estimation.requirements import (
+    check_has_outcome,
+    check_shared_terms,
+    for_the_paper,
+    with_cohort_arms,
+)
 from .estimation.scales import EffectScale
 from .formula.columns import within_memory
 from .formula.scope import capture
@@ -34,6 +39,7 @@ from .methods.bounds.results import BoundsResults
 from .methods.combined.estimator import combine
 from .methods.combined.limits import STRONGEST, Request
 from .methods.combined.results import CombinedResults
+from .methods.controls.estimator import ControlRequest
 from .methods.curves.estimator import curves
 from .methods.curves.results import CurveResults
 from .methods.diagnostics.balance import diagnose, mean_table
@@ -41,6 +47,7 @@ from .methods.diagnostics.nuisance_frame import nuisance_frame
 from .methods.diagnostics.results import DiagnosticsResults
 from .methods.homogeneity.estimator import homogeneity
 from .methods.homogeneity.results import HomogeneityResults
+from .methods.indirect import IndirectResults, indirect
 from .methods.known_drift import KnownDriftResults, fit_known_drift
 from .methods.minimax.path import MinimaxOptions, fit_path
 from .methods.minimax.path_results import PathResults
@@ -48,9 +55,10 @@ from .methods.minimax.results import MinimaxResults
 from .methods.sensitivity.results import SensitivityResults
 from .methods.sensitivity.thresholds import sensitivity
 from .methods.subgroups.assumptions import Assumptions
-from .methods.subgroups.estimator import by_trial, subgroups
-from .methods.subgroups.groupings import subgroup_codes, trial_codes
+from .methods.subgroups.estimator import by_trial, several_groupings, subgroups
+from .methods.subgroups.groupings import Grouping, is_several, subgroup_codes, trial_codes
 from .methods.subgroups.results import GroupResults
+from .methods.subgroups.several import GroupingsResults
 from .methods.unconfounded.fit import check_ratio, fit_unconfounded
 from .methods.unconfounded.results import UnconfoundedResults
 
@@ -58,11 +66,13 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def _explains_memory(method: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[Any, P], R]:
-    """Have a method that runs out of memory give the design's size, and a remedy."""
+def _guarded(method: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[Any, P], R]:
+    """Refuse a model with no outcome, and explain running out of memory."""
 
     @wraps(method)
     def guarded(model: Any, /, *arguments: P.args, **options: P.kwargs) -> R:
+        if method.__name__ not in ("diagnostics", "report"):
+            check_has_outcome(model._study, method.__name__.replace("_path", "fit"))
         with within_memory(model.nobs, model._study.width):
             return method(model, *arguments, **options)
 
@@ -176,9 +186,10 @@ class DriftTransport(Model):
             or censoring, ``completeness_weight`` is the weight of each row's outcome. With
             imputation, each value is the mean over the imputations.
         """
+        check_has_outcome(self._study, "nuisance_frame")
         return mean_table([nuisance_frame(part) for part in self._study.each])
 
-    @_explains_memory
+    @_guarded
     def combine(
         self,
         gamma: float | None = None,
@@ -188,8 +199,10 @@ class DriftTransport(Model):
         benchmark: str | Sequence[str] = "strongest",
         multiple: float = 1,
         strict: bool | None = None,
+        negative_controls: Sequence[str | Mapping[str, Any]] | None = None,
         effect: str = "difference",
         quantile: str = "residual",
+        eval_env: Any = None,
         n_jobs: int | None = 1,
         progress: bool | str = "auto",
     ) -> CombinedResults:
@@ -223,11 +236,18 @@ class DriftTransport(Model):
         strict : bool, optional
             True takes the limits as certain. False allows for their being exceeded: the interval
             holds the strict one, widens as the sources disagree, and always exists. By default it
-            is True only if you give every limit in use.
+            is True only if you give every limit in use, and no negative controls.
+        negative_controls : list, optional
+            Outcomes that the treatment cannot affect, each written as for `with_outcome`, or as a
+            dict of that method's arguments. They need exist only in the cohort. Bias in them
+            widens the interval, and its absence shortens it, down to the strict one. With external
+            controls they must be in the trial too, and inform δ.
         effect : {"difference", "ratio", "odds_ratio"}, default "difference"
             How the arms are compared.
         quantile, n_jobs, progress
             As in `bounds`.
+        eval_env
+            As in `with_outcome`, for the negative controls.
 
         Returns
         -------
@@ -254,9 +274,58 @@ class DriftTransport(Model):
         request = Request(gamma, max_r2, max_drift, benchmark, multiple, strict)
         scale = EffectScale.named(effect)
         execution = Execution(n_jobs, progress)
-        return combine(self, self._study, request, scale, quantile, execution)
+        controls = ControlRequest.of(negative_controls, self._recipe, capture(eval_env, depth=2))
+        return combine(self, self._study, request, scale, quantile, execution, controls)
 
-    @_explains_memory
+    @_guarded
+    def indirect(
+        self,
+        estimate: float,
+        *,
+        std_error: float | None = None,
+        ci: Sequence[float] | None = None,
+        anchored: bool = True,
+        effect: str = "difference",
+        max_drift: float | None = None,
+        strict: bool | None = None,
+    ) -> IndirectResults:
+        """Compare our treatment with that of the published study whose `Moments` are the target.
+
+        Parameters
+        ----------
+        estimate : float
+            That study's unadjusted effect against our comparator, on the scale of ``effect``; or,
+            unanchored, its arm's mean, risk or restricted mean. A hazard ratio cannot be used.
+        std_error : float, optional
+            Its standard error. For a published ratio, that is the error of its logarithm.
+        ci : pair of float, optional
+            Its 95% interval, in place of ``std_error``.
+        anchored : bool, default True
+            Whether the studies share a comparator. If not, the treated arms are compared directly,
+            and every prognostic variable must be matched.
+        effect : {"difference", "ratio", "odds_ratio"}, default "difference"
+            How the treatments are compared.
+        max_drift, strict : optional
+            As in `combine`. δ limits the drift of our effect or, unanchored, of our arm's mean.
+
+        Returns
+        -------
+        IndirectResults
+
+        Examples
+        --------
+        >>> trial = dt.datasets.load_hiv().data.query("in_trial == 1")  # simulated
+        >>> table = dt.Moments(n=300, means={"age": 38, "race": 0.7})
+        >>> model = dt.DriftTransport.from_formula("cd4 ~ treat | age + race", trial, target=table)
+        >>> model.indirect(20, ci=(5, 35)).estimates()["estimator"].tolist()
+        ['combined', 'twice the strength', 'indirect', 'within the limits']
+        """
+        request = Request(max_drift=max_drift, strict=strict)
+        figure = estimate, std_error, ci
+        scale = EffectScale.named(effect)
+        return indirect(self, self._study, figure, request, scale, anchored=anchored)
+
+    @_guarded
     def curves(
         self,
         times: float | Sequence[float] | None = None,
@@ -421,7 +490,7 @@ class DriftTransport(Model):
         errors = CovarianceOptions(cov_type, n_boot, Execution(n_jobs, progress))
         return self._path("fit_path", check_gammas(gammas), max_drift, options, errors)
 
-    @_explains_memory
+    @_guarded
     def _path(
         self,
         method: str,
@@ -434,7 +503,7 @@ class DriftTransport(Model):
         study = for_the_paper(self._study, method)
         return PathResults(self, fit_path(study, gammas, max_drift, options, errors))
 
-    @_explains_memory
+    @_guarded
     def fit_known_drift(
         self,
         drift: Any = None,
@@ -443,9 +512,10 @@ class DriftTransport(Model):
         n_jobs: int | None = 1,
         progress: bool | str = "auto",
     ) -> KnownDriftResults:
-        """Transport the trial's effect with a known drift: equation 1 of the paper.
+        """Give the ordinary transported estimate, plus any known drift.
 
-        It needs no treatment or outcome from the cohort.
+        With no ``drift`` it is the usual doubly robust (AIPSW) estimate from the trial alone. It is
+        equation 1 of the paper, and needs no treatment or outcome from the cohort.
 
         Parameters
         ----------
@@ -473,7 +543,7 @@ class DriftTransport(Model):
         execution = Execution(n_jobs, progress)
         return fit_known_drift(self, self._study, drift, scale, execution)
 
-    @_explains_memory
+    @_guarded
     def fit_unconfounded(
         self,
         arm_drifts: Any = None,
@@ -509,7 +579,7 @@ class DriftTransport(Model):
         check_shared_terms(study, "fit_unconfounded")
         return fit_unconfounded(self, study, arm_drifts, ratio, errors)
 
-    @_explains_memory
+    @_guarded
     def bounds(
         self,
         gamma: float,
@@ -574,7 +644,7 @@ class DriftTransport(Model):
         study.announce(conflict_notes([answer], 0.05) + findings)
         return BoundsResults(self, study, answer, quantile, findings)
 
-    @_explains_memory
+    @_guarded
     def sensitivity(
         self,
         *,
@@ -632,7 +702,7 @@ class DriftTransport(Model):
         most = Limits(max_gamma, check_max_r2(max_r2), max_drift)
         return sensitivity(self, self._study, scale, alpha, most, quantile, execution)
 
-    @_explains_memory
+    @_guarded
     def subgroups(
         self,
         by: Any,
@@ -646,14 +716,14 @@ class DriftTransport(Model):
         eval_env: Any = None,
         n_jobs: int | None = 1,
         progress: bool | str = "auto",
-    ) -> GroupResults:
+    ) -> GroupResults | GroupingsResults:
         """Estimate the effect in each subgroup of the cohort, and test that they are equal.
 
         Parameters
         ----------
-        by : str
+        by : str or list of str
             A column, or a patsy factor such as ``"I(age > 50)"``. It must be a function of the
-            covariates.
+            covariates. A list gives several groupings, in one table and one forest plot.
         gamma, max_drift, max_r2 : float, optional
             As in `bounds`, and assumed within each subgroup. Without them, the trial alone.
         benchmark : str or list of str, optional
@@ -666,7 +736,7 @@ class DriftTransport(Model):
 
         Returns
         -------
-        GroupResults
+        GroupResults or, for a list, GroupingsResults
 
         Examples
         --------
@@ -684,10 +754,15 @@ class DriftTransport(Model):
             assumed = Assumptions.as_combined(self._study, request, effect, execution)
         study = assumed.rows_for(self._study, "subgroups")
         names = capture(eval_env, depth=2)
-        groupings = [subgroup_codes(part.design, by, names) for part in study.each]
-        return subgroups(self, study, groupings, assumed, execution)
 
-    @_explains_memory
+        def groupings(one: Any) -> list[Grouping]:
+            return [subgroup_codes(part.design, one, names) for part in study.each]
+
+        if is_several(study.design, by):
+            return several_groupings(self, study, list(map(groupings, by)), assumed, execution)
+        return subgroups(self, study, groupings(by), assumed, execution)
+
+    @_guarded
     def by_trial(
         self,
         column: Any = None,
@@ -720,7 +795,7 @@ class DriftTransport(Model):
         groupings = [trial_codes(part.design, column) for part in study.each]
         return by_trial(self, study, groupings, assumed, Execution(n_jobs, progress))
 
-    @_explains_memory
+    @_guarded
     def test_homogeneity(
         self, method: str = "wald", *, trim: float = 0.01, n_rep: int | None = None
     ) -> HomogeneityResults:
@@ -755,9 +830,11 @@ class DriftTransport(Model):
         study.plan.require_cohort_effect("test_homogeneity")
         return homogeneity(self, study, method, trim, n_rep)
 
-    @_explains_memory
+    @_guarded
     def diagnostics(self) -> DiagnosticsResults:
-        """Check overlap, balance and the arms' means, and make a Table 1; covariates suffice.
+        """Check overlap, balance and the arms' means, and make a Table 1.
+
+        It needs no outcome, so a design can be fixed blind: leave the formula's left side empty.
 
         Returns
         -------

@@ -100,6 +100,9 @@ COHORT_ALONE = Contrast(
 BORROWED = Contrast(
     name="external controls", short_name="external", control=Source.COHORT, treated=Source.TRIAL
 )
+INDIRECT = Contrast(
+    name="indirect", short_name="indirect", control=Source.TRIAL, treated=Source.TRIAL
+)
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,19 @@ EXTERNAL_CONTROLS = StudyKind((TRIAL_ALONE, BORROWED))
 SINGLE_ARM = StudyKind((BORROWED,))
 SUMMARIES = StudyKind((TRIAL_ALONE,), summaries=True)
 SINGLE_ARM_WITH_SUMMARIES = StudyKind((), summaries=True)
+PUBLISHED_COMPARATOR = StudyKind((INDIRECT,), summaries=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Published:
+    """Another study's ``effect`` or, unanchored, its arm's ``mean``, which is then the control.
+
+    ``effect`` and ``se`` are on the working scale.
+    """
+
+    se: float
+    effect: float = 0.0
+    mean: float | None = None
 
 
 @dataclass(frozen=True)
@@ -127,6 +143,7 @@ class Plan:
     population: Population
     kind: StudyKind
     absent: frozenset[Cell] = frozenset()
+    published: Published | None = None
 
     @property
     def contrasts(self) -> tuple[Contrast, ...]:
@@ -136,7 +153,10 @@ class Plan:
     def first(self) -> Contrast:
         """The trial's answer: from its own arms or, if it has one arm, with external controls."""
         if not self.contrasts:
-            raise _no_rows(Source.TRIAL, CONTROL)
+            raise DataError(
+                "The trial has no control rows, so it gives no effect. To compare its arm with a "
+                "published one, use indirect(anchored=False). diagnostics() has the weights."
+            )
         return self.contrasts[0]
 
     @property
@@ -188,6 +208,21 @@ class Plan:
         """The plan for rows among which a source lacks this arm."""
         return replace(self, absent=self.absent | {(source, arm)})
 
+    @property
+    def published_mean(self) -> float | None:
+        """The mean that stands in the control arm's place, in an unanchored comparison."""
+        return None if self.published is None else self.published.mean
+
+    @property
+    def fitted_arms(self) -> list[int]:
+        """The arms of a contrast whose means come from the rows."""
+        return [CONTROL, TREATED] if self.published_mean is None else [TREATED]
+
+    def comparing(self, published: Published) -> "Plan":
+        """The plan that sets the trial's treatment against that of the study in the summaries."""
+        population = replace(self.population, label="the other study", short_name="Other study")
+        return replace(self, population=population, kind=PUBLISHED_COMPARATOR, published=published)
+
     def for_cohort_outcome(self) -> "Plan":
         """The plan for an outcome that the trial lacks, such as a negative control."""
         plan = replace(self, kind=COHORT_OUTCOME)
@@ -198,10 +233,19 @@ class Plan:
         if not self.kind.summaries:
             return
         if self.contrasts:
-            remedy = "Use combine(), fit_known_drift(), sensitivity() and diagnostics()."
+            remedy = (
+                "Use combine(), indirect(), fit_known_drift(), sensitivity() and diagnostics()."
+            )
         else:
-            remedy = "diagnostics() has the weights, and the mean of the trial's one arm."
+            remedy = "Use indirect(anchored=False), and diagnostics() for the weights."
         raise DataError(f"{method}() needs the cohort's rows, not its summaries. {remedy}")
+
+    def require_summaries(self) -> None:
+        if not self.kind.summaries:
+            raise DataError(
+                "indirect() compares with a published study, so it needs that study's Table 1 as "
+                "target=dt.Moments(...). With its rows, use combine()."
+            )
 
     def require_second_contrast(self, method: str) -> None:
         """Refuse a method that sets two contrasts side by side, if the design rules one out."""

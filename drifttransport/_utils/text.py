@@ -56,6 +56,16 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     return shown
 
 
+def in_series(phrases: Iterable[str]) -> str:
+    """``a, b and c``; with semicolons if the phrases have commas of their own."""
+    *first, last = phrases
+    if not first:
+        return last
+    if any("," in phrase for phrase in (*first, last)):
+        return f"{'; '.join(first)}; and {last}"
+    return f"{', '.join(first)} and {last}"
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 

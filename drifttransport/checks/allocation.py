@@ -27,7 +27,7 @@ def _follows_outcomes(sample: Sample, codes: IntArray, gaps: Array) -> bool:
         rows = sample.cell(Source.TRIAL, arm) & sample.known
         centred[rows] = sample.outcome[rows] - sample.outcome[rows].mean()
     terms = gaps * totals(centred[sample.trial], codes) / np.bincount(codes)
-    if len(terms) < FEW_CLUSTERS:
+    if len(terms) < FEW_CLUSTERS or not centred.any():
         return True
     return bool(abs(terms.sum()) > 3 * np.sqrt(len(terms) * terms.var()))
 

@@ -25,12 +25,10 @@ FEW_CLUSTERS_IN_ARM = 5
 FEW_DF = 2.5
 
 
-def _few_in_arm(design: Design, source: Source, arm: int, width: int) -> list[Finding]:
+def arm_size(design: Design, source: Source, arm: int, width: int) -> FewRows:
+    """An arm's rows or, if those are enough, its events; beside the number that it needs."""
     sample = design.sample
-    cell = sample.cell(source, arm)
-    if not cell.any():
-        return []
-    outcomes = sample.outcome[cell & sample.known]
+    outcomes = sample.outcome[sample.cell(source, arm) & sample.known]
     count = len(outcomes)
     enough = max(FEW_ROWS, ROWS_PER_COLUMN * width)
     column = design.names.treatment
@@ -41,20 +39,20 @@ def _few_in_arm(design: Design, source: Source, arm: int, width: int) -> list[Fi
         count, level = min((events, high), (count - events, low))
         enough = max(FEW_ROWS, EVENTS_PER_COLUMN * width)
         column = design.outcome.name
-    if count >= enough:
-        return []
-    return [FewRows(source=source, arm=arm, count=count, enough=enough, column=column, level=level)]
+    return FewRows(source=source, arm=arm, count=count, enough=enough, column=column, level=level)
 
 
 def few_rows(
     design: Design, sources: Sequence[Source], widths: Mapping[Source, int] | None = None
 ) -> list[Finding]:
     """Arms with too few rows, or events, for the ``widths`` of their outcome models."""
-    findings = []
+    findings: list[Finding] = []
     for source in sources:
         width = 1 if widths is None else widths[source]
         for arm in (CONTROL, TREATED):
-            findings += _few_in_arm(design, source, arm, width)
+            size = arm_size(design, source, arm, width)
+            if size.count < size.enough and design.sample.cell(source, arm).any():
+                findings.append(size)
     return findings
 
 

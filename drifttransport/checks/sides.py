@@ -119,7 +119,7 @@ def trial_side(nuisances: Nuisances) -> Side:
     population = nuisances.spec.plan.population
     side = Side(
         source=Source.TRIAL,
-        others_label="the cohort",
+        others_label=population.label if population.is_whole_cohort else "the cohort",
         rows=sample.in_trial,
         others=~sample.in_trial,
         weights=sample.weights,

@@ -10,11 +10,12 @@ from .._utils.linalg import take_rows
 from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError, FormulaError
 from ..findings.base import Finding
-from ..findings.data import CollinearColumns
+from ..findings.data import CollinearColumns, NoOutcomes
 from ..formula.columns import within_memory
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..formula.terms import Terms
+from ..labels import Labels
 from ..source import Source
 from .design import Design, Features, Names, Whitening, keep_columns
 from .flow import Flow, Reason
@@ -52,7 +53,7 @@ from .rows import (
 )
 from .sample import Sample, own_source
 from .subset import subset_mask
-from .survival import check_horizon
+from .survival import Horizon, check_horizon
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,7 +63,7 @@ class Variables:
     Attributes
     ----------
     responses : list
-        The outcome, or the time and the event.
+        The outcome, or the time and the event; neither, if there are no outcomes yet.
     covariates : dict
         The terms of each learner, the ``"covariates"`` and the ``"drift"``.
     source : hashable
@@ -79,6 +80,11 @@ class Variables:
     source: Any
     survey: dict[str, Any]
     trials: Any
+
+    def horizon(self, options: ModelOptions) -> Horizon | None:
+        if not self.responses:
+            return None
+        return read_horizon(options, has_event=len(self.responses) == 2)
 
     @property
     def required(self) -> RequiredColumns:
@@ -101,9 +107,10 @@ def read_variables(
     learner_terms: Mapping[str, str | None],
     make_terms: Callable[..., Terms] = Terms,
 ) -> Variables:
-    responses = [Terms(formula.outcome, scope)]
-    if formula.event is not None:
-        responses.append(Terms(formula.event, scope))
+    responses = [Terms(code, scope) for code in (formula.outcome, formula.event) if code]
+    columns = [name for part in responses for name in part.columns]
+    if columns and not scope.observed(columns).any():
+        responses = []
     treatment = Terms(formula.treatment, scope)
     covariates = covariate_terms(formula, scope, learner_terms, own_terms(options), make_terms)
     source = column_name(scope, options.source, "source")
@@ -137,8 +144,8 @@ def build_design(
     ``learner_terms`` holds each learner's own terms, if it has any, and ``linear`` whether
     it is a built-in linear model, which gets whitened columns.
     """
-    horizon = read_horizon(options, has_event=formula.event is not None)
     variables = read_variables(formula, scope, options, learner_terms, make_terms)
+    horizon = variables.horizon(options)
     chosen = subset_mask(scope.frame, options.subset)
     sources = read_source(scope, variables.source, chosen, options)
     eligible, arms, weights = exclude_rows(variables, scope, options, sources, chosen)
@@ -174,6 +181,8 @@ def build_design(
 
     terms = list(variables.covariates.values())
     findings = [*rows.findings, *response.findings, *_collinear(features), *codings]
+    if formula.outcome and not variables.responses:
+        findings.append(NoOutcomes(str(formula.outcome)))
     findings += dict.fromkeys(finding for part in terms for finding in part.findings)
     findings += check_values(scope, variables.responses + terms, rows.used, positions, n_trial)
     design = Design(
@@ -187,7 +196,8 @@ def build_design(
         flow=rows.flow,
         findings=tuple(findings),
     )
-    _check_outcome(design, response)
+    if variables.responses:
+        _check_outcome(design, response)
     return design
 
 
@@ -234,6 +244,7 @@ def _names(labels: Mapping[str, str], survey: Mapping[str, Any], options: ModelO
         trials=options.trials or None,
         trial_only=own.get(Source.TRIAL),
         cohort_only=own.get(Source.COHORT),
+        labels=Labels.of(options.labels, options.value_labels),
     )
 
 

@@ -1,16 +1,18 @@
 """A validated sample with its names, and how each of its matrices is made from a frame."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
 from .._utils.linalg import blocks, independent_columns, take_rows_by_role, triangular_factor
+from .._utils.text import Verbatim
 from .._utils.typing import Array, IntArray, Mask
 from ..findings.base import Finding
 from ..formula.terms import Terms
+from ..labels import Labels
 from ..source import Source
 from .flow import Flow
 from .outcome import Outcome
@@ -122,6 +124,11 @@ class Names:
     trials: str | None = None
     trial_only: str | None = None
     cohort_only: str | None = None
+    labels: Labels = field(default_factory=Labels)
+
+    def arm(self, arm: int) -> str:
+        """What to print for an arm."""
+        return Verbatim(self.labels.arm(self.treatment, arm, self.treated, self.control))
 
     def own_terms(self, source: Source) -> str | None:
         """Patsy code for the terms that only this source has."""
@@ -156,6 +163,10 @@ class Design:
     flow: Flow
     findings: tuple[Finding, ...]
     sds: Mapping[str, float] | None = None
+
+    @property
+    def outcome_title(self) -> str:
+        return self.outcome.title(self.names.labels)
 
     def take(self, rows: IntArray) -> "Design":
         return replace(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum
+from typing import Any
 
 import pandas as pd
 
@@ -36,11 +37,13 @@ class Step:
 class Flow:
     """The rows ``given``, and the ``steps`` at which any left.
 
-    A cohort that is known by its summaries counts the people behind them.
+    A cohort that is known by its summaries counts the people behind them. ``missing`` has each
+    column's gaps among the rows that were not excluded, before any were dropped or imputed.
     """
 
     given: Counts
     steps: tuple[Step, ...] = ()
+    missing: tuple[tuple[Any, Counts], ...] = ()
 
     def after(self, reason: Reason, counts: Counts) -> "Flow":
         """The flow with one more step, unless no row left at it."""
@@ -50,7 +53,8 @@ class Flow:
 
     def with_cohort_of(self, size: int) -> "Flow":
         """The trial's flow, beside a cohort that lost no rows."""
-        flow = Flow(replace(self.given, cohort=size))
+        missing = tuple((name, replace(counts, cohort=0)) for name, counts in self.missing)
+        flow = Flow(replace(self.given, cohort=size), missing=missing)
         for step in self.steps:
             flow = flow.after(step.reason, replace(step.counts, cohort=0))
         return flow

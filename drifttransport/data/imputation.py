@@ -26,7 +26,6 @@ from .response import read_response
 from .roles import ModelOptions, read_source, read_treatment
 from .rows import SourceRows
 from .subset import columns_read, subset_mask
-from .survival import Horizon
 
 _LEAST_OBSERVED = 5
 _FEW_VALUES = 5  # a number with no more is imputed as a factor
@@ -83,13 +82,11 @@ class Gaps:
     may hide such a value.
     """
 
-    def __init__(
-        self, variables: Variables, scope: Scope, options: ModelOptions, horizon: Horizon | None
-    ) -> None:
+    def __init__(self, variables: Variables, scope: Scope, options: ModelOptions) -> None:
         self._variables = variables
         self._scope = scope
         self._options = options
-        self._horizon = horizon
+        self._horizon = variables.horizon(options)
         self._needed = {
             source: list(dict.fromkeys(names))
             for source, names in variables.required.covariates.items()

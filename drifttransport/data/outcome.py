@@ -1,13 +1,20 @@
 """What the outcome is: its kind, its range and its names."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from enum import Enum
+
+from ..labels import Labels
+
+_SAYS_NOTHING = re.compile(r"(?i)(fu_?)?stat(us)?|events?|cens.*|delta|ended|outcome|fail.*|.")
+_UNIT = re.compile(r"(?i)(?<![a-z])(hour|day|week|month|year)s?(?![a-z])")
 
 
 class OutcomeKind(Enum):
     """The last three are read from a time to an event, at a horizon."""
 
+    NONE = "none"
     CONTINUOUS = "continuous"
     BINARY = "binary"
     RISK = "risk"
@@ -54,6 +61,41 @@ class Outcome:
         if self.kind is OutcomeKind.RMST:
             return f"min({self.term}, {horizon})"
         return f"{self.term} lost to {self.event} by {horizon}"
+
+    def event_title(self, labels: Labels) -> str:
+        """What happens, in words. A column such as ``status`` does not say."""
+        code = self.event or self.term
+        given = labels.event(code)
+        if given:
+            return given
+        english = labels.english(code)
+        is_a_name = code.isidentifier() and not _SAYS_NOTHING.fullmatch(code)
+        if is_a_name:
+            return english
+        return "the event" if code.lower() == "event" else f"the event ({english})"
+
+    def time_title(self, labels: Labels, time: float) -> str:
+        """A time with its unit, if the column's name or label gives that."""
+        column = labels.english(self.term)
+        unit = _UNIT.search(column)
+        if unit is None:
+            return f"{column} {time:,g}"
+        return f"{time:,g} {unit[1].lower()}{'' if time == 1 else 's'}"
+
+    def title(self, labels: Labels) -> str:
+        """The outcome in words, to follow "the effect on"."""
+        if self.kind is OutcomeKind.NONE:
+            return "none yet"
+        if not self.is_timed:
+            is_condition = self.is_risk and not self.term.isidentifier()
+            return (labels.event(self.term) if is_condition else None) or labels.english(self.term)
+        event = self.event_title(labels)
+        horizon = self.time_title(labels, self.horizon)
+        if self.kind is OutcomeKind.RISK:
+            return f"{event} by {horizon}"
+        if self.kind is OutcomeKind.RMST:
+            return f"time free of {event}, up to {horizon}"
+        return f"time lost to {event}, up to {horizon}"
 
     @property
     def is_timed(self) -> bool:

@@ -159,6 +159,9 @@ def read_response(
 
     The ``eligible`` rows are the ``rows`` in use, and any that were dropped for a gap.
     """
+    if not responses:  # zeros keep every row, as outcomes that were all seen would
+        outcome = Outcome(kind=OutcomeKind.NONE, term="", floor=0, ceiling=0)
+        return Response(outcome, np.zeros(len(order)))
     if horizon is None:
         return read_outcome(responses[0], scope, rows, order)
     eligible = rows if eligible is None else eligible

@@ -55,6 +55,8 @@ class ModelOptions:
     cohort_only: Any = None
     trial_only: Any = None
     trials: Any = None
+    labels: Any = None
+    value_labels: Any = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "ModelOptions":

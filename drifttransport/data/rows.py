@@ -1,7 +1,7 @@
 """Decide which rows are used, and count those that are not."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -173,6 +173,7 @@ def choose_rows(
     rows = eligible.rows
     gaps, unsurveyed = _find_gaps(scope, rows, needs)
     findings = [*eligible.findings, *unsurveyed]
+    missing_counts = tuple((name, rows.count(gap)) for name, gap in gaps.items() if gap.any())
     if missing == "raise":
         _refuse_gaps(scope, gaps, rows.cohort, needs)
 
@@ -198,7 +199,7 @@ def choose_rows(
         eligible=eligible.mask,
         used=used,
         in_trial=rows.trial[used],
-        flow=left.flow,
+        flow=replace(left.flow, missing=missing_counts),
         findings=tuple(findings),
     )
 

@@ -236,7 +236,12 @@ class SourceEstimates(Cached):
 
     def arm_mean(self, source: Source, arm: int) -> Estimate:
         """One arm's mean from one source; with external controls, from the source that has it."""
-        source = self.target.plan.supplier(source, arm)
+        published = self.target.plan.published_mean
+        if published is not None and arm == CONTROL and not self.imputations:
+            sample = self.design.sample  # `Study.first_estimate` adds its error
+            return Estimate(published, np.zeros(len(sample)), None, sample)
+        if arm in self.target.plan.fitted_arms:
+            source = self.target.plan.supplier(source, arm)
 
         def make() -> Estimate:
             if self.imputations:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.typing import IntArray
+from .._utils.typing import Array
 from ..data.design import Design
 from ..data.flow import Reason
 from ..data.plausibility import check_codings, check_values
@@ -17,8 +17,7 @@ from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..formula.terms import Terms
 from ..source import Source
-from .estimate import Estimate
-from .pooling import PooledEstimate, pool
+from .estimate import Estimate, unit_totals
 from .recipe import OtherOutcome, Recipe
 from .requirements import check_arms, observed
 from .study import Study
@@ -32,8 +31,6 @@ def control_study(recipe: Recipe, study: Study, outcome: OtherOutcome) -> Study:
     as the model's own are. The design's findings concern this outcome alone, and are not issued.
     """
     plan = study.plan
-    if not (plan.uses_gamma or plan.borrows_controls):
-        raise DataError("Negative controls need a cohort whose own outcomes are used.")
     if plan.uses_gamma:
         plan = plan.for_cohort_outcome()
     formula, options = recipe.read(outcome)
@@ -64,6 +61,7 @@ def _with_response(
     explained = horizon is not None and (horizon.cause, horizon.censored) != (None, None)
     roles = {"outcome": parts[:1], "event": [] if explained else parts[1:]}
     findings = check_codings(scope, roles, used)
+    _check_measured(design, parts, scope, sources)
     response = read_response(parts, horizon, scope, used, used.cumsum()[positions] - 1)
     _check_response(design, response, first)
     findings += response.findings
@@ -80,6 +78,18 @@ def _with_response(
         return design
     flow = design.flow.after(Reason.UNOBSERVED, Counts(trial=int(lost.sum())))
     return replace(design.take(np.flatnonzero(~lost)), flow=flow)
+
+
+def _check_measured(
+    design: Design, parts: list[Terms], scope: Scope, sources: list[Source]
+) -> None:
+    seen = scope.observed(name for part in parts for name in part.columns)[design.positions]
+    for source in sources:
+        if not seen[design.sample.source(source)].any():
+            raise DataError(
+                f"The negative control {parts[0].label!r} has no values in the {source}. It needs "
+                "them in the cohort and, with external controls, in the trial too."
+            )
 
 
 def _after_blanks(values: Any, count: int, blank: float) -> Any:
@@ -102,29 +112,13 @@ def _check_response(design: Design, response: Response, first: int) -> None:
         check_not_outcome(design.features[role].names, matrix[first:], values)
 
 
-def rows_within(control: Study, study: Study) -> IntArray:
-    """The place of each of a `control_study`'s rows in the sample of the study it was made from."""
-    places = np.empty(len(study.design.frame), dtype=np.intp)
-    places[study.design.positions] = np.arange(len(study.design.positions))
-    return places[control.design.positions]
+def aligned_totals(estimate: Estimate, control: Design, design: Design) -> Array:
+    """A control's influence by each unit of the study that it was made from.
 
-
-def aligned(estimate: Estimate, control: Study, study: Study) -> Estimate:
-    """A control's estimate on the study's rows, so that it has a `covariance` with the others."""
-    if isinstance(estimate, PooledEstimate):
-        each = zip(estimate.parts, control.each, study.each, strict=True)
-        return pool([aligned(*same) for same in each])
-    sample = study.design.sample
-    if len(estimate.sample) == len(sample):
-        return estimate
-    rows = rows_within(control, study)
-
-    def spread(values: Any) -> Any:
-        whole = np.zeros(len(sample))
-        whole[rows] = values
-        return whole
-
-    df_weights = None if estimate.df_weights is None else spread(estimate.df_weights)
-    return replace(
-        estimate, influence=spread(estimate.influence), df_weights=df_weights, sample=sample
-    )
+    With imputation it is the first one's.
+    """
+    places = np.empty(len(design.frame), dtype=np.intp)
+    places[design.positions] = np.arange(len(design.positions))
+    influence = np.zeros(len(design.sample))
+    influence[places[control.positions]] = estimate.influence
+    return unit_totals(influence, design.sample)

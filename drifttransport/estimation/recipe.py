@@ -165,6 +165,8 @@ class Recipe:
                 "The outcome must be a string, like a formula's left side: a column, an expression "
                 f"or the name of a vector in scope; got {type(outcome.code).__name__}."
             )
+        if not outcome.code.strip():
+            raise FormulaError("The outcome is empty. Give a column or an expression.")
         parsed = split_formula(f"{outcome.code} ~ treatment | covariates")
         formula = replace(self.formula, outcome=parsed.outcome, event=parsed.event)
         own = self.options.value

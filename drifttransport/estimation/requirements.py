@@ -7,6 +7,7 @@ import numpy as np
 from .._utils.text import plural
 from ..data.basis import drift_bases
 from ..data.design import Design
+from ..data.outcome import OutcomeKind
 from ..exceptions import DataError
 from ..source import ARMS, CONTROL, TREATED, Source
 from .planning import drop_unobserved
@@ -126,4 +127,16 @@ def check_shared_terms(study: Study, method: str) -> None:
         raise ValueError(
             f"{method}() needs the same covariates in both sources, so it cannot use cohort_only=, "
             "trial_only= or trials=. For an unconfounded cohort, combine(gamma=1) can."
+        )
+
+
+def has_outcome(study: Study) -> bool:
+    return study.design.outcome.kind is not OutcomeKind.NONE
+
+
+def check_has_outcome(study: Study, method: str) -> None:
+    if not has_outcome(study):
+        raise DataError(
+            f"{method}() needs an outcome, and this model has none. diagnostics() needs none; "
+            "with_outcome() adds one that is in the data."
         )

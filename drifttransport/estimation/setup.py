@@ -19,7 +19,6 @@ from ..data.completed import differing_cells, unstacked
 from ..data.design import Design
 from ..data.imputation import Gaps
 from ..data.moments import Matching, Moments, mean_and_sd
-from ..data.response import read_horizon
 from ..data.roles import ModelOptions, own_terms
 from ..data.subset import emptied_source, subset_mask
 from ..exceptions import DataError
@@ -150,8 +149,7 @@ def _imputed(
     names = Recording(namespace)
     build = partial(_study, formula, names, choice, seed, array_names)
     scope = Scope(frame, names)
-    horizon = read_horizon(options, has_event=formula.event is not None)
-    gaps = Gaps(read_variables(formula, scope, options, choice.terms), scope, options, horizon)
+    gaps = Gaps(read_variables(formula, scope, options, choice.terms), scope, options)
     if not gaps.counts:
         return [build(options, frame)], []
 
@@ -170,7 +168,13 @@ def _imputed(
 
 
 def _with_findings(study: Study, findings: tuple[Finding, ...]) -> Study:
-    return replace(study, design=replace(study.design, findings=findings), announced=findings)
+    """The study of one imputation, with what holds for them all."""
+    flow = study.design.flow
+    for finding in findings:
+        if isinstance(finding, ValuesImputed):
+            flow = replace(flow, missing=flow.missing + (finding.counts or ()))
+    design = replace(study.design, findings=findings, flow=flow)
+    return replace(study, design=design, announced=findings)
 
 
 def set_up(

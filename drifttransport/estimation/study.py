@@ -1,5 +1,6 @@
 """A design with its plan, learners and split."""
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -22,8 +23,10 @@ from ..nuisance.regression import COHORT_MODELS, SAMPLING, TRIAL_MODELS, Nuisanc
 from ..plan import Plan
 from ..source import Source
 from .aipw import SourceEstimates
+from .estimate import PointEstimate
 from .planning import drop_unobserved
 from .pooling import PooledEstimate
+from .scales import EffectScale
 from .target import Target
 
 
@@ -124,6 +127,16 @@ class Study(Cached):
                 map_each(operator.attrgetter("sources"), self.imputations)
             )
         return SourceEstimates(self.design, self.target)
+
+    def first_estimate(self, effect: EffectScale) -> PointEstimate:
+        """The plan's first contrast, if nothing drifts, less any published effect."""
+        own = self.sources.effect(Source.TRIAL, effect).point
+        published = self.plan.published
+        if published is None:
+            return own
+        se = math.hypot(own.se, published.se)
+        df = own.df * (se / own.se) ** 4 if own.se else math.inf  # Welch's
+        return PointEstimate(own.value - published.effect, se, df)
 
     @property
     def width(self) -> int:

@@ -198,7 +198,8 @@ class Target(Cached):
             matched = sample.features["sampling"][rows]
             linear = least_squares(matched, influence[rows], weights).predict(matched)
             influence[rows] = weights * (influence[rows] - linear)
-            influence[rows] += np.sqrt(weights / sample.summary_size) * linear
+            if self.plan.published is None:  # otherwise the target is that very sample
+                influence[rows] += np.sqrt(weights / sample.summary_size) * linear
         return Estimate(value, influence, self.df_weights, sample)
 
     def mean(self, values: Array) -> Estimate:

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Container, Hashable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, cast
 
 from ..exceptions import DriftTransportWarning, warn
+from ..labels import Labels
 
 Category = type[DriftTransportWarning] | None
 
@@ -16,6 +17,9 @@ class Finding(ABC):
     A summary prints its `text`. One that has a `category` is also issued as a warning.
     """
 
+    #: The fields that hold a name, or a tuple of names, which the user's labels may replace.
+    named_fields: ClassVar[tuple[str, ...]] = ()
+
     @property
     @abstractmethod
     def text(self) -> str:
@@ -24,6 +28,18 @@ class Finding(ABC):
     @property
     def category(self) -> Category:
         return None
+
+    def statement(self, labels: Labels) -> str:
+        """The finding for a manuscript. It leaves out a remedy that only the analyst can use."""
+        return self.labelled(labels).text
+
+    def labelled(self, labels: Labels) -> "Finding":
+        changes: dict[str, Any] = {}
+        for name in self.named_fields:
+            value = getattr(self, name)
+            is_several = isinstance(value, tuple)
+            changes[name] = tuple(map(labels.term, value)) if is_several else labels.term(value)
+        return replace(cast(Any, self), **changes) if changes else self
 
     @property
     def anonymous(self) -> "Finding":
@@ -65,6 +81,12 @@ class Within(Finding):
     @property
     def category(self) -> Category:
         return self.finding.category
+
+    def statement(self, labels: Labels) -> str:
+        return f"In {self.place}: {self.finding.statement(labels)}"
+
+    def labelled(self, labels: Labels) -> "Within":
+        return Within(self.place, self.finding.labelled(labels))
 
     @property
     def anonymous(self) -> "Within":

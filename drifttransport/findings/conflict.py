@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from .._utils.text import limit
+from .._utils.text import limit, listing
 from ..exceptions import ConflictWarning, DataWarning, RefutedWarning
+from ..labels import Labels
 from .base import Finding
 
 
@@ -110,10 +111,38 @@ class CohortGivesNoRatio(Finding):
 
     category = DataWarning
 
+    def statement(self, labels: Labels) -> str:
+        return "The cohort gave no ratio, so the answer rests on the trial alone."
+
     @property
     def text(self) -> str:
         return (
             "The cohort gives no ratio, since an arm's mean or a bound on it is out of range, as "
             "when the arm has no events. So the answer rests on the trial alone. To use the "
             "cohort's outcomes, ask for effect='difference'."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControlsExceed(Finding):
+    """Negative controls show more bias than the limits allow; those named, each on its own."""
+
+    beyond: tuple[str, ...]
+    strength: float
+    of_drift: bool
+    category = ConflictWarning
+    named_fields = ("beyond",)
+
+    def statement(self, labels: Labels) -> str:
+        bias = "drift" if self.of_drift else "hidden confounding"
+        text = f"The negative controls show more {bias} than the limits allow"
+        if self.beyond:
+            text += f", in {listing(map(labels.term, self.beyond))}"
+        return f"{text}."
+
+    @property
+    def text(self) -> str:
+        return (
+            f"{self.statement(Labels())} So do not rely on an answer that takes the limits as "
+            "certain. Check too that the treatment cannot affect those outcomes."
         )

@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._utils.text import listing
+from .._utils.text import in_series, listing
 from ..exceptions import CurvatureWarning
+from ..labels import Labels
 from .repeated import Repeatable, grouped, joined
 
 
@@ -40,6 +41,10 @@ class Curvature(Repeatable):
     is_ratio: bool
 
     category = CurvatureWarning
+
+    def statement(self, labels: Labels) -> str:
+        terms = in_series(labels.english(curved.term) for curved in self.terms)
+        return f"The outcome was not linear in {terms}, and a curve would {self.clause}."
 
     @property
     def clause(self) -> str:

@@ -25,6 +25,21 @@ class NestedNumbers(Finding):
 
 
 @dataclass(frozen=True)
+class NoOutcomes(Finding):
+    """The formula names an outcome that no row has."""
+
+    code: str
+    category = DataWarning
+
+    @property
+    def text(self) -> str:
+        return (
+            f"The outcome {self.code!r} is missing in every row, so only diagnostics() works. If "
+            "that is meant, leave the formula's left side empty."
+        )
+
+
+@dataclass(frozen=True)
 class CollinearColumns(Finding):
     """Columns of a design matrix that add nothing to the earlier ones."""
 

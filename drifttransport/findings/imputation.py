@@ -1,10 +1,11 @@
 """Findings on multiple imputation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from .._utils.text import listing
+from .._utils.text import listing, plural
 from ..exceptions import DataWarning
+from ..labels import Labels
 from .base import Finding
 from .rows import Counts
 
@@ -18,6 +19,11 @@ class ValuesImputed(Finding):
 
     counts: tuple[tuple[str, Counts], ...] | None
     unseeded: bool
+
+    def labelled(self, labels: Labels) -> "ValuesImputed":
+        if self.counts is None:
+            return self
+        return replace(self, counts=tuple((labels.term(name), n) for name, n in self.counts))
 
     @property
     def text(self) -> str:
@@ -38,6 +44,12 @@ class NeverMeasured(Finding):
     column: Any
     trials: tuple[Any, ...]
     category = DataWarning
+
+    def statement(self, labels: Labels) -> str:
+        return (
+            f"{labels.english(self.column)} was never measured in "
+            f"{plural(len(self.trials), 'trial')}, where we imputed it from the others."
+        )
 
     @property
     def text(self) -> str:

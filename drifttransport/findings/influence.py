@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..exceptions import SmallSampleWarning
+from ..labels import Labels
 from ..source import Source
 from .base import Category
 from .repeated import Repeatable, grouped, joined, sentence
@@ -23,6 +24,13 @@ class InfluentialUnit(Repeatable):
     groups: str | None
     share: float
     decisive: bool
+
+    def statement(self, labels: Labels) -> str:
+        unit = "participant" if self.groups is None else "cluster"
+        return (
+            f"One {unit} in the {self.source} carried {self.share:.0%} of the "
+            f"{self.estimator.replace(' ', '-')} estimate's variance."
+        )
 
     @property
     def category(self) -> Category:

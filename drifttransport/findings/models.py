@@ -3,8 +3,9 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
-from .._utils.text import listing
+from .._utils.text import in_series, listing
 from ..exceptions import AliasedColumnWarning, CalibrationWarning, SeparationWarning
+from ..labels import Labels
 from ..source import Source
 from .base import Finding
 from .repeated import Repeatable, grouped, joined, sentence
@@ -24,6 +25,11 @@ class AliasedInModel(Repeatable):
     columns: tuple[str, ...]
 
     category = AliasedColumnWarning
+    named_fields = ("columns",)
+
+    def statement(self, labels: Labels) -> str:
+        columns = in_series(map(labels.english, self.columns))
+        return f"The {self.model} model could not estimate a coefficient for {columns}."
 
     @staticmethod
     def wording(findings: Sequence["AliasedInModel"]) -> str:
@@ -51,6 +57,14 @@ class Separation(Repeatable):
     weighting: bool
 
     category = SeparationWarning
+    named_fields = ("columns",)
+
+    def statement(self, labels: Labels) -> str:
+        columns = in_series(map(labels.english, self.columns or ["the intercept"]))
+        return (
+            f"In the {self.model} model, {columns} predicted {100 * self.share:.3g}% of "
+            "participants perfectly."
+        )
 
     @property
     def merge_key(self) -> Hashable:
@@ -125,6 +139,13 @@ class Miscalibrated(Repeatable):
 
     category = CalibrationWarning
 
+    def statement(self, labels: Labels) -> str:
+        ending = "so we recalibrated it" if self.recalibrated else "which suggests a wrong model"
+        return (
+            f"The {self.model}'s weights added up to {self.total:.0%} of the participants that "
+            f"they stood for, {ending}."
+        )
+
     @property
     def merge_key(self) -> Hashable:
         return Miscalibrated, self.recalibrated
@@ -162,6 +183,12 @@ class UnequalAllocation(Finding):
     level: float
 
     category = CalibrationWarning
+
+    def statement(self, labels: Labels) -> str:
+        return (
+            f"The trial's clusters treated from about {self.low:.0%} to {self.high:.0%} of their "
+            "participants, which the analysis did not allow for."
+        )
 
     @property
     def text(self) -> str:

@@ -1,10 +1,11 @@
 """How dropout and censoring were allowed for, and where that may fail."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from ..exceptions import CalibrationWarning, OverlapWarning
+from ..labels import Labels
 from ..source import Source
 from .base import Finding
 from .repeated import Repeatable, sentence
@@ -53,6 +54,10 @@ class ExtremeWeights(Repeatable):
 
     category = OverlapWarning
 
+    def statement(self, labels: Labels) -> str:
+        largest = max(self.weighted.largest, self.weighted.kaplan_meier)
+        return f"In the {self.weighted.source}, the weights for {self.cause} reached {largest:.3g}."
+
     @property
     def merge_key(self) -> Hashable:
         return ExtremeWeights, self.cause
@@ -79,6 +84,12 @@ class CensoringImbalance(Repeatable):
     gap: float
 
     category = CalibrationWarning
+
+    def statement(self, labels: Labels) -> str:
+        return (
+            f"The {self.source}'s censoring weights left a covariate off by {self.gap:.2f} SD, so "
+            "the estimates may be biased."
+        )
 
     @staticmethod
     def wording(findings: Sequence["CensoringImbalance"]) -> str:
@@ -116,6 +127,13 @@ class NotFollowed(Repeatable):
     regions: tuple[Region, ...]
 
     category = OverlapWarning
+
+    def statement(self, labels: Labels) -> str:
+        regions = (replace(each, column=labels.english(each.column)) for each in self.regions)
+        return (
+            f"In one arm of the {self.source}, no one was followed to the horizon where "
+            f"{replace(self, regions=tuple(regions)).places}."
+        )
 
     @property
     def places(self) -> str:

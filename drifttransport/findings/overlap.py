@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._utils.text import listing, plural
+from .._utils.text import in_series, listing, plural
 from ..exceptions import OverlapWarning
+from ..labels import Labels
 from ..source import ARMS
 from .base import Category, Finding
 from .repeated import Repeatable
@@ -46,6 +47,15 @@ class ThinCoverage(Repeatable):
     effective_size: float
 
     category = OverlapWarning
+    named_fields = ("columns",)
+
+    def statement(self, labels: Labels) -> str:
+        columns = in_series(map(labels.english, self.columns[:5] or ["no one covariate"]))
+        return (
+            f"Overlap was poor: {self.group} had few participants like {self.share:.0%} of "
+            f"{self.others}, who differed most in {columns}; when weighted, its {self.rows:,} "
+            f"counted as {self.effective_size:,.0f}."
+        )
 
     @property
     def merge_key(self) -> str:
@@ -87,6 +97,13 @@ class OutsideTrialRange(Repeatable):
     ranges: tuple[TrialRange, ...]
 
     category = OverlapWarning
+
+    def statement(self, labels: Labels) -> str:
+        columns = in_series(labels.english(each.column) for each in self.ranges)
+        return (
+            f"For the {self.share:.0%} of {self.target} outside the trial's range of {columns}, "
+            "the effect was extrapolated."
+        )
 
     @property
     def merge_key(self) -> str:
@@ -187,6 +204,7 @@ class OutsideSupport(Finding):
     weighted: bool
     columns: tuple[str, ...]
     poor: bool
+    named_fields = ("columns",)
 
     @property
     def category(self) -> Category:
@@ -212,6 +230,7 @@ class PoorBalance(Finding):
     limit: float
 
     category = OverlapWarning
+    named_fields = ("columns",)
 
     @property
     def text(self) -> str:

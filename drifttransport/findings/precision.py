@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._utils.text import plural
 from ..exceptions import OutOfRangeWarning, SmallSampleWarning
+from ..labels import Labels
 from ..source import ARMS, Source
 from .base import Finding
 from .repeated import Repeatable, grouped, joined, sentence
@@ -34,20 +35,31 @@ class FewRows(Repeatable):
     level: float | None = None
 
     category = SmallSampleWarning
+    named_fields = ("column",)
+
+    def statement(self, labels: Labels) -> str:
+        return f"The {self.source} had only {self.counted}, too few for a reliable interval."
 
     @property
-    def shortfall(self) -> str:
+    def counted(self) -> str:
         if self.level is None:
-            return f"in {self.column!r}, under {self.enough}"
-        return f"where {self.column!r} is {self.level:g}, under {self.enough}"
+            return plural(self.count, f"{ARMS[self.arm]} row")
+        if self.level == 1:
+            return f"{plural(self.count, 'event')} in its {ARMS[self.arm]} arm"
+        rows = plural(self.count, f"{ARMS[self.arm]} row")
+        if self.level == 0:
+            return f"{rows} without the event"
+        return f"{rows} where {self.column!r} is {self.level:g}"
 
     @staticmethod
     def wording(findings: Sequence["FewRows"]) -> str:
         clauses = []
-        groups = grouped(findings, lambda found: (found.source, found.shortfall))
-        for (source, shortfall), alike in groups.items():
-            counts = joined(plural(found.count, f"{ARMS[found.arm]} row") for found in alike)
-            clauses.append(f"the {source} has only {counts} {shortfall}")
+        groups = grouped(findings, lambda found: (found.source, found.enough))
+        for (source, enough), alike in groups.items():
+            counts = joined(found.counted for found in alike)
+            if alike[0].level is None:
+                counts += f" in {alike[0].column!r}"
+            clauses.append(f"the {source} has only {counts}, under {enough}")
         sources = {found.source for found in findings}
         return f"{sentence(clauses)}, {_untrusted(sources)}. Use more data, or {_FEWER_COVARIATES}."
 
@@ -63,6 +75,12 @@ class FewClusters(Repeatable):
     arm: int | None = None
 
     category = SmallSampleWarning
+
+    def statement(self, labels: Labels) -> str:
+        where = f"The {self.source}"
+        if self.arm is not None:
+            where += f"'s {ARMS[self.arm]} arm"
+        return f"{where} had only {plural(self.count, 'cluster')}, too few for a reliable interval."
 
     @property
     def clause(self) -> str:
@@ -99,6 +117,13 @@ class FewDegreesOfFreedom(Repeatable):
     clustered: bool
 
     category = SmallSampleWarning
+
+    def statement(self, labels: Labels) -> str:
+        units = "clusters" if self.clustered else "participants"
+        return (
+            f"The {self.estimator.replace(' ', '-')} estimate rested on a few heavily weighted "
+            f"{units} ({self.df:.1f} degrees of freedom)."
+        )
 
     @staticmethod
     def wording(findings: Sequence["FewDegreesOfFreedom"]) -> str:

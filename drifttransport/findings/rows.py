@@ -5,6 +5,7 @@ from typing import Any
 
 from .._utils.text import listing, plural
 from ..exceptions import DataWarning
+from ..labels import Labels
 from ..plan import Population
 from ..source import Source
 from .base import Category, Finding
@@ -45,6 +46,7 @@ class IncompleteRows(Finding):
     counts: Counts
     columns: tuple[Any, ...]
     only_outcome: int
+    named_fields = ("columns",)
 
     @property
     def text(self) -> str:
@@ -96,6 +98,7 @@ class OtherArms(Finding):
     treatment: str
     treated: Any
     control: Any
+    named_fields = ("treatment",)
 
     @property
     def text(self) -> str:
@@ -145,6 +148,10 @@ class HeavyLoss(Finding):
     columns: tuple[Any, ...]
     remedy: str | None
     category = DataWarning
+    named_fields = ("columns",)
+
+    def statement(self, labels: Labels) -> str:
+        return f"Missing values cost {self.lost / self.total:.0%} of the {self.source}."
 
     @property
     def text(self) -> str:

@@ -103,7 +103,7 @@ def split_formula(formula: Any) -> Formula:
     parts = []
     for start, stop in zip([-1, *cuts], [*cuts, len(formula)], strict=True):
         parts.append(formula[start + 1 : stop].strip())
-        if not parts[-1]:
+        if not parts[-1] and start >= 0:  # a design may have no outcome yet
             raise _fail("A part of the formula is empty", formula, start + 1)
     outcome, event = _split_outcome(parts[0].replace("\n", " "))
     return Formula(outcome, treatment=parts[1], covariates=parts[2], drift=parts[-1], event=event)

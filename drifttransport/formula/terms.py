@@ -174,6 +174,15 @@ class Terms:
         return variables
 
     @property
+    def term_variables(self) -> list[str]:
+        """The terms as a reader would list them: a spline goes by its column."""
+        splines = {}
+        for factor in self.factors:
+            if len(factor.columns) == 1 and factor.name.startswith(("bs(", "cr(", "ns(", "poly(")):
+                splines[factor.name] = str(factor.columns[0])
+        return [splines.get(term, term) for term in self.slices if term != "Intercept"]
+
+    @property
     def transformed(self) -> list[str]:
         """The terms that are more than one column as it stands: curves and interactions."""
         bare = {factor.name for factor in self.factors if factor.bare}

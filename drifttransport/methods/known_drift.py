@@ -34,14 +34,14 @@ from ..report.estimates import (
 from ..report.results import assemble, frame_table, heading
 from ..report.summary import Summary, Table
 from ..report.wording import no_drift
-from ..source import ARMS, Source
+from ..source import ARMS, CONTROL, TREATED, Source
 from .effect.fit import EffectFit, pool_fits
 from .effect.results import EffectResults
 from .opening import open_study
 
 
 class KnownDriftResults(EffectResults):
-    """Equation 1 of the paper.
+    """The ordinary transported estimate, plus any known drift: equation 1 of the paper.
 
     Attributes
     ----------
@@ -89,11 +89,17 @@ class KnownDriftResults(EffectResults):
         if study.plan.can_drift(study.plan.first):
             settings.insert(0, ("Drift", "known" if arms is None else "none"))
         tables = [
-            heading("Transport with a Known Drift", study, self._fit.nuisances, settings),
+            heading(
+                "Transported Estimate" if arms else "Transport with a Known Drift",
+                study,
+                self._fit.nuisances,
+                settings,
+            ),
             estimate_table(study, self._effect, frame, alpha, digits),
         ]
         if arms is None:
             given = self.drift_params[self.drift_params != 0].to_frame("coef")
+            given = given.rename(index=study.design.names.labels.term)
             tables += frame_table("Drift (given)", given, digits)
             belief = "if the drift is as given"
         else:
@@ -102,18 +108,18 @@ class KnownDriftResults(EffectResults):
             if study.plan.can_drift(TRIAL_ALONE):
                 findings.insert(0, ARM_MEANS)
         line = answer_line(study, self._effect, frame, alpha, digits, belief)
-        return assemble(line, tables, findings)
+        return assemble(self._study, line, tables, findings)
 
 
 def _arm_table(study: Study, arms: list[PointEstimate], alpha: float, digits: int) -> Table:
     possible = possible_means(study.design)
     rows = []
-    for name, arm in zip(ARMS, arms, strict=True):
+    for name, arm in zip(map(study.design.names.arm, (CONTROL, TREATED)), arms, strict=True):
         low, high = arm.interval(alpha)
         if possible is not None:
             low, high = np.clip([low, high], *possible)
         figures = (arm.value, arm.se, low, high)
-        rows.append([name.capitalize(), *(number(figure, digits) for figure in figures)])
+        rows.append([name, *(number(figure, digits) for figure in figures)])
     title = f"Arm mean in {study.target.label}"
     return Table(rows, [title, "estimate", "std err", *interval_header(alpha)])
 

@@ -35,7 +35,7 @@ class Opening:
     @property
     def trial(self) -> PointEstimate:
         """The trial's answer, if nothing drifts."""
-        return self.study.sources.effect(Source.TRIAL, self.effect).point
+        return self.study.first_estimate(self.effect)
 
     @property
     def cohort(self) -> PointEstimate | None:

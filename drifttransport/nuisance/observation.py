@@ -240,7 +240,10 @@ class ObservationModels(Models):
         """The outcome's SD over these sources, allowing for dropout and censoring."""
         plan = self.spec.plan
         names = [
-            NuisanceKey("outcome", source, arm) for source in sources for arm in plan.arms(source)
+            NuisanceKey("outcome", source, arm)
+            for source in sources
+            for arm in plan.arms(source)
+            if arm in plan.fitted_arms
         ]
         rows = np.logical_or.reduce([self.outcome_rows(name) for name in names])
         weights = self.outcome_weights(*sources) * rows

@@ -58,6 +58,16 @@ def get_axes(
     return figure, axes
 
 
+def stacked_axes(size: tuple[float, float], heights: Sequence[float]) -> tuple[Any, list[Axes]]:
+    """A new figure, with a panel of each relative height, one above another."""
+    figure, (first,) = get_axes(None, size)
+    first.remove()
+    axes = list(figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0])
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
 def literal(text: Any, width: int = 45) -> str:
     """Wrap a user's text, and keep matplotlib from reading its dollar signs as mathematics."""
     return textwrap.fill(str(text), width).replace("$", r"\$")

@@ -12,7 +12,7 @@ from ..estimation.estimate import PointEstimate
 from ..estimation.scales import EffectScale
 from ..estimation.study import Study
 from ..findings.base import Note
-from ..plan import BORROWED, COHORT_ALONE, TRIAL_ALONE
+from ..plan import BORROWED, COHORT_ALONE, INDIRECT, TRIAL_ALONE
 from .summary import Table
 
 # The estimators, as the tidy frame names them.
@@ -108,7 +108,7 @@ def estimand(study: Study, effect: EffectScale) -> str:
 
 def assumed(row: Any, drifting: Container[str]) -> str:
     """What a row of the tidy frame takes as given. δ bears on the ``drifting`` contrasts."""
-    if row.estimator in (TRIAL_ONLY, EXTERNAL):
+    if row.estimator in (TRIAL_ONLY, EXTERNAL, INDIRECT.name):
         return "no drift" if row.estimator in drifting else ""
     given = ("Γ", row.gamma), ("R²", getattr(row, "max_r2", np.nan)), ("δ", row.max_drift)
     return ", ".join(f"{symbol} = {limit(value)}" for symbol, value in given if np.isfinite(value))

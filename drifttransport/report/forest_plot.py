@@ -1,7 +1,7 @@
 """A forest plot of estimates and intervals."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,18 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._utils.text import confidence, limit
-from .canvas import BLUE, GREY, SKY, add_legend, get_axes, label_axes, literal, log_scale, span
+from .canvas import (
+    BLUE,
+    GREY,
+    SKY,
+    add_legend,
+    get_axes,
+    label_axes,
+    literal,
+    log_scale,
+    span,
+    stacked_axes,
+)
 from .estimates import COMBINED, IN_CONFLICT, TWICE, WITHIN
 
 _GROUPS = ("model", "trial", "subgroup")
@@ -141,7 +152,7 @@ def _figures(line: _Line, decimals: int) -> str:
     return text.replace("-", "−")
 
 
-def _decimals(width: float) -> int:
+def decimals_for(width: float) -> int:
     """The decimals that suit an axis of this width; negative where an exponent is better."""
     decimals = 2 - math.floor(math.log10(width))
     return 0 if -4 < decimals < 0 else decimals
@@ -173,9 +184,26 @@ def draw_estimates(
 ) -> Figure:
     """A line for each row of a tidy frame, in its order; the two bounds share one."""
     lines = _lines(frame)
-    own = ax is None
+    figure, (axes,) = get_axes(ax, (8, 1.4 + 0.32 * len(lines)))
+    _draw_panel(axes, lines, label, own=ax is None, ratio=ratio)
+    add_legend(axes, own=ax is None, handles=_legend_entries(lines, alpha))
+    return figure
+
+
+def draw_panels(panels: Sequence[tuple[pd.DataFrame, str, bool]], alpha: float) -> Figure:
+    """One above another, a forest for each frame, with its label and whether it is of ratios."""
+    each = [_lines(frame) for frame, _, _ in panels]
+    heights = [len(lines) for lines in each]
+    figure, axes = stacked_axes((8, 0.7 + 0.8 * len(each) + 0.32 * sum(heights)), heights)
+    for ax, lines, (_, label, ratio) in zip(axes, each, panels, strict=True):
+        _draw_panel(ax, lines, label, own=True, ratio=ratio)
+    entries = _legend_entries([line for lines in each for line in lines], alpha)
+    add_legend(axes[-1], own=True, handles=entries)
+    return figure
+
+
+def _draw_panel(ax: Axes, lines: list[_Line], label: str, *, own: bool, ratio: bool) -> None:
     null = 1.0 if ratio else 0.0
-    figure, (ax,) = get_axes(ax, (8, 1.4 + 0.32 * len(lines)))
     if ratio:
         log_scale(ax, "x")
     values = [value for line in lines for value in line.values + line.interval]
@@ -187,7 +215,7 @@ def draw_estimates(
             _draw_line(ax, line, y)
     font: dict[str, Any] = {}
     if not own:
-        pitch = 72 * ax.bbox.height / figure.dpi / len(lines)
+        pitch = 72 * ax.bbox.height / ax.figure.dpi / len(lines)
         font["fontsize"] = float(np.clip(0.65 * pitch, 5, 9))
     ax.set_yticks(range(len(lines)), [line.label for line in lines], **font)
     ax.tick_params(axis="y", length=0)
@@ -197,7 +225,5 @@ def draw_estimates(
         text.set_fontweight("normal" if line.values else "bold")
     if own:
         ax.spines["left"].set_visible(False)
-        _write_figures(ax, lines, 2 if ratio else _decimals(high - low))
+        _write_figures(ax, lines, 2 if ratio else decimals_for(high - low))
     label_axes(ax, label)
-    add_legend(ax, own=own, handles=_legend_entries(lines, alpha))
-    return figure

@@ -2,7 +2,9 @@
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -15,6 +17,7 @@ from .._utils.text import Verbatim, number, spelled
 from ..estimation.covariance import BOOTSTRAP, NONE, Covariance
 from ..estimation.estimate import survey_counts
 from ..estimation.repeats import split_count
+from ..estimation.requirements import has_outcome
 from ..estimation.scales import DIFFERENCE
 from ..estimation.study import Study, missing_information
 from ..exceptions import quietly
@@ -35,6 +38,7 @@ from .estimates import (
     tidy,
 )
 from .summary import HeaderTable, Summary, Table
+from .wording import comparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -120,7 +124,7 @@ class Results(BaseResults):
         """What is estimated, in words, as on a plot's axis."""
         study = self._study
         name = effect_name if study.plan.population.is_whole_cohort else estimand
-        return f"{name(study, self._effect)}: {study.design.outcome.name}"
+        return f"{name(study, self._effect)}: {study.design.outcome_title}"
 
     @property
     def effect(self) -> str:
@@ -161,6 +165,7 @@ class Results(BaseResults):
 
 HeaderItem = tuple[str, str]
 
+_ANONYMOUS = ContextVar("anonymous", default=False)
 _CENSORING = {"augmented": "augmented", "km": "Kaplan-Meier", "cox": "Cox"}
 
 
@@ -169,18 +174,24 @@ def _size_facts(study: Study) -> list[HeaderItem]:
     facts = []
     for source in Source:
         if source is Source.COHORT and sample.summary_size:
-            facts.append(("Cohort, by its summaries", f"{sample.summary_size:,}"))
+            facts.append(
+                (
+                    f"{study.plan.population.short_name}, by its summaries",
+                    f"{sample.summary_size:,}",
+                )
+            )
             continue
         treatment = sample.treatment[sample.source(source)]
         facts.append((f"{source.value.capitalize()} rows", f"{len(treatment):,}"))
         if not np.isnan(treatment).all():
             arms = f"{int((treatment == 1).sum()):,} / {int((treatment == 0).sum()):,}"
             facts.append(("  treated / control", arms))
-    excluded = study.design.flow.excluded
-    dropped = study.design.flow.dropped
-    if excluded.total:
-        facts.append(("Excluded, trial / cohort", f"{excluded.trial:,} / {excluded.cohort:,}"))
-    facts.append(("Dropped, trial / cohort", f"{dropped.trial:,} / {dropped.cohort:,}"))
+    flow = study.design.flow
+    for verb, counts in (("Excluded", flow.excluded), ("Dropped", flow.dropped)):
+        if sample.summary_size and (counts.total or verb == "Dropped"):
+            facts.append((f"{verb} from the trial", f"{counts.trial:,}"))
+        elif counts.total or verb == "Dropped":
+            facts.append((f"{verb}, trial / cohort", f"{counts.trial:,} / {counts.cohort:,}"))
     return facts
 
 
@@ -194,13 +205,19 @@ def _column_facts(study: Study) -> list[HeaderItem]:
     ):
         if column is not None:
             counts = (survey_counts(sample, sample.source(source))[position] for source in Source)
-            facts.append((Verbatim(f"{kind} ({column})"), "{:,} / {:,}".format(*counts)))
+            facts.append(
+                (Verbatim(f"{kind} ({names.labels.term(column)})"), "{:,} / {:,}".format(*counts))
+            )
     others = {
         "Weights": names.weights,
         "Trial's own terms": names.trial_only,
         "Cohort's own terms": names.cohort_only,
     }
-    return facts + [(kind, Verbatim(terms)) for kind, terms in others.items() if terms is not None]
+    return facts + [
+        (kind, Verbatim(names.labels.term(terms)))
+        for kind, terms in others.items()
+        if terms is not None
+    ]
 
 
 def _fit_facts(study: Study, nuisances: Nuisances, repeats: int) -> list[HeaderItem]:
@@ -213,6 +230,7 @@ def _fit_facts(study: Study, nuisances: Nuisances, repeats: int) -> list[HeaderI
         facts.append(("Trial propensity", origin))
     if study.imputed:
         facts.append(("Imputations", f"{len(study.imputations)}"))
+    if study.imputed and has_outcome(study):
         for source, share in missing_information(study).items():
             facts.append((f"Missing information, {source}", f"{share:.1%}"))
     if study.spec.calibrates:
@@ -232,12 +250,9 @@ def heading(
 ) -> HeaderTable:
     """Names and sizes on the left, settings on the right. ``repeats`` is a method's own n_rep."""
     names = study.design.names
-    treated = f"{names.treatment} = {names.treated}"
-    if names.control is not None:
-        treated += f" vs {names.control}"
     left: list[HeaderItem] = [
-        ("Outcome", Verbatim(study.design.outcome.name)),
-        ("Treatment", Verbatim(treated)),
+        ("Outcome", Verbatim(study.design.outcome_title)),
+        ("Treatment", Verbatim(comparison(names))),
         *_size_facts(study),
         *_column_facts(study),
     ]
@@ -262,9 +277,24 @@ def frame_table(title: str, frame: pd.DataFrame, digits: int) -> list[Table]:
     )
 
 
-def assemble(answer: str, tables: Sequence[Table], findings: Iterable[Finding]) -> Summary:
+@contextmanager
+def anonymously() -> Iterator[None]:
+    """Within this, no summary names a row or a cluster."""
+    token = _ANONYMOUS.set(True)
+    try:
+        yield
+    finally:
+        _ANONYMOUS.reset(token)
+
+
+def assemble(
+    study: Study, answer: str, tables: Sequence[Table], findings: Iterable[Finding]
+) -> Summary:
     """A summary that opens with ``answer``, and has its warnings before its notes."""
-    findings = merged(findings)
+    shown = [finding.labelled(study.design.names.labels) for finding in findings]
+    if _ANONYMOUS.get():
+        shown = [finding.anonymous for finding in shown]
+    findings = merged(shown)
     notes = [finding.text for finding in findings if finding.category is None]
     warnings = [finding.text for finding in findings if finding.category is not None]
     return Summary(tables, notes, warnings, answer)

@@ -2,11 +2,50 @@
 
 import numpy as np
 
+from ..data.design import Names
 from ..estimation.scales import EffectScale
 from ..estimation.study import Study
 from ..findings.base import Finding, Note
 from ..plan import Plan
-from ..source import TREATED, Source
+from ..source import ARMS, CONTROL, TREATED, Source
+
+
+def _arm_names(names: Names) -> tuple[str, str] | None:
+    """The treated and the control arm, if the user's labels or values name both."""
+    treated = names.labels.value(names.treatment, names.treated)
+    control = names.arm(CONTROL)
+    if treated is not None and control != ARMS[CONTROL].capitalize():
+        return treated, control
+    return None
+
+
+def comparison(names: Names) -> str:
+    """The treatment, for a heading."""
+    arms = _arm_names(names)
+    if arms is not None:
+        return " vs ".join(arms)
+    text = f"{names.labels.term(names.treatment)} = {names.treated}"
+    return text if names.control is None else f"{text} vs {names.control}"
+
+
+def treatments(study: Study) -> str:
+    """What is compared, to follow "the effect of"."""
+    names = study.design.names
+    if study.plan.published is None:
+        return _treatment_title(names)
+    ours = names.labels.value(names.treatment, names.treated) or "the trial's treatment"
+    return f"{ours} against the other study's treatment"
+
+
+def _treatment_title(names: Names) -> str:
+    arms = _arm_names(names)
+    if arms is None and names.control is not None:
+        arms = names.treated, names.control
+    if arms is not None:
+        return " against ".join(arms)
+    if names.treated in ("1", "1.0", "True"):
+        return names.labels.event(names.treatment) or names.labels.english(names.treatment)
+    return names.labels.level(names.treatment, names.treated)
 
 
 def no_drift(study: Study, effect: EffectScale) -> str:
@@ -26,7 +65,10 @@ def drifts_by_at_most(plan: Plan, size: str) -> str:
     if plan.borrows_controls:
         others = "untreated trial patients like them"
         return f"the external controls differ from {others} by at most {size}"
-    return f"the effect drifts between the sources by at most {size}"
+    if plan.published_mean is not None:
+        return f"our treatment's mean outcome drifts between the studies by at most {size}"
+    between = "sources" if plan.published is None else "studies"
+    return f"the effect drifts between the {between} by at most {size}"
 
 
 def mean_drift(plan: Plan, size: str | None) -> str:
@@ -37,8 +79,24 @@ def mean_drift(plan: Plan, size: str | None) -> str:
     return f"the two sources' control means {differ} at equal covariates"
 
 
-def what_drifts(plan: Plan) -> str:
-    return "controls' mean outcome" if plan.borrows_controls else "effect"
+def drift_allowed(plan: Plan) -> str:
+    """What δ limits, to follow "We allowed"."""
+    what = "the effect"
+    if plan.borrows_controls:
+        what = "the controls' mean outcome"
+    elif plan.published_mean is not None:
+        what = "our treatment's mean outcome"
+    other = "the cohort" if plan.published is None else plan.population.label
+    return f"{what} to differ between the trial and {other}"
+
+
+def published_figure(plan: Plan) -> list[str]:
+    """For an indirect comparison, a sentence on what the other study gave."""
+    if plan.published is None:
+        return []
+    if plan.published_mean is None:
+        return ["We compared the two effects against a common comparator, by Bucher's method."]
+    return ["With no common comparator, we compared the treated arm with the published one."]
 
 
 def data_used(study: Study, *, with_cohort: bool) -> str:
@@ -59,6 +117,8 @@ def data_used(study: Study, *, with_cohort: bool) -> str:
         return f"{trial} and {cohort}"
     if not plan.population.includes(Source.COHORT):
         return trial
+    if plan.published is not None:
+        return f"{trial}, weighted to the published summaries of a study of {sample.n_cohort:,}"
     if plan.kind.summaries:
         return f"{trial}, weighted to the published summaries of {cohort}"
     return f"{trial}, weighted to the covariates of {cohort}"
@@ -68,7 +128,7 @@ def why_the_trial_alone(study: Study) -> list[Finding]:
     """If the cohort has no outcomes that an answer can use, a note that says why."""
     plan = study.plan
     sample = study.design.sample
-    if plan.second is not None or plan.borrows_controls:
+    if plan.second is not None or plan.borrows_controls or plan.published is not None:
         return []
     remedy = ""
     if plan.kind.summaries:

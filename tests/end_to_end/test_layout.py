@@ -9,9 +9,19 @@ import drifttransport as dt
 PACKAGE = Path(dt.__file__).parent
 # Each may import itself and those before it.
 LAYERS = [
-    *("_utils.text", "exceptions", "_utils", "source", "plan", "findings", "formula", "data"),
+    *(
+        "_utils.text",
+        "exceptions",
+        "_utils",
+        "source",
+        "labels",
+        "plan",
+        "findings",
+        "formula",
+        "data",
+    ),
     *("nuisance", "estimation", "checks", "report", "methods.opening", "methods.bounds"),
-    *("methods.effect", "methods.sensitivity", "methods.combined", "methods"),
+    *("methods.effect", "methods.sensitivity", "methods.controls", "methods.combined", "methods"),
     *("construction", "model", "datasets", "simulation", "__init__", "example"),
 ]
 

@@ -61,6 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     borrowing = each(with_external_controls, [(site,) for site in sites])
     _show_with_and_without_the_pipeline("External controls", borrowing, ["design", "estimator"])
 
+    if not options.draws:
+        return
     scores = pd.concat(each(score_pair, [(*pair, options.draws) for pair in pairs]))
     _show("Root mean squared error, with constructed confounding", errors(scores))
     for (name, study), rows in scores[scores["failure"] != ""].groupby(["estimator", "study"]):

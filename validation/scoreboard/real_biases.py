@@ -1,7 +1,7 @@
 """Cross real cohorts' errors with real trials', and count the intervals that hold the truth, 0."""
 
+import zlib
 from collections.abc import Iterator, Sequence
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +18,6 @@ from .design import drift
 from .studies import Study
 
 TRIAL_SE = 0.1  # that of a trial of 400, in outcome SDs
-#: Stands in for standard normal noise: five equally likely values, with its mean and variance.
-NOISE = ndtri(np.arange(0.1, 1, 0.2)) / ndtri(np.arange(0.1, 1, 0.2)).std()
 DEFAULT = "combine()"
 STRICT = "combine(strict=True)"
 TWICE = "combine(strict=True, multiple=2)"
@@ -78,16 +76,27 @@ def _pooled(trial: PointEstimate, cohort: PointEstimate, shared: float = 0) -> P
     return PointEstimate(cohort.value + weight * (trial.value - cohort.value), se)
 
 
-def _trials(site: SiteError) -> Iterator[PointEstimate]:
+def _noise(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Standard normal draws, one from each of ``count`` equally likely strata, in random order."""
+    return ndtri((rng.permutation(count) + rng.random(count)) / count)
+
+
+def _trials(site: SiteError, rng: np.random.Generator) -> Iterator[PointEstimate]:
     """The site's error with either sign, and with noise added until its SE is a trial's."""
     added = np.sqrt(max(TRIAL_SE**2 - site.effect_se**2, 0))
-    for sign, noise in product((-1, 1), NOISE if added else [0]):
-        yield PointEstimate(sign * site.effect + added * noise, max(site.effect_se, TRIAL_SE))
+    for sign in (-1, 1):
+        for noise in _noise(rng, 5 if added else 1):
+            yield PointEstimate(sign * site.effect + added * noise, max(site.effect_se, TRIAL_SE))
+
+
+def _seeded(site: SiteError) -> np.random.Generator:
+    return np.random.default_rng(zlib.crc32(f"{site.study} {site.site}".encode()))
 
 
 def with_cohorts(site: SiteError, cohorts: Sequence[CohortError]) -> list[dict[str, Any]]:
     rows = []
-    for own, trial in product(cohorts, list(_trials(site))):
+    rng = _seeded(site)
+    for own, trial in [(own, trial) for own in cohorts for trial in _trials(site, rng)]:
         cohort = PointEstimate(own.bias, own.se)
         once = from_two_estimates(trial, cohort, own.half_width, site.effect_limit)
         twice = from_two_estimates(trial, cohort, own.twice, 2 * site.effect_limit)
@@ -108,7 +117,8 @@ def with_external_controls(site: SiteError) -> list[dict[str, Any]]:
     """A trial with 200 in each arm, or a single arm of 200, borrows the other sites' controls."""
     arm_se = TRIAL_SE / np.sqrt(2)
     rows = []
-    for treated, control in product(arm_se * NOISE, repeat=2):
+    rng = _seeded(site)
+    for treated, control in arm_se * np.column_stack([_noise(rng, 80), _noise(rng, 80)]):
         trial = PointEstimate(treated - control, TRIAL_SE)
         borrowed = PointEstimate(treated - site.mean, np.hypot(arm_se, site.mean_se))
         scores = {

@@ -14,7 +14,7 @@ from ...report.estimates import ARM_MEANS, Row, answer_line, estimate_and_interv
 from ...report.results import HeaderItem, Results, assemble, heading
 from ...report.summary import Summary, Table
 from ...report.wording import mean_drift
-from ...source import ARMS, Source
+from ...source import ARMS, CONTROL, TREATED, Source
 from .inference import CombinedInference, Inference, conflict_notes, refutation
 
 ANCHORED_NOTE = Note("Anchored is the trial's answer moved into the bounds; it has no interval.")
@@ -168,8 +168,8 @@ class BoundsResults(Results):
         if plan.uses_gamma:
             header += ["lower", "upper"]
         rows = []
-        for arm, name in enumerate(ARMS):
-            cells = [name.capitalize()]
+        for arm in (CONTROL, TREATED):
+            cells = [self._study.design.names.arm(arm)]
             for source in Source:
                 if not plan.has(source, arm):
                     cells.append("")
@@ -219,4 +219,4 @@ class BoundsResults(Results):
             self._arm_table(digits),
         ]
         findings = [*conflict_notes([answer], alpha), *self._notes(), *self._findings]
-        return assemble(self._opening_line(alpha, digits), tables, findings)
+        return assemble(self._study, self._opening_line(alpha, digits), tables, findings)

@@ -1,7 +1,7 @@
 """Combine the two sources under the chosen limits, and again under limits twice as strong."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,9 +17,12 @@ from ..bounds.answer import Answer
 from ..bounds.estimator import BoundsEstimator
 from ..bounds.inference import CombinedInference, Inference, WidenedInference
 from ..bounds.joint import Limits
+from ..controls.estimator import ControlRequest, NegativeControls, negative_controls
 from ..opening import Opening, open_study
 from .limits import STRONGEST, ChosenLimits, Request, choose_limits
 from .results import CombinedResults
+
+R = TypeVar("R", bound=CombinedResults)
 
 _NO_RATIO_AT_TWICE = Note("At twice the strength, an arm's bound leaves no ratio.")
 _NO_CONFOUNDING = Note("The limits on confounding play no part here.")
@@ -130,6 +133,21 @@ def _borrowed_controls(study: Study, answer: Answer) -> float | None:
     return float(np.clip(controls * (control_variance / variance_left - 1), 0, sample.n_cohort))
 
 
+def _twice(
+    found: Combination, answer: Answer, controls: NegativeControls | None, quantile: str
+) -> Answer:
+    """The answer under limits twice as strong, which allow the controls more too."""
+    within = _infer(found.opening, found.chosen.limits.times(2), quantile)
+    if controls is None:
+        return replace(answer, within=within)
+    factor = 2.0
+    before = answer.within
+    if isinstance(within, CombinedInference) and isinstance(before, CombinedInference):
+        widths = within.bounds.half_width, before.bounds.half_width
+        factor = widths[0] / widths[1] if min(widths) > 0 else factor
+    return Answer(within, answer.strict, controls.evidence.with_allowances_times(factor))
+
+
 def combine(
     model: Any,
     study: Study,
@@ -137,19 +155,28 @@ def combine(
     effect: EffectScale,
     quantile: str,
     execution: Execution,
-) -> CombinedResults:
+    wanted: ControlRequest | None = None,
+    results: type[R] = CombinedResults,  # type: ignore[assignment]
+) -> R:
+    if wanted is not None and request.strict is None:
+        request = replace(request, strict=False)
     found = fit_combination(study, request, effect, quantile, execution)
     opening = found.opening
     answer = found.answer
     findings = list(found.findings)
+    controls = None
+    if wanted is not None and CohortGivesNoRatio() not in findings:
+        controls = negative_controls(wanted, opening.study, found.chosen.limits, effect, execution)
+        answer = replace(answer, evidence=controls.evidence)
+        findings = controls.findings + findings
     opening.study.announce(answer.conflicts() + findings)
     twice = None
     if opening.cohort is not None or study.plan.can_drift(study.plan.first):
         try:
-            twice = replace(answer, within=_infer(opening, found.chosen.limits.times(2), quantile))
+            twice = _twice(found, answer, controls, quantile)
         except UndefinedRatio:
             findings.append(_NO_RATIO_AT_TWICE)
-    return CombinedResults(
+    return results(
         _model=model,
         _study=opening.study,
         _findings=findings,
@@ -157,5 +184,6 @@ def combine(
         _chosen=found.chosen,
         _answer=answer,
         _twice=twice,
+        _controls=controls,
         borrowed_controls=_borrowed_controls(opening.study, answer),
     )

@@ -170,7 +170,8 @@ def _drift(study: Study, given: float | None, effect: EffectScale, execution: Ex
     sizes = term_drifts(study, effect, execution, terms)["max_drift"]
     if len(sizes) and sizes.iloc[0] > least.size:
         term = sizes.index[0]
-        return _Drift(float(sizes.iloc[0]), term, f"how far the answer moves without {term!r}")
+        shown = study.design.names.labels.term(term)
+        return _Drift(float(sizes.iloc[0]), term, f"how far the answer moves without {shown!r}")
     return _Drift(least.size, CONVENTIONAL, least.basis)
 
 

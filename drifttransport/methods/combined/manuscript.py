@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._utils.text import confidence, limit, number
+from ..._utils.text import confidence, in_series, limit, number, plural
+from ...data.flow import Reason
 from ...data.outcome import OutcomeKind
 from ...data.sample import COMPETING
 from ...estimation.repeats import split_count
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
+from ...findings.base import Finding
+from ...plan import INDIRECT
 from ...report.estimates import (
     COHORT_ONLY,
     COMBINED,
@@ -21,9 +24,10 @@ from ...report.estimates import (
     WITHIN,
     effect_name,
 )
-from ...report.wording import data_used, what_drifts
+from ...report.wording import data_used, drift_allowed, published_figure, treatments
 from ...source import Source
 from ..bounds.answer import Answer
+from ..controls.estimator import NegativeControls
 from .limits import CONVENTIONAL, ChosenLimits
 from .wording import BEYOND, any_limit, benchmark_name, drift_size
 
@@ -31,6 +35,14 @@ _CENSORING = {
     "augmented": "weights, augmented with Cox models of the event",
     "km": "Kaplan–Meier weights",
     "cox": "weights from Cox models",
+}
+_WHY = {
+    Reason.OUTSIDE_SUBSET: "who did not meet the criteria for the analysis",
+    Reason.OTHER_ARM: "who had another treatment",
+    Reason.NO_WEIGHT: "with no sampling weight",
+    Reason.NO_SOURCE: "whose source was not recorded",
+    Reason.INCOMPLETE: "with missing values",
+    Reason.UNOBSERVED: "whose outcome or treatment was missing",
 }
 _SAME_EFFECT = "the same effect at equal covariates"
 
@@ -49,6 +61,9 @@ class Manuscript:
     chosen: ChosenLimits
     answer: Answer
     twice: Answer | None
+    controls: NegativeControls | None
+    findings: list[Finding]
+    more: list[str]
     frame: pd.DataFrame
     alpha: float
     digits: int
@@ -56,6 +71,8 @@ class Manuscript:
     def paragraph(self) -> str:
         sentences = [
             *self._estimand(),
+            *published_figure(self.study.plan),
+            *self._left_out(),
             *self._handling(),
             *self._confounding(),
             *self._drift(),
@@ -63,7 +80,10 @@ class Manuscript:
             *self._answer(),
             *self._within(),
             *self._twice(),
+            *self._negative_controls(),
+            *self.more,
             *self._each_source(),
+            *self._warnings(),
         ]
         return " ".join(sentences)
 
@@ -83,20 +103,38 @@ class Manuscript:
         name = effect_name(self.study, self.effect)
         if design.outcome.kind is not OutcomeKind.RMST:
             name = name.lower()
-        terms = list(design.features["covariates"].term_columns)
-        adjustment = f"adjusting for {', '.join(terms)}" if terms else "with no covariates"
+        labels = design.names.labels
+        terms = design.features["covariates"].terms
+        variables = dict.fromkeys(map(labels.english, terms.term_variables))
+        adjustment = f"adjusting for {in_series(variables)}" if variables else "with no covariates"
         data = data_used(self.study, with_cohort=self._uses_cohort)
+        outcome = design.outcome_title
+        if design.outcome.is_risk and (
+            design.outcome.is_timed or not design.outcome.term.isidentifier()
+        ):
+            outcome = f"the risk of {outcome}"
         sentences = [
-            f"We estimated the effect of {design.names.treatment} on {design.outcome.name} in "
+            f"We estimated the effect of {treatments(self.study)} on {outcome} in "
             f"{self.study.plan.population.label} ({name}) from {data}, {adjustment}."
         ]
         sources = tuple(Source) if self.chosen.limits.gamma < np.inf else (Source.TRIAL,)
         for source in sources:
             own = design.names.own_terms(source)
             if own:
-                sentences.append(
-                    f"In the {source} we also adjusted for {own.replace(' + ', ', ')}."
-                )
+                more = in_series(map(labels.english, own.split(" + ")))
+                sentences.append(f"In the {source} we also adjusted for {more}.")
+        return sentences
+
+    def _left_out(self) -> list[str]:
+        sentences = []
+        for step in self.study.design.flow.steps:
+            counts = step.counts
+            parts = [f"{counts[source]:,} from the {source}" for source in Source if counts[source]]
+            if counts.unknown:
+                parts.append(f"{counts.unknown:,} from neither source")
+            verb = "excluded" if step.reason.is_exclusion else "dropped"
+            people = plural(counts.total, "participant")
+            sentences.append(f"We {verb} {people} {_WHY[step.reason]} ({', '.join(parts)}).")
         return sentences
 
     def _handling(self) -> list[str]:
@@ -122,9 +160,13 @@ class Manuscript:
         if sample.ending is not None and (sample.ending[rows] == COMPETING).any():
             sentences.append("Events of other kinds were competing risks.")
         if names.weights:
-            sentences.append(f"We used the sampling weights in {names.weights}.")
+            sentences.append(
+                f"We used the sampling weights in {names.labels.english(names.weights)}."
+            )
         survey = {"clustering": names.groups, "stratification": names.strata}
-        allowed = [f"{kind} by {column}" for kind, column in survey.items() if column]
+        allowed = [
+            f"{kind} by {names.labels.english(column)}" for kind, column in survey.items() if column
+        ]
         if allowed:
             sentences.append(f"The intervals allow for {' and '.join(allowed)}.")
         return sentences
@@ -139,7 +181,8 @@ class Manuscript:
             strength = "no stronger than"
             if chosen.multiple != 1:
                 strength = f"at most {chosen.multiple:g} times as strong as"
-            text += f"is {strength} {benchmark_name(chosen)}: it "
+            name = benchmark_name(chosen, self.study.design.names.labels.english)
+            text += f"is {strength} {name}: it "
         text += f"changes the odds of treatment by at most a factor of {limit(gamma)}"
         if r2 is not None and r2 < 0.995:
             text += f" and explains at most {100 * r2:.2g}% of the outcome's residual variance"
@@ -149,10 +192,8 @@ class Manuscript:
         gamma, _, max_drift = self.chosen.limits
         if max_drift is not None:
             size = drift_size(max_drift, self.effect)
-            return [
-                f"We allowed the {what_drifts(self.study.plan)} to differ between the trial and "
-                f"the cohort, at equal covariates, by at most {size} on average."
-            ]
+            allowed = drift_allowed(self.study.plan)
+            return [f"We allowed {allowed}, at equal covariates, by at most {size} on average."]
         if gamma < np.inf:
             return ["We did not assume that the trial's effect carries over to the cohort."]
         return []
@@ -235,11 +276,25 @@ class Manuscript:
             text += f", though {_disagreed(self.twice, 'even those')}"
         return [f"{text}."]
 
+    def _negative_controls(self) -> list[str]:
+        if self.controls is None:
+            return []
+        titles = self.controls.titles
+        named = in_series(titles) if len(titles) <= 10 else plural(len(titles), "outcome")
+        return [f"We checked for bias against {named}, which we took the treatment not to affect."]
+
+    def _warnings(self) -> list[str]:
+        labels = self.study.design.names.labels
+        warnings = [finding for finding in self.findings if finding.category is not None]
+        statements = dict.fromkeys(finding.anonymous.statement(labels) for finding in warnings)
+        return ["These results need caution.", *statements] if statements else []
+
     def _each_source(self) -> list[str]:
         population = self.study.plan.population
         subjects = {
             TRIAL_ONLY: "The trial alone",
             COHORT_ONLY: "The cohort alone, assuming no unmeasured confounding,",
+            INDIRECT.name: "The comparison assuming no such difference",
             EXTERNAL: "The external controls alone, assuming no such difference,",
         }
         if population.includes(Source.COHORT):

@@ -20,18 +20,21 @@ from ...report.estimates import (
     published,
     row_name,
 )
-from ...report.results import Results, assemble, heading
+from ...report.results import Results, assemble, frame_table, heading
 from ...report.summary import Summary, Table
 from ..bounds.answer import Answer
 from ..bounds.inference import CombinedInference, refutation
 from ..bounds.results import gap_facts
+from ..controls.estimator import NegativeControls, control_table
 from .limits import ChosenLimits
 from .manuscript import Manuscript
-from .wording import origin_notes, with_assumption
+from .wording import origin_notes, what_controls_show, with_assumption
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_CONTROLS_SHOWN = 10
 
 
 @dataclass(eq=False, repr=False)
@@ -66,13 +69,21 @@ class CombinedResults(Results):
     borrowed_controls : float or None
         For a randomised trial with external controls, how many more control patients it would
         need for its own 95% interval to be as short; 0 if borrowing does not shorten it.
+    negative_controls : pandas.DataFrame
+        For each negative control, its ``estimate`` as a difference, with its ``std_error``,
+        ``ci_lower`` and ``ci_upper``; and its ``allowance``, the bias that the limits allow it.
+    strength : float
+        The median multiple of the limits that the negative controls suggest; NaN without any.
     """
 
     _effect: EffectScale = field()
     _chosen: ChosenLimits
     _answer: Answer
     _twice: Answer | None
+    _controls: NegativeControls | None
     borrowed_controls: float | None
+
+    _title = "Trial and Cohort Combined"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,6 +97,9 @@ class CombinedResults(Results):
         self.params = pd.Series({"ATE": self.ate})
         self.bse = self.params * np.nan
         self.tvalues = self.params * np.nan
+        controls = self._controls
+        self.negative_controls = control_table([]) if controls is None else controls.table.copy()
+        self.strength = np.nan if controls is None else controls.evidence.strength()
 
     @property
     def pvalues(self) -> pd.Series:
@@ -174,22 +188,43 @@ class CombinedResults(Results):
         if self.borrowed_controls is not None:
             settings.append(("Borrowing is worth", f"{number(self.borrowed_controls, 0)} controls"))
         tables = [
-            heading("Trial and Cohort Combined", study, study.nuisances(), settings),
+            heading(self._title, study, study.nuisances(), settings),
             self._table(frame, alpha, digits),
         ]
-        return assemble(self._refutation() or line, tables, self._all_findings())
+        tables += self._more_tables(digits)
+        line = " ".join([self._refutation() or line, *self._more_sentences(alpha)])
+        return assemble(study, line, tables, self._all_findings())
+
+    def _more_sentences(self, alpha: float) -> list[str]:
+        """What follows the answer, in the summary and in `describe`."""
+        if self._controls is None:
+            return []
+        return [what_controls_show(self._study, self._controls, self._answer)]
+
+    def _more_tables(self, digits: int) -> list[Table]:
+        """The negative controls that go furthest towards their allowance."""
+        controls = self._controls
+        if controls is None:
+            return []
+        table = controls.table.set_axis(controls.titles)[["estimate", "std_error", "allowance"]]
+        shares = (table["estimate"] / table["allowance"]).abs().to_numpy()
+        shown = np.sort(np.argsort(-shares)[:_CONTROLS_SHOWN])
+        title = "Negative control"
+        if len(shown) < len(table):
+            title = f"The largest {len(shown)} negative controls"
+        return frame_table(title, table.iloc[shown], digits)
 
     def _all_findings(self) -> list[Finding]:
         return [
             *self._answer.conflicts(),
-            *origin_notes(self._chosen, self._answer),
+            *origin_notes(self._study, self._chosen, self._answer),
             *self._findings,
         ]
 
     def describe(self, alpha: float = 0.05, *, digits: int | None = None) -> str:
         """Write the methods and results as a paragraph for a manuscript.
 
-        It does not repeat the summary's warnings: deal with those first.
+        It counts the rows that were left out and states every warning, but names no individual.
 
         Parameters
         ----------
@@ -211,6 +246,9 @@ class CombinedResults(Results):
             chosen=self._chosen,
             answer=self._answer,
             twice=self._twice,
+            controls=self._controls,
+            findings=self._findings,
+            more=self._more_sentences(alpha),
             frame=frame,
             alpha=alpha,
             digits=digits,
@@ -220,3 +258,11 @@ class CombinedResults(Results):
     def plot(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """The forest plot of `plot_estimates`."""
         return self.plot_estimates(alpha=alpha, ax=ax)
+
+    def plot_negative_controls(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw each negative control against its allowance, on ``ax`` or on new axes."""
+        from ..controls.plot import draw_controls
+
+        if self._controls is None:
+            raise ValueError("There are no negative controls. Give combine() negative_controls=.")
+        return draw_controls(self._controls.table, self._controls.titles, ax)

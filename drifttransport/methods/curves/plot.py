@@ -37,17 +37,17 @@ def _band(ax: Axes, rows: pd.DataFrame, colour: str) -> None:
     ax.fill_between(times, low, high, step="post", color=colour, alpha=0.18, linewidth=0)
 
 
-def _at_risk(ax: Axes, source: Source, arms: list[int], counts: Counts, ticks: Array) -> None:
+def _at_risk(
+    ax: Axes, source: Source, arms: Mapping[int, str], counts: Counts, ticks: Array
+) -> None:
     """A table under the axis, with each number beneath its tick."""
     style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "va": "top"}
     top = -24 - 13 * len(ax.get_xlabel().splitlines())
     ax.annotate("Number at risk", (0, 0), (-16, top), "axes fraction", weight="bold", **style)
-    for line, arm in enumerate(arms, 1):
+    for line, (arm, name) in enumerate(arms.items(), 1):
         style["color"], _ = _ARM_STYLES[arm]
         drop = top - 13 * line
-        ax.annotate(
-            ARMS[arm].capitalize(), (0, 0), (-22, drop), "axes fraction", ha="right", **style
-        )
+        ax.annotate(name, (0, 0), (-22, drop), "axes fraction", ha="right", **style)
         for tick, count in zip(ticks, counts(source, arm, ticks)[0], strict=True):
             ax.annotate(
                 f"{count:,}", (tick, 0), (0, drop), ("data", "axes fraction"), ha="center", **style
@@ -92,15 +92,17 @@ def draw_curves(
         if panel == "effect":
             _effect(ax, effects, alpha, simultaneous=simultaneous)
             label_axes(ax, labels["time"], "Risk difference")
-            ax.set_title("Treated minus control", fontsize="medium")
+            title = f"{labels['treated']} minus {labels['control'].replace('Control', 'control')}"
+            ax.set_title(literal(title, 70), fontsize="medium")
             ax.legend(fontsize="small", frameon=False)
             continue
         own = arms[arms["source"] == panel]
-        shown = [arm for arm in (0, 1) if (own["arm"] == ARMS[arm]).any()]
-        for arm in shown:
+        present = [arm for arm in (0, 1) if (own["arm"] == ARMS[arm]).any()]
+        shown = {arm: literal(labels[ARMS[arm]], 99) for arm in present}
+        for arm, name in shown.items():
             rows = own[own["arm"] == ARMS[arm]]
             colour, style = _ARM_STYLES[arm]
-            _line(ax, rows, ARMS[arm].capitalize(), colour, style)
+            _line(ax, rows, name, colour, style)
             _band(ax, rows, colour)
         ax.set_ylim(0, min(1.08 * arms["ci_upper"].max(), 1.01))
         label_axes(ax, labels["time"], f"Risk of {labels['event']} in {labels['target']}")

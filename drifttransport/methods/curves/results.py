@@ -249,7 +249,8 @@ class CurveResults(BaseResults):
 
     def _line(self, alpha: float, digits: int) -> str:
         found = estimate_and_interval(self._frame(alpha, [-1]), alpha, digits)
-        when = f"{self._study.design.outcome.term} = {self.times[-1]:g}"
+        design = self._study.design
+        when = design.outcome.time_title(design.names.labels, self.times[-1])
         return f"by {when}: {with_assumption(found, self._study, self._chosen, self._answer(-1))}"
 
     def _headline(self) -> str:
@@ -258,9 +259,14 @@ class CurveResults(BaseResults):
     def _tables(self, alpha: float, digits: int) -> list[Table]:
         """The differences and the risks, at a few of the times."""
         study = self._study
+        names = study.design.names
         steps = np.arange(1, _SHOWN + 1) * len(self.times) / _SHOWN
         shown = np.unique(np.ceil(steps).astype(int) - 1)
-        header = [Verbatim(study.design.outcome.term), "estimate", *interval_header(alpha)]
+        header = [
+            Verbatim(names.labels.term(study.design.outcome.term)),
+            "estimate",
+            *interval_header(alpha),
+        ]
 
         def cells(row: Any) -> list[str]:
             figures = (row.estimate, row.ci_lower, row.ci_upper)
@@ -271,7 +277,11 @@ class CurveResults(BaseResults):
             effects += [[row_name(row), *cells(row)] for row in rows.itertuples()]
         arms = self._arms(alpha)
         risks = [
-            [f"{row.arm.capitalize()}, from the {row.source}", *cells(row), f"{row.at_risk:,}"]
+            [
+                Verbatim(f"{names.arm(ARMS.index(row.arm))}, from the {row.source}"),
+                *cells(row),
+                f"{row.at_risk:,}",
+            ]
             for row in arms[arms["time"].isin(self.times[shown])].itertuples()
         ]
         return [
@@ -280,7 +290,7 @@ class CurveResults(BaseResults):
         ]
 
     def _notes(self) -> list[Finding]:
-        notes = origin_notes(self._chosen, self._answer(-1))
+        notes = origin_notes(self._study, self._chosen, self._answer(-1))
         if self._study.plan.population.includes(Source.COHORT):
             notes.append(ARM_MEANS)
         if any_limit(self._chosen.limits):
@@ -303,7 +313,7 @@ class CurveResults(BaseResults):
         )
         line = f"{estimand(study, DIFFERENCE)} {self._line(alpha, digits)}."
         findings = [*self._conflicts(), *self._notes(), *self._findings]
-        return assemble(line, [head, *self._tables(alpha, digits)], findings)
+        return assemble(self._study, line, [head, *self._tables(alpha, digits)], findings)
 
     def plot(
         self,
@@ -336,7 +346,13 @@ class CurveResults(BaseResults):
             raise ValueError(f"ax= holds one panel. Choose it with which=: {listing(panels)}.")
         effects = self.estimates(alpha, simultaneous=simultaneous)
         outcome = self._study.design.outcome
-        labels = {"time": outcome.term, "event": outcome.event, "target": self._study.target.label}
+        names = self._study.design.names
+        labels = {
+            "time": names.labels.english(outcome.term),
+            "event": outcome.event_title(names.labels),
+            "target": self._study.target.label,
+            **{name: names.arm(arm) for arm, name in enumerate(ARMS)},
+        }
         panels = panels if which == "all" else [which]
         return draw_curves(
             panels, arms, effects, self._counts, labels, alpha, ax, simultaneous=simultaneous

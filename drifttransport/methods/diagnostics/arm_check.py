@@ -16,7 +16,7 @@ from ...findings.arm_means import ArmMeansDiffer, ArmMeansOmitRows, ArmMeansRefu
 from ...findings.base import Finding
 from ...source import ARMS, Source
 
-_LEVEL = 0.05
+ARM_LEVEL = 0.05
 
 
 class _Row(NamedTuple):
@@ -31,6 +31,10 @@ class _Row(NamedTuple):
 
 def _frame(rows: dict[str, _Row]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=list(_Row._fields), dtype=float)
+
+
+def no_means() -> pd.DataFrame:
+    return _frame({})
 
 
 def _with_arms(study: Study, arms: list[int]) -> Study:
@@ -93,14 +97,14 @@ def arm_check(study: Study) -> tuple[pd.DataFrame, list[Finding]]:
     sample = study.design.sample
     arms = [arm for arm in observed_arms(sample) if study.plan.has(Source.TRIAL, arm)]
     if not arms:
-        return _frame({}), []
+        return no_means(), []
     try:
         kept = _with_arms(study, arms)
         rows = _compared(kept, arms, rounding_error(sample))
         findings = _caveats(study, kept)
     except DataError as error:  # the other diagnostics are how a user finds out why
-        return _frame({}), [ArmMeansRefused(str(error))]
-    differing = tuple(arm for arm, row in rows.items() if row.pvalue < _LEVEL)
+        return no_means(), [ArmMeansRefused(str(error))]
+    differing = tuple(arm for arm, row in rows.items() if row.pvalue < ARM_LEVEL)
     if differing:
-        findings.append(ArmMeansDiffer(differing, _LEVEL))
+        findings.append(ArmMeansDiffer(differing, ARM_LEVEL))
     return _frame(rows), findings

@@ -1,11 +1,12 @@
 """The checks of overlap and balance, put together over any imputations."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
-from ...estimation.requirements import with_cohort_arms
+from ...estimation.requirements import has_outcome, observed, with_cohort_arms
 from ...estimation.scales import DIFFERENCE
 from ...estimation.study import Study
 from ...exceptions import DataError
@@ -13,10 +14,10 @@ from ...findings.base import Finding
 from ...findings.overlap import PoorBalance
 from ...source import Source
 from ..opening import Opening
+from .characteristics import characteristics
+from .checklist import POOR_BALANCE, checklist
 from .results import DiagnosticsResults
 from .tables import Diagnosis, Tables, arm_means
-
-POOR_BALANCE = 0.25
 
 
 def _poor_balance(balance: pd.DataFrame) -> list[Finding]:
@@ -25,20 +26,18 @@ def _poor_balance(balance: pd.DataFrame) -> list[Finding]:
     return [PoorBalance(columns=columns, limit=POOR_BALANCE)] if columns else []
 
 
-def unchecked_opening(study: Study) -> Opening:
-    """Every contrast that the study gives, with none of the refusals of a method."""
-    if study.plan.second is None:
-        return Opening(study, DIFFERENCE, (Source.TRIAL,), ())
-    return Opening(with_cohort_arms(study, "diagnostics"), DIFFERENCE, tuple(Source), ())
-
-
-def _on_estimates(study: Study) -> list[Finding]:
-    """Curvature, judged beside the trial's interval, and estimates that rest on few rows."""
-    try:
-        opening = unchecked_opening(study)
-        return opening.findings_beside(opening.trial.interval(0.05))
-    except DataError:  # the other diagnostics are how a user finds out why
-        return []
+def _opening(study: Study) -> Opening | None:
+    """Every contrast that the study gives, or None. The other diagnostics show a user why."""
+    if not has_outcome(study):
+        return None
+    with suppress(DataError):
+        opening = Opening(study, DIFFERENCE, (Source.TRIAL,), ())
+        if study.plan.second is not None:
+            opening = Opening(with_cohort_arms(study, "diagnostics"), DIFFERENCE, tuple(Source), ())
+        for source in opening.sources:
+            opening.study.sources.effect(source)
+        return opening
+    return None
 
 
 def _numbered(column: pd.Series) -> pd.Series:
@@ -75,6 +74,18 @@ def diagnose(model: Any, study: Study) -> DiagnosticsResults:
     means, arm_findings = arm_means(study)
     findings += _poor_balance(tables.balance)
     findings += arm_findings
-    findings += _on_estimates(study)
+    opening = _opening(study)
+    if opening is not None:
+        findings += opening.findings_beside(opening.trial.interval(0.05))
     study.announce(findings)
-    return DiagnosticsResults(model, study, findings, **tables._asdict(), arm_check=means)
+    analysed = study if study.plan.second is None else observed(study)
+    return DiagnosticsResults(
+        model,
+        study,
+        findings,
+        **tables._asdict(),
+        arm_check=means,
+        flow=analysed.design.flow.to_frame(),
+        checks=checklist(first, tables.balance, means, opening),
+        characteristics=characteristics(study.design, tables.table_one),
+    )

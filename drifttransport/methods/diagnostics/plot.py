@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..._utils.linalg import effective_size
 from ...report.canvas import (
     BLUE,
     GREY,
@@ -18,6 +19,8 @@ from ...report.canvas import (
     label_axes,
     literal,
 )
+from ...source import CONTROL, TREATED, Source
+from .flow_plot import draw_flow
 
 
 def _draw_overlap(ax: Axes, rows: pd.DataFrame, score: str, groups: Mapping[str, Any]) -> None:
@@ -50,7 +53,11 @@ def _draw_balance(ax: Axes, balance: pd.DataFrame) -> None:
 
 
 def draw_diagnostics(
-    scores: pd.DataFrame, balance: pd.DataFrame, panels: list[str], ax: Axes | None = None
+    scores: pd.DataFrame,
+    balance: pd.DataFrame,
+    panels: list[str],
+    ax: Axes | None = None,
+    arms: tuple[str, str] = ("Control", "Treated"),
 ) -> Figure:
     """Any of the panels ``overlap``, ``propensity`` and ``balance``."""
     width = 6.4 if len(panels) == 1 else 7.6
@@ -68,11 +75,40 @@ def draw_diagnostics(
             label_axes(each, "Sampling score, P(trial | x)", "Share of the group")
         elif panel == "propensity":
             cohort = scores[~scores["in_trial"]]
-            groups = {"Treated": cohort["treatment"] == 1, "Control": cohort["treatment"] == 0}
+            groups = {
+                literal(arms[arm], 30): cohort["treatment"] == arm for arm in (TREATED, CONTROL)
+            }
             _draw_overlap(each, cohort, "cohort_propensity", groups)
             label_axes(each, "Cohort propensity, P(treated | x)", "Share of the group")
         else:
             _draw_balance(each, balance)
             label_axes(each, "Standardised difference")
         add_legend(each, own=ax is None)
+    return figure
+
+
+def draw_weights(weights: pd.Series, source: Source, target: str, given: Axes | None) -> Figure:
+    figure, (ax,) = get_axes(given, (6.4, 3.8))
+    values = weights.to_numpy() / weights.mean()
+    ax.hist(values, 40, range=(0, values.max()), color=BLUE, alpha=0.75)
+    ax.plot(
+        np.sort(values)[-10:],
+        np.zeros(len(values[-10:])),
+        "|",
+        color=VERMILION,
+        ms=14,
+        clip_on=False,
+    )
+    ax.axvline(1, color="black", linewidth=0.6)
+    size = effective_size(values)
+    ax.set_title(
+        f"{len(values):,} rows count as {size:,.0f}; ticks mark the ten largest", fontsize="medium"
+    )
+    label_axes(ax, f"Weight of a {source} row towards {target}, over the mean weight", "Rows")
+    return figure
+
+
+def draw_flow_diagram(flow: pd.DataFrame, given: Axes | None) -> Figure:
+    figure, (ax,) = get_axes(given, (7.2, 0.6 + 0.8 * len(flow)))
+    draw_flow(ax, flow)
     return figure

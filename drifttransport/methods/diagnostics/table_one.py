@@ -62,7 +62,7 @@ def _unmatched(design: Design, columns: Array) -> Mask:
     return outside_span(design.sample.features["sampling"], columns)
 
 
-def _variables(design: Design) -> dict[str, Array]:
+def described_variables(design: Design) -> dict[str, Array]:
     """The covariates as they were fitted; a number stands in for terms that keep its order."""
     terms = design.features["covariates"].terms
     rows, back = np.unique(design.positions, return_inverse=True)
@@ -93,7 +93,7 @@ def _variables(design: Design) -> dict[str, Array]:
 
 
 def table_one(design: Design, sources: WeightedGroups, population: Population) -> pd.DataFrame:
-    variables = _variables(design)
+    variables = described_variables(design)
     columns = np.array(list(variables.values())).reshape(len(variables), len(design.sample)).T
     groups = {
         "trial": (sources.first, sources.before),

@@ -13,12 +13,13 @@ from ...checks.eligibility import POOR_SUPPORT
 from ...checks.fits import clipped_counts
 from ...checks.models import nuisance_warnings
 from ...data.sample import Sample
+from ...estimation.requirements import has_outcome
 from ...estimation.study import Study
 from ...findings.base import Finding
 from ...findings.overlap import OutsideSupport, OutsideTrialRange
 from ...nuisance.regression import COHORT_PROPENSITY, SAMPLING, TRIAL_PROPENSITY, NuisanceKey
 from ...source import CONTROL, TREATED, Source
-from .arm_check import arm_check, trial_means
+from .arm_check import arm_check, no_means, trial_means
 from .groups import WeightedGroups, between_arms, between_sources
 from .table_one import table_one
 
@@ -194,7 +195,7 @@ class Diagnosis:
         sample = self.sample
         clipped = clipped_counts(study.nuisances(), self.models)
         outside = pd.Series(self.outside, self.index[sample.cohort], name="outside_support")
-        weights = self.sources.after[sample.trial]
+        weighted = sample.source(study.plan.population.weighted_source)
         return Tables(
             scores=self.scores(),
             overlap=self.overlap(),
@@ -202,7 +203,7 @@ class Diagnosis:
             effective_sizes=self.effective_sizes(),
             clipped=pd.Series({str(name): count for name, count in clipped.items()}),
             outside_support=outside.iloc[: sample.nobs - sample.n_trial],
-            weights=pd.Series(weights, self.index[sample.trial], name="weight"),
+            weights=pd.Series(self.sources.after[weighted], self.index[weighted], name="weight"),
             table_one=table_one(study.design, self.sources, study.plan.population),
         )
 
@@ -235,6 +236,8 @@ class Diagnosis:
 
 def arm_means(study: Study) -> tuple[pd.DataFrame, list[Finding]]:
     """Each arm's mean from both sources or, beside summaries, from the trial alone."""
+    if not has_outcome(study):
+        return no_means(), []
     if study.plan.kind.summaries:
         return trial_means(study), []
     return arm_check(study)

@@ -177,7 +177,11 @@ class EffectResults(Results):
             header.append("p-value")
         rows = []
         for name, coef, se, _, pvalue, low, high in frame.itertuples():
-            cells = [Verbatim(name), number(coef, digits), number(se, digits)]
+            cells = [
+                Verbatim(self._study.design.names.labels.term(name)),
+                number(coef, digits),
+                number(se, digits),
+            ]
             if tests:
                 cells.append(probability(pvalue))
             rows.append([*cells, number(low, digits), number(high, digits)])
@@ -283,4 +287,8 @@ class EffectResults(Results):
         design = self._study.design
         covariance = fit.errors.covariance[1:, 1:] if fit.drift_estimated else None
         profile = drift_profile(self._study, fit.drift, covariate, covariance)
-        return draw_drift(profile, design.outcome.name, check_alpha(alpha), self.df, ax)
+        labels = design.names.labels
+        if all(labels.value(covariate, value) for value in profile.index):
+            profile = profile.rename(index=lambda value: labels.value(covariate, value))
+        profile = profile.rename_axis(labels.english(covariate))
+        return draw_drift(profile, design.outcome_title, check_alpha(alpha), self.df, ax)

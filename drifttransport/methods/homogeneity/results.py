@@ -64,18 +64,12 @@ class HomogeneityResults(BaseResults):
         }
         return pd.DataFrame([row], [self.method])
 
-    def summary(self, alpha: float = 0.05, *, digits: int = 3) -> Summary:
-        """Summarise the test at level ``alpha`` with ``digits`` decimals, as in statsmodels."""
-        study = self._study
-        settings = [("Trim below", f"{self.trim:g}")]
+    def _cells(self, alpha: float, digits: int) -> dict[str, str]:
+        """Only what the p-value comes from is shown beside it."""
+        tested = {"theta": number(self.theta, digits), "SE": number(self.theta_se, digits)}
         if self.method == "wald":
             tested = {"Statistic": number(self.statistic, digits), "df": f"{self.df}"}
-            remark = "The Wald test sees only gaps that the drift terms can express."
-        else:
-            tested = {"theta": number(self.theta, digits), "SE": number(self.theta_se, digits)}
-            settings.insert(0, ("z", number(self.statistic, digits)))
-            remark = "The score test rejects a true null too often in small samples; prefer 'wald'."
-        cells = {
+        return {
             "Test": self.method.capitalize(),
             "n": f"{self.n:,}",
             "Retained n": f"{self.n_retained:,}",
@@ -84,6 +78,16 @@ class HomogeneityResults(BaseResults):
             "p-value": f"{self.pvalue:.3g}",
             "Reject": "Yes" if self.pvalue < check_alpha(alpha) else "No",
         }
+
+    def summary(self, alpha: float = 0.05, *, digits: int = 3) -> Summary:
+        """Summarise the test at level ``alpha`` with ``digits`` decimals, as in statsmodels."""
+        study = self._study
+        settings = [("Trim below", f"{self.trim:g}")]
+        remark = "The Wald test sees only gaps that the drift terms can express."
+        if self.method == "score":
+            settings.insert(0, ("z", number(self.statistic, digits)))
+            remark = "The score test rejects a true null too often in small samples; prefer 'wald'."
+        cells = self._cells(alpha, digits)
         title = "Test of Equal Conditional Effects"
         tables = [
             heading(title, study, study.out_of_sample, settings, repeats=self.n_rep),
@@ -97,4 +101,6 @@ class HomogeneityResults(BaseResults):
         ]
         if not study.seeded:
             findings.append(Note("The folds are random: set random_state to repeat this p-value."))
-        return assemble(f"The {self._headline()}.", tables, [*findings, *self._findings])
+        return assemble(
+            self._study, f"The {self._headline()}.", tables, [*findings, *self._findings]
+        )

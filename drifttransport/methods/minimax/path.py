@@ -106,6 +106,16 @@ class PathPoint:
     def answer(self) -> CombinedInference:
         return self.bounds[0]
 
+    @property
+    def is_pulled_out(self) -> bool:
+        """Whether it is penalised, and lies between the bounds and the trial's answer."""
+        bounds = self.answer.bounds
+        low, high = sorted((bounds.trial.value, bounds.anchored))
+        return (
+            bool(self.step.penalty)
+            and low - bounds.trial.se <= self.fit.value <= high + bounds.trial.se
+        )
+
     def is_outside(self, alpha: float) -> bool:
         """Whether the bounds' interval at its own Γ rules the estimate out."""
         low, high = self.answer.bounds.interval(alpha)
@@ -158,7 +168,7 @@ class Path:
             alpha=alpha,
             interval=points[0].answer.bounds.interval(alpha),
             depends_on_origin=self.options.pseudo_outcome == "ipw" and max(gammas) > 1,
-            penalised=any(point.step.penalty for point in points),
+            penalised=all(point.is_pulled_out for point in points),
             box_active=any(point.box_active for point in points),
         )
         return [finding]

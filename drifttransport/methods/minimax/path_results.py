@@ -233,7 +233,7 @@ class PathResults(Results):
             ANCHORED_NOTE,
             *solution_notes(path),
         ]
-        return assemble(line, tables, findings + self._findings + path.bounds_notes())
+        return assemble(self._study, line, tables, findings + self._findings + path.bounds_notes())
 
     def plot(
         self, *, alpha: float = 0.05, benchmarks: bool = True, ax: "Axes | None" = None
@@ -245,8 +245,8 @@ class PathResults(Results):
         alpha : float, default 0.05
             One minus the confidence level.
         benchmarks : bool, default True
-            Mark the three strongest covariates' benchmarks for Γ (their 95th percentiles),
-            where they fall within the grid.
+            Mark the three strongest covariates' benchmarks for Γ, where they fall
+            within the grid.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -260,6 +260,7 @@ class PathResults(Results):
         points = self._path.points
         marks = {}
         if benchmarks:
-            marks = gamma_benchmarks(self._study, points[0].execution)["gamma"].head(3).to_dict()
+            gammas = gamma_benchmarks(self._study, points[0].execution)["gamma"].head(3)
+            marks = gammas.rename(index=self._study.design.names.labels.english).to_dict()
         outside = [point.step.gamma for point in points if point.is_outside(alpha)]
         return draw_gamma_path(frame, outside, marks, self.effect_label, alpha, ax)

@@ -146,7 +146,7 @@ class MinimaxResults(EffectResults):
             f"{estimand(study, self._effect)}, by the paper's minimax estimate at Γ = "
             f"{self.gamma:g}: {number(self.ate, digits)}{error}. {NOT_AN_INTERVAL}"
         )
-        return assemble(line, tables, findings + self._findings + path.bounds_notes())
+        return assemble(self._study, line, tables, findings + self._findings + path.bounds_notes())
 
 
 def _error_notes(path: Path) -> list[Finding]:

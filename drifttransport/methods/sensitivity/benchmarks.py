@@ -184,7 +184,7 @@ def crossing_models(study: Study) -> dict[NuisanceKey, slice]:
     names = [SAMPLING, TRIAL_PROPENSITY]
     if study.plan.population.arm is not None:
         names.append(COHORT_PROPENSITY._replace(shared=study.spec.has_own_terms(Source.COHORT)))
-    suppliers = {arm: study.plan.supplier(source, arm) for arm in (CONTROL, TREATED)}
+    suppliers = {arm: study.plan.supplier(source, arm) for arm in study.plan.fitted_arms}
     outcomes = [NuisanceKey("outcome", supplier, arm) for arm, supplier in suppliers.items()]
     return dict.fromkeys(names, weighted) | dict.fromkeys(outcomes, everyone)
 

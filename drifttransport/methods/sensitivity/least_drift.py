@@ -7,7 +7,7 @@ import numpy as np
 from ...data.outcome import Outcome
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
-from ...source import CONTROL, Source
+from ...source import CONTROL, TREATED, Source
 
 EFFECT_SHARE = 0.1
 MEAN_SHARE = 0.2
@@ -45,7 +45,7 @@ def least_effect_drift(
 
 
 def least_mean_drift(
-    outcome: Outcome, effect: EffectScale, mean: float, sd: float, se: float = 0.0
+    outcome: Outcome, effect: EffectScale, mean: float, sd: float, se: float, whose: str
 ) -> LeastDrift:
     """The least δ for one arm's ``mean``, from that mean, its ``se`` and that arm's SD.
 
@@ -54,7 +54,7 @@ def least_mean_drift(
     _, slope = effect.link(mean, CONTROL)
     room, name = _room(outcome, mean, se)
     if MEAN_SHARE * sd <= room:
-        return LeastDrift(MEAN_SHARE * sd * slope, f"{MEAN_SHARE:g} SD of the controls' outcome")
+        return LeastDrift(MEAN_SHARE * sd * slope, f"{MEAN_SHARE:g} SD of {whose} outcome")
     return LeastDrift(room * slope, name)
 
 
@@ -69,11 +69,17 @@ def source_sd(study: Study, source: Source) -> float:
 
 
 def least_drift(study: Study, effect: EffectScale) -> LeastDrift:
-    """The least δ for what can drift in a study: the external controls' mean, or the effect."""
+    """The least δ for what can drift in a study: one arm's mean, or the effect."""
     outcome = study.design.outcome
     if study.plan.borrows_controls:
         mean, se, _ = study.sources.arm_mean(Source.COHORT, CONTROL).point
-        return least_mean_drift(outcome, effect, mean, source_sd(study, Source.COHORT), se)
+        return least_mean_drift(
+            outcome, effect, mean, source_sd(study, Source.COHORT), se, "the controls'"
+        )
+    if study.plan.published_mean is not None:
+        mean, se, _ = study.sources.arm_mean(Source.TRIAL, TREATED).point
+        sd = source_sd(study, Source.TRIAL)
+        return least_mean_drift(outcome, effect, mean, sd, se, "the treated arm's")
     control, treated = study.sources.arms(Source.TRIAL)
     total = control.plus(treated)
     se = float(np.linalg.norm(total.totals)) / 2

@@ -165,7 +165,13 @@ class SensitivityResults(Results):
         table = self.drift_benchmarks
         weaker = (table["kind"] == TERM) & (np.arange(len(table)) >= _SHOWN)
         for name, kind, *values in table[~weaker].itertuples():
-            rows.append([Verbatim(name), kind, *(number(value, digits) for value in values)])
+            rows.append(
+                [
+                    Verbatim(self._study.design.names.labels.term(name)),
+                    kind,
+                    *(number(value, digits) for value in values),
+                ]
+            )
         header = [f"Benchmarks for δ{self._scale}", "kind", "δ", "in SDs", "shift", "std err"]
         return Table(rows, header)
 
@@ -210,7 +216,9 @@ class SensitivityResults(Results):
         if self.max_r2 is not None and study.plan.uses_gamma:
             settings.append(("Outcome share (R²)", limit(self.max_r2)))
         benchmarks = self._strongest[["gamma", "r2", *LEVELS]]
-        benchmarks = benchmarks.rename(columns={"gamma": "Γ", "r2": "R²"})
+        benchmarks = benchmarks.rename(
+            index=study.design.names.labels.term, columns={"gamma": "Γ", "r2": "R²"}
+        )
         tables = [
             heading("Sensitivity to Confounding and Drift", study, study.nuisances(), settings),
             estimate_table(study, self._effect, self._frame(self.alpha), self.alpha, digits),
@@ -222,7 +230,10 @@ class SensitivityResults(Results):
         if study.plan.uses_gamma:
             tables.append(self._frontier_table(digits))
         answer = f"At the {confidence(self.alpha)} level, {self._headline(digits)}."
-        return assemble(answer, tables, self._notes() + self._findings)
+        return assemble(self._study, answer, tables, self._notes() + self._findings)
+
+    def _in_english(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.rename(index=self._study.design.names.labels.english)
 
     def _drift_marks(self) -> dict[str, float]:
         """The benchmarks for δ that a plot has room for: of the terms, the two strongest."""
@@ -230,7 +241,7 @@ class SensitivityResults(Results):
         terms = table[table["kind"] == TERM]
         unmarked = [*terms.index[2:], *terms.index[terms["max_drift"] == 0]]
         unmarked += list(table.index[table["kind"] == SHARE])
-        return dict(table.drop(index=unmarked)["max_drift"])
+        return dict(self._in_english(table.drop(index=unmarked))["max_drift"])
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the frontier, with its benchmarks, on ``ax`` or on new axes; return the figure."""
@@ -241,8 +252,8 @@ class SensitivityResults(Results):
         if not self._study.plan.uses_gamma:
             label = self.effect_label
             return draw_drift_limits(self.frontier, drifts, label, self.alpha, ratio=ratio, ax=ax)
-        gammas = self.benchmarks["gamma"].head(3).to_dict()
-        unit = f"log {self.effect.replace('_', ' ')}" if ratio else self._study.design.outcome.name
+        gammas = self._in_english(self.benchmarks)["gamma"].head(3).to_dict()
+        unit = f"log {self.effect.replace('_', ' ')}" if ratio else self._study.design.outcome_title
         return draw_sign_map(self.frontier, gammas, drifts, unit, ratio=ratio, ax=ax)
 
     def plot_contour(self, *, max_drift: float | None = None, ax: "Axes | None" = None) -> "Figure":
@@ -266,7 +277,8 @@ class SensitivityResults(Results):
 
         if self._contours is None:
             raise DataError("Γ and R² concern a cohort with outcomes in both arms. Use plot().")
-        marks = self.benchmarks
+        marks = self._in_english(self.benchmarks)
+        marks = marks[~marks.index.duplicated()]
         tipping = np.nan_to_num(self.tipping_gamma_ci, posinf=1)
         gamma = min(max(2.5, 1.25 * marks["gamma"].max(), tipping**2), self.max_gamma)
         shares = min(max(0.3, 1.25 * marks["r2"].max()), 1) * np.linspace(0, 1, 13) ** 2

@@ -125,8 +125,9 @@ def _moved_arms(study: Study, reduced: Reduced) -> Array:
     full, source = crossing(study)
     target = reduced_target(study, reduced)
     means = [arm.value for arm in full.arms(source)]
-    for arm in (CONTROL, TREATED):
-        means.append(arm_score(target, study.plan.supplier(source, arm), arm).value)
+    means *= 2
+    for arm in study.plan.fitted_arms:
+        means[2 + arm] = arm_score(target, study.plan.supplier(source, arm), arm).value
     strengths = [0.0]
     for name in crossing_models(study):
         own = reduction(study, name)

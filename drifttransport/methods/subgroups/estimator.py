@@ -13,6 +13,8 @@ from ..._utils.text import listing
 from ..._utils.typing import IntArray, Mask
 from ...checks.models import nuisance_warnings
 from ...checks.precision import few_df, few_rows
+from ...data.design import Design
+from ...data.sample import EVENT
 from ...data.survival import check_horizon
 from ...estimation.aipw import SourceEstimates
 from ...estimation.estimate import Estimate
@@ -21,7 +23,7 @@ from ...estimation.randomisation import with_checked_propensity
 from ...estimation.requirements import check_arms
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
-from ...exceptions import DataError
+from ...exceptions import DataError, quietly
 from ...findings.base import Finding
 from ...findings.conflict import CohortGivesNoRatio
 from ...findings.groups import EmptySubgroup, EqualityUntested, TrialsWithoutWeight
@@ -35,7 +37,8 @@ from ..sensitivity.benchmarks import TRIALS, drift_frame
 from .agreement import Agreement, agreement, pooled, pooling_weights, spread
 from .assumptions import Assumptions
 from .groupings import Grouping
-from .results import POOLED, Group, GroupResults, group_conflicts, within
+from .results import POOLED, Group, GroupResults, group_name, within
+from .several import GroupingsResults
 
 
 @contextmanager
@@ -48,6 +51,17 @@ def _naming(kind: str, label: Any, name: str) -> Iterator[None]:
         ) from None
 
 
+def _events(design: Design, rows: Mask) -> tuple[int, int] | None:
+    sample = design.sample
+    if sample.ending is not None:
+        events = rows & (sample.ending == EVENT)
+    elif design.outcome.is_risk:
+        events = rows & (sample.outcome == 1)
+    else:
+        return None
+    return int(events[sample.trial].sum()), int(events[sample.cohort].sum())
+
+
 def _group(
     label: Any, trial: Estimate, sources: SourceEstimates, rows: Mask, assumed: Assumptions
 ) -> Group:
@@ -58,6 +72,7 @@ def _group(
         answer=assumed.answer(trial, sources),
         trial_rows=int(rows[sample.trial].sum()),
         cohort_rows=int(rows[sample.cohort].sum()),
+        events=_events(sources.design, rows),
     )
 
 
@@ -111,8 +126,9 @@ def subgroups(
     findings = list(opening.model_findings)
     for code, label in enumerate(labels):
         members = codes == code
+        shown = group_name(study.design.names.labels, name, label)
         if not study.target.mean(members[study.target.rows]).value:
-            findings += within("subgroup", label, [EmptySubgroup(study.target.label)])
+            findings += within("subgroup", shown, [EmptySubgroup(study.target.label)])
             continue
         part = study.take(np.flatnonzero(members))
         sources = _subgroup_sources(study, groupings, code)
@@ -125,13 +141,30 @@ def subgroups(
         own = _few_df(study, group) + few_rows(part.design, used)
         if assumed.with_cohort and group.answer and group.answer.is_from_one_source:
             own.append(CohortGivesNoRatio())
-        findings += within("subgroup", label, own)
+        findings += within("subgroup", shown, own)
     test, untested = _tested(estimates, "subgroup")
     findings += untested
-    study.announce(group_conflicts("subgroup", groups, 0.05) + findings)
-    return GroupResults(
+    results = GroupResults(
         model, study, findings, effect, "subgroup", name, groups, *test, _chosen=assumed.chosen
     )
+    study.announce(results._conflicts(0.05) + findings)
+    return results
+
+
+def several_groupings(
+    model: Any, study: Study, each: list[list[Grouping]], assumed: Assumptions, execution: Execution
+) -> GroupingsResults:
+    """``each`` has, for each grouping, the `subgroups` of every imputation."""
+    with quietly():  # the models' warnings would come once for each
+        found = {own[0].name: subgroups(model, study, own, assumed, execution) for own in each}
+    findings = [
+        finding for one in found.values() for finding in one._conflicts(0.05) + one._findings
+    ]
+    study.announce(findings)
+    estimate = study.sources.effect(Source.TRIAL, assumed.effect)
+    rows = np.ones(len(study.design.sample), dtype=bool)
+    everyone = _group(None, estimate, study.sources, rows, assumed)
+    return GroupingsResults(model, study, [], assumed.effect, found, everyone)
 
 
 def _on_all_rows(estimate: Estimate, rows: IntArray, study: Study) -> Estimate:
@@ -222,9 +255,8 @@ def by_trial(
         )
     test, untested = _tested(estimates, "trial")
     findings += untested
-    study.announce(group_conflicts("trial", groups, 0.05) + findings)
     between = spread(estimates)
-    return GroupResults(
+    results = GroupResults(
         model,
         study,
         findings,
@@ -237,3 +269,5 @@ def by_trial(
         spread_upper=spread(estimates, 0.05),
         drift_benchmarks=drift_frame(study, assumed.effect, [(name, TRIALS, between)]),
     )
+    study.announce(results._conflicts(0.05) + findings)
+    return results

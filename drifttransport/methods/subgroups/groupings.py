@@ -27,6 +27,13 @@ class Grouping(NamedTuple):
     name: str
 
 
+def is_several(design: Design, by: Any) -> bool:
+    """Whether ``by`` lists groupings, rather than giving a label for each row."""
+    if not isinstance(by, list | tuple) or len(by) == len(design.frame):
+        return False
+    return len(by) > 0 and all(isinstance(one, str) for one in by)
+
+
 def subgroup_codes(design: Design, by: Any, namespace: Mapping[str, Any]) -> Grouping:
     """Each sample row's subgroup. ``by`` is a column, a patsy factor or a value per frame row."""
     scope = Scope(design.frame.copy(deep=False), namespace)

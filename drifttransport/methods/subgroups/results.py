@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ from ..._utils.text import Verbatim, listing, number, probability
 from ...estimation.estimate import PointEstimate
 from ...estimation.scales import EffectScale
 from ...findings.base import Finding, Note, Within
+from ...labels import Labels
 from ...report.estimates import (
+    IN_CONFLICT,
     LOWER,
     Row,
     answer_line,
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 
 POOLED = "pooled"
 _BARE_ANSWER = re.compile(r"(?i)yes|no|y|n|true|false|[\W\d]+")
+_YES_NO = {"True": "Yes", "False": "No"}
 _POOLING = Note(
     "Pooling takes the trials to share one effect. Their SD is a benchmark for δ; with few "
     "trials it is often zero by chance, so read its upper limit too."
@@ -49,6 +52,21 @@ class Group:
     answer: Answer | None
     trial_rows: int
     cohort_rows: int
+    events: tuple[int, int] | None = None
+
+
+class ForestLine(NamedTuple):
+    """A subgroup with its counts and its ``row`` to report, or a grouping with its ``test``."""
+
+    label: str
+    rows: str = ""
+    events: str = ""
+    row: Row | None = None
+    test: str = ""
+
+    @property
+    def marked(self) -> str:
+        return f"{self.label}, {IN_CONFLICT}" if self.row and self.row.conflict else self.label
 
 
 def within(kind: str, label: Any, findings: list[Finding]) -> list[Finding]:
@@ -56,12 +74,12 @@ def within(kind: str, label: Any, findings: list[Finding]) -> list[Finding]:
     return [Within(f"{kind} {listing([label])}", note) for note in findings]
 
 
-def group_conflicts(kind: str, groups: list[Group], alpha: float) -> list[Finding]:
-    findings = []
-    for group in groups:
-        if group.answer is not None:
-            findings += within(kind, group.label, group.answer.conflicts(alpha))
-    return findings
+def group_name(labels: Labels, by: str, label: Any) -> str:
+    """A number, a range or a yes or no means nothing without its column."""
+    plain = isinstance(label, str) and not _BARE_ANSWER.fullmatch(label)
+    if plain and not labels.touches(by):
+        return labels.value(by, label) or label
+    return labels.level(by, label)
 
 
 @dataclass(eq=False, repr=False)
@@ -120,9 +138,31 @@ class GroupResults(Results):
         return frame
 
     def _named(self, label: Any) -> str:
-        """A number, a range or a yes or no means nothing without its column."""
-        plain = isinstance(label, str) and not _BARE_ANSWER.fullmatch(label)
-        return label if plain else f"{self._name} = {label}"
+        if self._kind == "trial" and label == POOLED:
+            return POOLED
+        return group_name(self._study.design.names.labels, self._name, label)
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        """Each group's rows in each source and, for a yes/no outcome or a time, its events."""
+        rows = [(g.label, g.trial_rows, g.cohort_rows, *(g.events or ())) for g in self._groups]
+        columns = [self._kind, "trial_rows", "cohort_rows", "trial_events", "cohort_events"]
+        return pd.DataFrame(rows, columns=columns[: len(rows[0])])
+
+    def _forest_line(self, label: str, group: Group, alpha: float) -> ForestLine:
+        rows = f"{group.trial_rows:,} / {group.cohort_rows:,}"
+        events = "" if group.events is None else "{:,} / {:,}".format(*group.events)
+        return ForestLine(label, rows, events, self._group_rows(group, alpha)[0])
+
+    def _forest_lines(self, alpha: float) -> list[ForestLine]:
+        labels = self._study.design.names.labels
+        pvalue = probability(self.pvalue)
+        test = "p < 0.001" if pvalue.startswith("<") else f"p = {pvalue}"
+        lines = [ForestLine(labels.english(self._name), test=test)]
+        for group in self._groups:
+            text = labels.value(self._name, group.label) or _YES_NO.get(str(group.label))
+            lines.append(self._forest_line(f"  {text or group.label}", group, alpha))
+        return lines
 
     def _plotted(self, alpha: float) -> pd.DataFrame:
         frame = self._frame(alpha)
@@ -147,9 +187,13 @@ class GroupResults(Results):
         return f"{estimate_and_interval(self._pooled(0.05), 0.05, 4)}, {self._given}; {self._test}"
 
     @property
+    def _title(self) -> str:
+        return self._study.design.names.labels.term(self._name)
+
+    @property
     def _test(self) -> str:
         result = f"p = {self.pvalue:.3g}" if self.df and self.pvalue >= 0 else "not possible"
-        return f"test of equal trial-only effects by {self._name!r}: {result}"
+        return f"test of equal trial-only effects by {self._title!r}: {result}"
 
     @property
     def _given(self) -> str:
@@ -177,7 +221,7 @@ class GroupResults(Results):
 
     def _settings(self, digits: int) -> list[HeaderItem]:
         settings = [
-            ("By", Verbatim(self._name)),
+            ("By", Verbatim(self._title)),
             (f"Wald statistic ({self.df} df)", number(self.statistic, 3)),
             ("p-value", probability(self.pvalue)),
         ]
@@ -199,10 +243,18 @@ class GroupResults(Results):
         if answer is not None and self._chosen is not None:
             subject = "Each subgroup's interval has the whole study's limits"
             notes.append(Note(f"{with_assumption(subject, self._study, self._chosen, answer)}."))
-            notes += origin_notes(self._chosen, answer)
+            notes += origin_notes(self._study, self._chosen, answer)
         if self.spread is not None:
             notes.append(_POOLING)
         return notes
+
+    def _conflicts(self, alpha: float) -> list[Finding]:
+        findings = []
+        for group in self._groups:
+            if group.answer is not None:
+                conflicts = group.answer.conflicts(alpha)
+                findings += within(self._kind, self._named(group.label), conflicts)
+        return findings
 
     def summary(self, alpha: float = 0.05, *, digits: int = 4) -> Summary:
         """Summarise with 1 - ``alpha`` intervals and ``digits`` decimals, as in statsmodels."""
@@ -218,9 +270,9 @@ class GroupResults(Results):
                 study, self._effect, self._pooled(alpha), alpha, digits, self._given
             )
             line = f"{pooled} {line}"
-        conflicts = group_conflicts(self._kind, self._groups, alpha)
-        return assemble(line, tables, [*conflicts, *self._notes(), *self._findings])
+        conflicts = self._conflicts(alpha)
+        return assemble(self._study, line, tables, [*conflicts, *self._notes(), *self._findings])
 
     def plot(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
-        """The forest plot of `plot_estimates`."""
+        """The forest plot of `plot_estimates`. A list of groupings gives one with counts."""
         return self.plot_estimates(alpha=alpha, ax=ax)

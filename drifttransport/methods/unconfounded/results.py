@@ -111,4 +111,4 @@ class UnconfoundedResults(EffectResults):
         else:
             belief = "if there is no hidden confounding and the arms' drifts are as given"
         line = answer_line(study, self._effect, frame, alpha, digits, belief)
-        return assemble(line, tables, findings + self._findings)
+        return assemble(self._study, line, tables, findings + self._findings)
