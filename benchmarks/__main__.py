@@ -15,6 +15,8 @@ PARTS = {
     "covariates": wide.covariates,
     "rows": wide.rows,
     "registry": wide.registry,
+    "controls": combined.controls,
+    "planning": combined.planning,
     "populations": combined.populations,
     "calibration": combined.calibration,
     "imputation": imputation.main,

@@ -1,40 +1,48 @@
-"""A whole analysis with imputed covariates, against the time spent in its imputer."""
+"""The time and peak memory of a large analysis with imputed covariates."""
 
+import resource
+import subprocess
+import sys
 import time
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
-from drifttransport.data import imputer
+from . import wide
+from .harness import report
 
-from .harness import report, require
-from .pipeline import model, simulated
-
+ROWS = 200_000
+WIDTH = 10
 IMPUTATIONS = 20
 
 
+def _analyse() -> None:
+    """Print the seconds of a complete-data analysis and an imputed one, and the peak in bytes."""
+    data = wide.simulated(ROWS, WIDTH)
+    wide.default(data, WIDTH)
+    started = time.process_time()
+    wide.default(data, WIDTH)
+    once = time.process_time() - started
+    covariates = data.columns[:WIDTH]
+    data[covariates] = data[covariates].mask(np.random.default_rng(0).random((ROWS, WIDTH)) < 0.1)
+    wide.default(data, WIDTH, missing="impute", n_imputations=IMPUTATIONS, random_state=0)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(once, time.process_time() - started - once, peak)
+
+
 def main() -> None:
-    print(f"{IMPUTATIONS} imputations, 5,000 rows, gaps in 3 covariates: time over the imputer's")
-    data = simulated(5000)
-    draw = imputer.draw_missing
-    spent = []
-    model(data).combine().summary()  # imports are not timed
-    gappy = ["x1", "x2", "x3"]
-    data[gappy] = data[gappy].mask(np.random.default_rng(0).random((len(data), 3)) < 0.2)
-
-    def clocked(*arguments: Any) -> Any:
-        started = time.process_time()
-        drawn = draw(*arguments)
-        spent.append(time.process_time() - started)
-        return drawn
-
-    for label, limits in (("combine(gamma, max_drift)", (2, 2)), ("combine()", ())):
-        spent.clear()
-        started = time.process_time()
-        with patch.object(imputer, "draw_missing", clocked):
-            fitted = model(data, missing="impute", n_imputations=IMPUTATIONS)
-            fitted.combine(*limits, progress=False).summary()
-        whole = time.process_time() - started
-        require(len(spent) == 4 * IMPUTATIONS, "one draw for each source, arm and imputation")
-        report(f"from_formula, {label}, summary()", whole / sum(spent), note=f"{whole:.2f} s")
+    """In a process of its own, so that the peak is this analysis's."""
+    print(f"{IMPUTATIONS} imputations, {ROWS:,} rows, gaps in {WIDTH} covariates, and combine()")
+    script = (
+        "import threadpoolctl; from benchmarks.imputation import _analyse; "
+        "threadpoolctl.threadpool_limits(1); _analyse()"
+    )
+    command = [sys.executable, "-c", script]
+    found = subprocess.run(command, capture_output=True, text=True, check=True)
+    once, imputed, peak = map(float, found.stdout.split())
+    report(
+        "time, over as many complete-data analyses",
+        imputed / once / IMPUTATIONS,
+        note=f"{imputed:.0f} s",
+    )
+    report("peak memory of the process, over 1 GB", peak / 1e9, 1, most=True)

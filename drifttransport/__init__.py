@@ -1,6 +1,7 @@
 """Transport a trial's treatment effect to a cohort, under drift and hidden confounding."""
 
 from . import datasets, simulation
+from ._version import __version__ as __version__
 from .data.moments import Moments
 from .data.sieve import Sieve
 from .exceptions import (
@@ -30,6 +31,7 @@ from .methods.combined.results import CombinedResults
 from .methods.compare import Comparison, compare
 from .methods.curves.results import CurveResults
 from .methods.diagnostics.results import DiagnosticsResults
+from .methods.document.page import Report
 from .methods.effect.prediction import PredictionResults
 from .methods.effect.results import EffectResults
 from .methods.homogeneity.results import HomogeneityResults
@@ -37,6 +39,8 @@ from .methods.indirect import IndirectResults
 from .methods.known_drift import KnownDriftResults
 from .methods.minimax.path_results import PathResults
 from .methods.minimax.results import MinimaxResults
+from .methods.power.planner import power
+from .methods.power.results import PowerResults
 from .methods.sensitivity.results import SensitivityResults
 from .methods.subgroups.results import GroupResults
 from .methods.subgroups.several import GroupingsResults
@@ -44,8 +48,6 @@ from .methods.unconfounded.results import UnconfoundedResults
 from .model import DriftTransport
 from .nuisance.learners import Learners
 from .report.results import Results
-
-__version__ = "0.3.0"
 
 __all__ = [
     "AliasedColumnWarning",
@@ -79,8 +81,10 @@ __all__ = [
     "OutsideBoundsWarning",
     "OverlapWarning",
     "PathResults",
+    "PowerResults",
     "PredictionResults",
     "RefutedWarning",
+    "Report",
     "Results",
     "SensitivityResults",
     "SeparationWarning",
@@ -91,5 +95,6 @@ __all__ = [
     "UnconfoundedResults",
     "compare",
     "datasets",
+    "power",
     "simulation",
 ]

@@ -19,6 +19,7 @@ from ._utils.checks import (
     check_number,
 )
 from ._utils.parallel import Execution
+from ._version import __version__
 from .construction import Model
 from .estimation.covariance import CovarianceOptions
 from .estimation.recipe import OtherOutcome, replace_outcome
@@ -45,6 +46,8 @@ from .methods.curves.results import CurveResults
 from .methods.diagnostics.balance import diagnose, mean_table
 from .methods.diagnostics.nuisance_frame import nuisance_frame
 from .methods.diagnostics.results import DiagnosticsResults
+from .methods.document.contents import report
+from .methods.document.page import Report
 from .methods.homogeneity.estimator import homogeneity
 from .methods.homogeneity.results import HomogeneityResults
 from .methods.indirect import IndirectResults, indirect
@@ -846,3 +849,30 @@ class DriftTransport(Model):
             If overlap, or balance after weighting, is poor.
         """
         return diagnose(self, self._study)
+
+    @_guarded
+    def report(self, path: Any = None, *, results: Any = None, title: str | None = None) -> Report:
+        """Put the whole analysis in one HTML file, for a co-author.
+
+        It holds the answer, the warnings, the flow, Table 1, balance, subgroups, sensitivity, any
+        curves and negative controls, the paper's estimate, and the call. It says why it leaves any
+        out, and holds no individual's row or label.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            Where to write it. A notebook displays it either way.
+        results : result, list or mapping, optional
+            Your own results. One from `combine` or `indirect` is the answer, and others take the
+            place of the defaults of their kind. Any more get sections of their own.
+        title : str, optional
+            By default it names the treatment and the outcome.
+
+        Returns
+        -------
+        Report
+        """
+        page = report(self, results, title, __version__)
+        if path is not None:
+            page.save(path)
+        return page

@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -54,6 +54,12 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     if len(items) > most:
         return f"{shown} and {len(items) - most:,} more"
     return shown
+
+
+def call_arguments(options: Mapping[str, Any]) -> str:
+    """Keyword arguments as a user would type them, with numbers to six digits."""
+    shown = {k: f"{v:g}" if isinstance(v, float) else repr(v) for k, v in options.items()}
+    return ", ".join(f"{name}={text}" for name, text in shown.items()).replace("=inf", "=np.inf")
 
 
 def in_series(phrases: Iterable[str]) -> str:

@@ -1,6 +1,7 @@
 """What every loader returns."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -27,6 +28,8 @@ class Dataset:
         A horizon for a time to event, in the units of its times.
     cohort_only : str or None
         Terms that are measured in the cohort alone.
+    labels, value_labels : dict
+        Text for the columns and their values, as `DriftTransport.from_formula` takes it.
     """
 
     data: pd.DataFrame = field(repr=False)
@@ -38,3 +41,5 @@ class Dataset:
     groups: str | None = None
     horizon: float | None = field(default=None, kw_only=True)
     cohort_only: str | None = field(default=None, kw_only=True)
+    labels: dict[str, str] = field(default_factory=dict, kw_only=True, repr=False)
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict, kw_only=True, repr=False)

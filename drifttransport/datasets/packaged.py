@@ -55,7 +55,29 @@ def load_breast() -> Dataset:
         "Surv(time, event) ~ hormon | age + meno + size + I(grade == 3) + log(nodes) "
         "+ log(1 + pgr) + log(1 + er)"
     )
-    return Dataset(data, formula, "in_trial", description, horizon=1826, cohort_only="chemo + year")
+    labels = {
+        "time": "Days",
+        "event": "recurrence or death",
+        "age": "Age, years",
+        "meno": "Postmenopausal",
+        "size": "Tumour size, mm",
+        "grade": "Grade",
+        "nodes": "Positive nodes",
+        "pgr": "PgR, fmol/l",
+        "er": "ER, fmol/l",
+        "chemo": "Chemotherapy",
+        "year": "Year of surgery",
+    }
+    return Dataset(
+        data,
+        formula,
+        "in_trial",
+        description,
+        horizon=1826,
+        cohort_only="chemo + year",
+        labels=labels,
+        value_labels={"hormon": {0: "no hormonal therapy", 1: "hormonal therapy"}},
+    )
 
 
 def load_star() -> Dataset:
@@ -92,6 +114,8 @@ def load_star() -> Dataset:
         benchmark=facts["benchmark"],
         benchmark_se=facts["benchmark_se"],
         groups="school",
+        labels={"score": "test score", "black": "Black", "experience": "teacher's experience"},
+        value_labels={"small": {0: "regular classes", 1: "small classes"}},
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._utils.checks import check_flag, check_number
 from .._utils.parallel import Execution
-from .._utils.text import number
+from .._utils.text import call_arguments, number
 from ..data.outcome import Outcome
 from ..estimation.estimate import critical_value
 from ..estimation.scales import EffectScale
@@ -47,6 +47,20 @@ class IndirectResults(CombinedResults):
         self._point = self._study.first_estimate(self._effect)
         self.tipping_drift = abs(self._point.value)
         self.tipping_drift_ci = tipping_drift(self._point, 0.05)
+
+    @property
+    def _call(self) -> str:
+        published = self._study.plan.published
+        assert published is not None
+        estimate = published.mean
+        se = published.se
+        if estimate is None:
+            estimate = float(self._effect.back_transform(published.effect))
+        else:
+            se /= self._effect.link(estimate, CONTROL)[1]
+        options = {"std_error": se, "anchored": published.mean is None, "effect": self.effect}
+        options |= {"max_drift": self.max_drift, "strict": self.strict}
+        return f"indirect({estimate:g}, {call_arguments(options)})"
 
     def _more_sentences(self, alpha: float) -> list[str]:
         tipping = tipping_drift(self._point, alpha)

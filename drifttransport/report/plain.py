@@ -131,7 +131,8 @@ def facts_text(grid: Grid) -> str:
         left = _fact(row[0], row[1], left_width)
         right = _fact(row[2], row[3], right_width)
         if len(left) + len(right) + 3 > WIDTH:
-            lines += textwrap.wrap(left, WIDTH) + textwrap.wrap(right, WIDTH)
+            lines += textwrap.wrap(left, WIDTH)
+            lines += [line.rjust(WIDTH) for line in textwrap.wrap(right, WIDTH)]
         else:
             lines.append(f"{left}   {right}".rstrip())
     return _ruled(grid.title, lines)

@@ -90,8 +90,8 @@ class Summary(summary.Summary):
         self.answer = one_line(answer)
         self.tables = list(tables)
         self.warnings = list(dict.fromkeys(warnings))
-        notes = [note for note in dict.fromkeys(notes) if note not in self.warnings]
-        lines = [f"[{i}] {one_line(note)}" for i, note in enumerate(notes, 1)]
+        self.notes = [note for note in dict.fromkeys(notes) if note not in self.warnings]
+        lines = [f"[{i}] {one_line(note)}" for i, note in enumerate(self.notes, 1)]
         self.extra_txt = "\n".join(["Notes:", *lines]) if lines else None
 
     def __repr__(self) -> str:

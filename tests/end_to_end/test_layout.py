@@ -10,6 +10,7 @@ PACKAGE = Path(dt.__file__).parent
 # Each may import itself and those before it.
 LAYERS = [
     *(
+        "_version",
         "_utils.text",
         "exceptions",
         "_utils",

@@ -120,8 +120,10 @@ def test_a_comparison_of_mixed_scales_names_them(model, results):
     mixed = dt.compare(results)
     assert len(mixed.estimates()) == sum(len(result.estimates()) for result in results.values())
     assert "ratio (Ratio of means: y)" in text(mixed) and "log scale" in text(mixed)
+    panels = mixed.plot_estimates().axes
+    assert [ax.get_xscale() for ax in panels] == ["linear", "log"]
     with pytest.raises(ValueError, match="cannot share an axis"):
-        mixed.plot_estimates()
+        mixed.plot_estimates(ax=panels[0])
     for wrong in (
         {},
         [results["fit"]],

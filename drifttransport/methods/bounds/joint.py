@@ -80,7 +80,7 @@ class Bounds:
     def least_drift(self) -> float:
         return self.anchored - self.trial.value
 
-    def _under(self, drift: float) -> tuple["Bounds", float]:
+    def under(self, drift: float) -> tuple["Bounds", float]:
         """The bounds widened by their share of δ, and the share that is left for the trial."""
         trial_share, cohort_share = self.drift_shares
         widening = cohort_share * drift
@@ -94,7 +94,7 @@ class Bounds:
         """[L, U], cut down to T ± δ. The ends cross if nothing is left."""
         if max_drift is None:
             return self.lower.value, self.upper.value
-        bounds, drift = self._under(max_drift)
+        bounds, drift = self.under(max_drift)
         trial = self.trial.value
         return max(bounds.lower.value, trial - drift), min(bounds.upper.value, trial + drift)
 
@@ -133,7 +133,7 @@ class Bounds:
         """For each δ, whether the sources' own intervals, each at α/2, fail to meet."""
         unwidened = self.interval(alpha / 2)
         found = []
-        for bounds, drift in map(self._under, drifts.tolist()):
+        for bounds, drift in map(self.under, drifts.tolist()):
             low, high = unwidened if bounds is self else bounds.interval(alpha / 2)
             trial_low, trial_high = drift_interval(self.trial, drift, alpha / 2)
             found.append(trial_low > high or trial_high < low)
@@ -143,7 +143,7 @@ class Bounds:
         """The combined estimate; with no limit on the drift, the bounds' midpoint."""
         if max_drift is None:
             return (self.lower.value + self.upper.value) / 2
-        bounds, drift = self._under(max_drift)
+        bounds, drift = self.under(max_drift)
         uncorrected = replace(bounds.sources, lower=bounds.lower.value, upper=bounds.upper.value)
         return uncorrected.estimate(drift)
 
@@ -155,11 +155,15 @@ class Bounds:
         if self.drift_shares[1]:  # each δ has bounds of its own
             intervals = [
                 bounds.sources.interval(np.array([drift]), alpha)
-                for bounds, drift in map(self._under, drifts.tolist())
+                for bounds, drift in map(self.under, drifts.tolist())
             ]
             low, high = np.hstack(intervals)
         else:
             low, high = self.sources.interval(drifts, alpha)
+        return self.at_least_pooled(low, high, alpha)
+
+    def at_least_pooled(self, low: Array, high: Array, alpha: float) -> Array:
+        """Intervals in rows, each lengthened if it is shorter than the pooled one."""
         pooled = self.pairs[0]
         df = pooled.df(pooled.weight, self.trial.df, self.cohort.df)
         least = pooled.pooled_se * critical_value(alpha, df)
@@ -171,7 +175,7 @@ class Bounds:
         return np.where(self.refuted(drifts, alpha)[:, None], np.nan, self.profile(drifts, alpha))
 
     def conflict_pvalue(self, drift: float) -> float:
-        bounds, trial_drift = self._under(drift)
+        bounds, trial_drift = self.under(drift)
         return bounds.sources.conflict_pvalue(trial_drift)
 
     def misfit(self, drift: float, alpha: float) -> float:
@@ -179,7 +183,7 @@ class Bounds:
 
         Its size is about the distance to that point, which a search can follow.
         """
-        bounds, trial_drift = self._under(drift)
+        bounds, trial_drift = self.under(drift)
         size = abs(bounds.misses_trial(2 * CONFLICT_LEVEL) - trial_drift) + 1e-300
         refuted = self.refuted(np.array([drift]), alpha)[0]
         return size if refuted or self.conflict_pvalue(drift) < CONFLICT_LEVEL else -size

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.checks import check_alpha
-from ..._utils.text import interval_header, limit, number
+from ..._utils.text import call_arguments, interval_header, limit, number
 from ...estimation.scales import EffectScale
 from ...findings.base import Finding
 from ...report.estimates import (
@@ -136,6 +136,16 @@ class CombinedResults(Results):
         """
         row = self._answer.row(COMBINED, check_alpha(alpha))
         return pd.DataFrame([(row.ci_lower, row.ci_upper)], ["ATE"])
+
+    @property
+    def _call(self) -> str:
+        """A call that gives this answer, with the limits that it used."""
+        options = {"max_drift": self.max_drift, "strict": self.strict, "effect": self.effect}
+        if self._study.plan.uses_gamma:
+            options = {"gamma": self.gamma, "max_r2": self.max_r2} | options
+        if self._controls is not None:
+            options["negative_controls"] = list(self._controls.table.index)
+        return f"combine({call_arguments(options)})"
 
     def _refutation(self) -> str | None:
         within = self._answer.within

@@ -36,7 +36,6 @@ if TYPE_CHECKING:
 
 POOLED = "pooled"
 _BARE_ANSWER = re.compile(r"(?i)yes|no|y|n|true|false|[\W\d]+")
-_YES_NO = {"True": "Yes", "False": "No"}
 _POOLING = Note(
     "Pooling takes the trials to share one effect. Their SD is a benchmark for δ; with few "
     "trials it is often zero by chance, so read its upper limit too."
@@ -159,8 +158,11 @@ class GroupResults(Results):
         pvalue = probability(self.pvalue)
         test = "p < 0.001" if pvalue.startswith("<") else f"p = {pvalue}"
         lines = [ForestLine(labels.english(self._name), test=test)]
+        is_flag = [group.label for group in self._groups] == [0, 1]
         for group in self._groups:
-            text = labels.value(self._name, group.label) or _YES_NO.get(str(group.label))
+            text = labels.value(self._name, group.label)
+            if text is None and is_flag:
+                text = "Yes" if group.label else "No"
             lines.append(self._forest_line(f"  {text or group.label}", group, alpha))
         return lines
 

@@ -1,0 +1,1 @@
+"""Power, type I error and coverage of the combined interval, before a trial exists."""
