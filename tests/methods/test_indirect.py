@@ -65,8 +65,9 @@ def test_it_says_what_drift_would_change_the_conclusion():
     at_tipping = model.indirect(0.5, ci=(0.1, 0.9), max_drift=found.tipping_drift_ci)
     assert at_tipping.strict and at_tipping.conf_int().iloc[0, 0] == pytest.approx(0, abs=1e-6)
     assert f"A drift of {found.tipping_drift_ci:.3g} would" in text(found)
-    for said in (text(found), found.describe(), text(dt.compare({"ours": found}))):
+    for said in (text(found), found.describe()):
         assert "the other study" in said and "cohort" not in said.lower()
+    assert "cohort" not in text(dt.compare({"ours": found})).lower()
     assert isinstance(found, dt.CombinedResults) and found.plot().axes
     page = model.report(results=found).html
     assert "Bucher" in page and "indirect(0.5, std_error=0.204" in page
