@@ -265,6 +265,27 @@ class Plan:
                 "compares their mean with that of the trial's controls."
             )
 
+    def require_drift(self) -> None:
+        """Refuse a known drift where the trial's answer is not carried anywhere."""
+        if self.can_drift(TRIAL_ALONE):
+            return
+        remedy = "Leave out drift=."
+        if self.borrows_controls:
+            remedy = "Leave out drift=; for a limit on the external controls' bias, use combine()."
+        raise ValueError(
+            "A drift moves the effect in the cohort, so it plays no part with population='trial'. "
+            + remedy
+        )
+
+    def require_population_in_cohort(self) -> None:
+        """Refuse to carry several trials to a population that includes them."""
+        if self.population.includes(Source.TRIAL):
+            raise ValueError(
+                "by_trial() carries each trial to one population in the cohort, which "
+                f"population={self.population.name!r} is not. Choose another population, or "
+                "build a model for each trial."
+            )
+
     def require_subgroups(self) -> None:
         if self.kind.summaries:
             raise DataError(

@@ -171,7 +171,7 @@ def missing_information(study: Study) -> dict[Source, float]:
 
 def trial_nuisances(plan: Plan) -> tuple[NuisanceKey, ...]:
     """Those behind the trial's answer, which for a single arm include the external controls'."""
-    if plan.first.borrows_controls:
+    if Source.COHORT in plan.first.sources:
         return TRIAL_MODELS + COHORT_MODELS
     if plan.can_drift(plan.first):
         return TRIAL_MODELS

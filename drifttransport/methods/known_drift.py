@@ -142,15 +142,7 @@ def _check_drift_applies(study: Study, effect: EffectScale) -> None:
             f"A drift shifts the difference between the arms, which does not fix their "
             f"{effect.name.replace('_', ' ')}. Leave out drift=, or use bounds() with max_drift."
         )
-    if study.plan.can_drift(TRIAL_ALONE):
-        return
-    remedy = "Leave out drift=."
-    if study.plan.borrows_controls:
-        remedy = "Leave out drift=; for a limit on the external controls' bias, use combine()."
-    raise ValueError(
-        "A drift moves the effect in the cohort, so it plays no part with population='trial'. "
-        + remedy
-    )
+    study.plan.require_drift()
 
 
 def _fit(study: Study, given: Any, effect: EffectScale) -> EffectFit:

@@ -23,7 +23,7 @@ from ..estimation.study import Study, missing_information
 from ..exceptions import quietly
 from ..findings.base import Finding, merged
 from ..nuisance.fitted import Nuisances
-from ..plan import Plan
+from ..plan import COHORT_ALONE, Plan
 from ..source import Source
 from .estimates import (
     ANCHORED,
@@ -92,9 +92,7 @@ def for_target(plan: Plan, rows: Iterable[Row]) -> pd.DataFrame:
     If the cohort's rows speak for the trial's patients, they assume no drift.
     """
     names = dict(zip((TRIAL_ONLY, COHORT_ONLY), (c.name for c in plan.contrasts), strict=False))
-    undrifted = (
-        (LOWER, UPPER, ANCHORED, COHORT_ONLY) if plan.population.includes(Source.TRIAL) else ()
-    )
+    undrifted = (LOWER, UPPER, ANCHORED, COHORT_ONLY) if plan.can_drift(COHORT_ALONE) else ()
     changed = []
     for row in rows:
         if row.estimator in undrifted:

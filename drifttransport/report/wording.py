@@ -90,6 +90,11 @@ def drift_allowed(plan: Plan) -> str:
     return f"{what} to differ between the trial and {other}"
 
 
+def shown_by_controls(plan: Plan) -> str:
+    """The bias that negative controls speak to."""
+    return "a difference between the sources" if plan.borrows_controls else "confounding"
+
+
 def published_figure(plan: Plan) -> list[str]:
     """For an indirect comparison, a sentence on what the other study gave."""
     if plan.published is None:

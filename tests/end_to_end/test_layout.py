@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import drifttransport as dt
@@ -58,3 +59,9 @@ def test_no_import_runs_upward():
 def test_no_import_runs_in_a_circle():
     graph = imports()
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_few_files_tell_the_designs_apart():
+    asks = re.compile(r"\.borrows_controls|plan\.kind|\.published")
+    files = [path for path in PACKAGE.rglob("*.py") if asks.search(path.read_text("utf-8"))]
+    assert 0 < len(files) <= 13, files

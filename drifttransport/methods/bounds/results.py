@@ -10,6 +10,7 @@ from ..._utils.text import confidence, limit, number
 from ...estimation.study import Study
 from ...findings.base import Finding, Note, announce
 from ...findings.conflict import Refuted
+from ...plan import COHORT_ALONE
 from ...report.estimates import ARM_MEANS, Row, answer_line, estimate_and_interval, estimate_table
 from ...report.results import HeaderItem, Results, assemble, heading
 from ...report.summary import Summary, Table
@@ -36,7 +37,7 @@ def condition(study: Study, answer: Inference) -> str:
         confounding += f" with R² = {limit(r2)}"
     if size is not None:
         return f"{confounding} and the mean drift {size}"
-    if study.plan.population.includes(Source.TRIAL):
+    if study.plan.can_drift(COHORT_ALONE):
         return f"{confounding} and the effect does not drift"
     return f"{confounding}, whatever the drift"
 

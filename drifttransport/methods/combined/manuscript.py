@@ -14,7 +14,7 @@ from ...estimation.repeats import split_count
 from ...estimation.scales import EffectScale
 from ...estimation.study import Study
 from ...findings.base import Finding
-from ...plan import INDIRECT
+from ...plan import COHORT_ALONE, INDIRECT, TRIAL_ALONE
 from ...report.estimates import (
     COHORT_ONLY,
     COMBINED,
@@ -290,16 +290,16 @@ class Manuscript:
         return ["These results need caution.", *statements] if statements else []
 
     def _each_source(self) -> list[str]:
-        population = self.study.plan.population
+        plan = self.study.plan
         subjects = {
             TRIAL_ONLY: "The trial alone",
             COHORT_ONLY: "The cohort alone, assuming no unmeasured confounding,",
             INDIRECT.name: "The comparison assuming no such difference",
             EXTERNAL: "The external controls alone, assuming no such difference,",
         }
-        if population.includes(Source.COHORT):
+        if plan.can_drift(TRIAL_ALONE):
             subjects[TRIAL_ONLY] = f"The trial alone, assuming {_SAME_EFFECT},"
-        if population.includes(Source.TRIAL):
+        if plan.can_drift(COHORT_ALONE):
             subjects[COHORT_ONLY] = (
                 f"The cohort alone, assuming no unmeasured confounding and {_SAME_EFFECT},"
             )

@@ -10,7 +10,7 @@ from ...estimation.scales import EffectScale
 from ...estimation.study import Study
 from ...findings.base import Finding, Note
 from ...labels import Labels
-from ...report.wording import drifts_by_at_most, no_drift
+from ...report.wording import drifts_by_at_most, no_drift, shown_by_controls
 from ..bounds.answer import Answer
 from ..bounds.joint import Limits
 from ..controls.estimator import NegativeControls
@@ -90,7 +90,7 @@ def what_controls_show(study: Study, controls: NegativeControls, answer: Answer)
     if len(controls.evidence) < count:
         subject += f" (counted as {len(controls.evidence)}, since some are near copies)"
     verb = "suggests" if count == 1 else "suggest"
-    bias = "a difference between the sources" if study.plan.borrows_controls else "confounding"
+    bias = shown_by_controls(study.plan)
     median, low, high = (
         limit(float(f"{controls.evidence.strength(q):.2g}")) for q in (0.5, 0.025, 0.975)
     )

@@ -16,6 +16,7 @@ from ...estimation.scales import DIFFERENCE
 from ...findings.base import Finding, Note
 from ...findings.conflict import ConflictAtTimes, RefutedAtTimes
 from ...findings.groups import FewEarlyEvents
+from ...plan import TRIAL_ALONE
 from ...report.estimates import (
     ARM_MEANS,
     COMBINED,
@@ -291,7 +292,7 @@ class CurveResults(BaseResults):
 
     def _notes(self) -> list[Finding]:
         notes = origin_notes(self._study, self._chosen, self._answer(-1))
-        if self._study.plan.population.includes(Source.COHORT):
+        if self._study.plan.can_drift(TRIAL_ALONE):
             notes.append(ARM_MEANS)
         if any_limit(self._chosen.limits):
             notes.append(

@@ -201,13 +201,7 @@ def _one_trial(
 
 
 def _check_trials(study: Study, grouping: Grouping) -> None:
-    population = study.plan.population
-    if population.includes(Source.TRIAL):
-        raise ValueError(
-            "by_trial() carries each trial to one population in the cohort, which "
-            f"population={population.name!r} is not. Choose another population, or "
-            "build a model for each trial."
-        )
+    study.plan.require_population_in_cohort()
     if POOLED in grouping.labels:
         raise DataError(
             f"{grouping.name!r} has a trial named {POOLED!r}, as the pooled row is. Rename it."
