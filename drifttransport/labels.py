@@ -1,7 +1,7 @@
 """The user's text for columns, terms and values, and plain English where there is none."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,13 +53,14 @@ def _mapping(given: Any, option: str, example: str) -> dict[Any, Any]:
 
 @dataclass(frozen=True)
 class Labels:
-    """Text by column or term, and by column and value."""
+    """Text by column or term, and by column and value. The data's ``names`` are never parsed."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     values: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    names: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, labels: Any, value_labels: Any) -> "Labels":
+    def of(cls, labels: Any, value_labels: Any, names: Iterable[Any] = ()) -> "Labels":
         """From the user's mappings. Names that the model does not use are ignored."""
         columns = _mapping(labels, "labels", "{'age': 'Age, years'}")
         example = "{'treat': {0: 'Placebo', 1: 'Aspirin'}}"
@@ -67,7 +68,8 @@ class Labels:
         for column, own in _mapping(value_labels, "value_labels", example).items():
             texts = _mapping(own, f"value_labels[{column!r}]", "{0: 'Placebo', 1: 'Aspirin'}")
             values[str(column)] = {_key(value): str(text) for value, text in texts.items()}
-        return cls({str(name): str(text) for name, text in columns.items() if text != ""}, values)
+        given = {str(name): str(text) for name, text in columns.items() if text != ""}
+        return cls(given, values, frozenset(map(str, names)))
 
     def _given(self, code: str) -> str | None:
         squeezed = {"".join(name.split()): text for name, text in self.columns.items()}
@@ -83,7 +85,7 @@ class Labels:
 
     def touches(self, code: str) -> bool:
         """Whether the user has a label for a term, or for a column or value in it."""
-        return self.english(code) != Labels().english(code)
+        return self.english(code) != Labels(names=self.names).english(code)
 
     def term(self, code: Any) -> str:
         """A term in `english` if a label bears on it, and otherwise as the user wrote it."""
@@ -95,6 +97,8 @@ class Labels:
         given = self._given(code) or self._given(self._column_of(code))
         if given:
             return given
+        if code in self.names:
+            return code
         factors = _outer_split(code)
         if len(factors) > 1:
             return " × ".join(map(self.english, factors))

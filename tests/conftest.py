@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -10,6 +11,11 @@ from threadpoolctl import threadpool_limits
 
 matplotlib.use("Agg")
 threadpool_limits(1)
+if os.environ.get("DRIFTTRANSPORT_PANDAS_FUTURE") == "1":
+    for option in dir(pd.options.future):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # some are deprecated, being the default already
+            pd.set_option(f"future.{option}", True)
 
 DATA = Path(os.environ.get("DRIFTTRANSPORT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

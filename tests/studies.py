@@ -81,6 +81,7 @@ EVERY_METHOD = [
     "model.combine(1.5, 0.5, max_r2=0.2)",
     "model.combine(max_drift=0.5)",
     "model.combine(gamma=inf)",
+    "model.indirect(1.2, std_error=0.3)",
     "model.combine(max_drift=inf)",
     "model.combine(inf, inf)",
     "model.combine(benchmark='flag', multiple=2)",

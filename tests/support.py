@@ -3,11 +3,17 @@
 import numpy as np
 import pandas as pd
 import patsy
+import pytest
 from scipy.special import expit
 
 import drifttransport as dt
 
 FORMULA = "y ~ treat | age + flag + site"
+
+
+def tolerates(*categories):
+    """Let a test raise these warnings of ours. Any other fails it."""
+    return pytest.mark.filterwarnings(*(f"ignore::drifttransport.{name}" for name in categories))
 
 
 def simulated(n=600, seed=0):

@@ -192,7 +192,7 @@ def build_design(
         frame=scope.frame,
         positions=positions,
         outcome=response.outcome,
-        names=_names(labels, survey, options),
+        names=_names(labels, survey, options, scope),
         flow=rows.flow,
         findings=tuple(findings),
     )
@@ -235,16 +235,19 @@ def _check_codings(
     return check_codings(scope, parts, used)
 
 
-def _names(labels: Mapping[str, str], survey: Mapping[str, Any], options: ModelOptions) -> Names:
+def _names(
+    labels: Mapping[str, str], survey: Mapping[str, Any], options: ModelOptions, scope: Scope
+) -> Names:
     """``labels`` holds the names of the treatment and its arms."""
     own = own_terms(options)
+    columns = set(scope.frame) - set(scope.derived)
     return Names(
         **labels,
         **{option: str(name) for option, name in survey.items()},
         trials=options.trials or None,
         trial_only=own.get(Source.TRIAL),
         cohort_only=own.get(Source.COHORT),
-        labels=Labels.of(options.labels, options.value_labels),
+        labels=Labels.of(options.labels, options.value_labels, columns),
     )
 
 

@@ -38,7 +38,8 @@ class FewRows(Repeatable):
     named_fields = ("column",)
 
     def statement(self, labels: Labels) -> str:
-        return f"The {self.source} had only {self.counted}, too few for a reliable interval."
+        had = "had only" if self.count else "had"
+        return f"The {self.source} {had} {self.counted}, too few for a reliable interval."
 
     @property
     def counted(self) -> str:
@@ -59,7 +60,8 @@ class FewRows(Repeatable):
             counts = joined(found.counted for found in alike)
             if alike[0].level is None:
                 counts += f" in {alike[0].column!r}"
-            clauses.append(f"the {source} has only {counts}, under {enough}")
+            has = "has only" if alike[0].count else "has"
+            clauses.append(f"the {source} {has} {counts}, under {enough}")
         sources = {found.source for found in findings}
         return f"{sentence(clauses)}, {_untrusted(sources)}. Use more data, or {_FEWER_COVARIATES}."
 

@@ -1,13 +1,13 @@
 """Fits that involve no outcome, kept for the same model's other outcomes."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from .._utils.linalg import select_rows
-from .._utils.typing import Array
+from .._utils.typing import Array, IntArray
 from .folds import Folds
 from .linear import LinearFit
 from .regression import Regression, RegressionTask
@@ -50,7 +50,7 @@ class SharedFits:
 
     def __init__(self) -> None:
         self._fits: dict[Hashable, list[LinearFit] | Array] = {}
-        self._by_seed: dict[int, SharedFits] = {}
+        self._variants: dict[Hashable, SharedFits] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SharedFits, ()
@@ -60,7 +60,12 @@ class SharedFits:
 
     def for_seed(self, seed: int) -> "SharedFits":
         """Those of the same learners under another seed."""
-        return self._by_seed.setdefault(seed, SharedFits())
+        return self._variants.setdefault(seed, SharedFits())
+
+    def without(self, left_out: Mapping[str, IntArray]) -> "SharedFits":
+        """Those of the same learners when each role lacks some columns."""
+        key = tuple((role, columns.tobytes()) for role, columns in left_out.items())
+        return self._variants.setdefault(key, SharedFits())
 
     def keep(self, key: Hashable, fit: Regression) -> None:
         self._fits.setdefault(key, fit.linear_models or fit.values)

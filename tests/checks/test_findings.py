@@ -18,7 +18,7 @@ def test_few_events_in_every_arm_make_one_warning_with_each_count(data):
     with pytest.warns(dt.SmallSampleWarning) as caught:
         build(data, "y ~ treat | 1").bounds(1.5)
     (message,) = [str(each.message) for each in caught]
-    assert message.count("3 control rows and 4 treated rows") == 2
+    assert message.count("3 events in its control arm and 4 events in its treated arm") == 2
 
 
 def test_findings_merge_only_with_their_own_kind_and_place():

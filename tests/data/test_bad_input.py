@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import answers, build, simulated, text
+from support import answers, build, simulated, text, tolerates
 
 import drifttransport as dt
 
@@ -215,6 +215,13 @@ def test_a_small_arm_warns(data):
 
 @pytest.mark.parametrize("split", ["none", "holdout", 5])
 @pytest.mark.parametrize("binary", [False, True])
+@tolerates(
+    "AliasedColumnWarning",
+    "OutsideBoundsWarning",
+    "OverlapWarning",
+    "SeparationWarning",
+    "SmallSampleWarning",
+)
 def test_a_rare_level_does_not_end_folds_or_draws(data, split, binary):
     data["y"] = (data["y"] > 16) * 1 if binary else data["y"]
     data.loc[data.groupby("in_trial").head(1).index, "site"] = "rare"

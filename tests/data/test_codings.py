@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import FORMULA, answers, build, text
+from support import FORMULA, answers, build, text, tolerates
 
 import drifttransport as dt
 
@@ -179,6 +179,7 @@ def test_rounding_neither_splits_a_level_nor_hides_a_binary_outcome(data):
         build(data.assign(post=data["pre"] + 0.1), "post - pre ~ treat | age")
 
 
+@tolerates("SmallSampleWarning")
 def test_no_events_give_no_ratio_and_no_evidence_of_a_difference(data):
     data["sick"] = (data["y"] > 16) & (data["age"] > 25)
     model = build(data, "sick ~ treat | age")

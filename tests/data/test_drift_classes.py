@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import build, text
+from support import build, text, tolerates
 
 import drifttransport as dt
 from validation import designs
@@ -25,6 +25,7 @@ CLASSES = [
 
 
 @pytest.mark.parametrize(("terms", "sieve"), CLASSES)
+@tolerates("AliasedColumnWarning", "OutsideBoundsWarning")
 def test_predictions_on_new_data_match_the_fit(data, terms, sieve):
     model = build(data, f"y ~ treat | age + flag + site | {terms}", sieve=sieve)
     fit, cohort = model.fit(1.2, penalty=0.01, n_boot=4), data.query("in_trial == 0")

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit
 from sklearn.ensemble import RandomForestRegressor
 from statsmodels.imputation.bayes_mi import MI
-from support import build, simulated, text
+from support import build, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.estimation.pooling import barnard_rubin
@@ -104,6 +104,7 @@ def test_the_bounds_and_their_covariance_are_pooled_before_any_interval(frames):
     assert found._answer.bounds.pairs[2].shared == pytest.approx(pairs.mean() + between)
 
 
+@tolerates("AliasedColumnWarning", "OverlapWarning", "SeparationWarning")
 def test_identical_frames_give_the_one_frames_answer(data):
     one, several = build(data), build([data, data])
     for call in (
@@ -130,6 +131,7 @@ def test_the_wald_tests_are_pooled_by_d2(frames):
 
 
 @pytest.mark.parametrize("column", ["x", "kind"])
+@tolerates("DataWarning")
 def test_imputing_removes_the_bias_of_dropping_rows(column):
     """The covariate goes missing with the outcome, in the treated arm; the effect is 2."""
     rng, n = np.random.default_rng(0), 12_000
@@ -183,6 +185,7 @@ def test_discrete_predictors_do_not_share_a_handful_of_donors():
         {"learner": dt.Learners(outcome=RandomForestRegressor(4, min_samples_leaf=20)), "split": 2},
     ],
 )
+@tolerates("SmallSampleWarning")
 def test_every_method_works(options):
     data, rng = gappy(900, columns=("age", "site", "flag")), np.random.default_rng(0)
     end = rng.uniform(0, 90, 900)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import build, simulated, text
+from support import build, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.estimation import imputed as imputed_module
@@ -52,6 +52,7 @@ def test_weak_predictors_give_varied_donors_in_any_units(unit):
 
 
 @pytest.mark.parametrize("keeps_gaps", [False, True])
+@tolerates("AliasedColumnWarning", "OverlapWarning", "SeparationWarning")
 def test_a_subset_is_applied_within_each_completed_frame(keeps_gaps):
     data = gappy()
     model = imputed(data, subset=lambda d: (d["age"] < 55) | (keeps_gaps & d["age"].isna()))

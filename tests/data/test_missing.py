@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import FORMULA, answers, build, text
+from support import FORMULA, answers, build, text, tolerates
 
 import drifttransport as dt
 
@@ -29,6 +29,7 @@ def test_missing_raise_names_the_column_and_rows(data, name, source):
 
 
 @pytest.mark.parametrize("name", ["y", "treat"])
+@tolerates("DataWarning")
 def test_cohort_rows_without_a_response_stay_where_it_is_not_needed(data, name):
     holes = data.assign(**{name: data[name].where((data["in_trial"] == 1) | (data["age"] < 60))})
     model = build(holes)

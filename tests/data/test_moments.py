@@ -8,7 +8,7 @@ import pytest
 from conftest import external
 from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestRegressor
-from support import FORMULA, build, simulated, text
+from support import FORMULA, build, simulated, text, tolerates
 
 import drifttransport as dt
 
@@ -52,7 +52,7 @@ def test_the_weights_match_the_summaries_and_are_log_linear(trial):
         pd.get_dummies(trial["site"]), trial[["age", "flag"]], trial["age"] ** 2
     ].astype(float)
     assert np.linalg.lstsq(columns, np.log(weights), rcond=None)[1] < 1e-12
-    assert "weighted mean" in text(found) and len(found.scores) == len(trial) == found.nobs
+    assert "Published" in text(found) and len(found.scores) == len(trial) == found.nobs
 
 
 def test_a_cohorts_own_summaries_give_what_its_rows_give_under_calibration(data, trial):
@@ -184,6 +184,7 @@ def test_table_one_shows_no_summary_that_was_not_given(data):
     assert table["cohort_mean"].to_dict() == pytest.approx(means)
 
 
+@tolerates("AliasedColumnWarning")
 def test_shares_that_disagree_by_rounding_are_reconciled_and_by_more_are_named(data):
     trial = data.query("in_trial == 1")
     trial = trial.join(pd.get_dummies(trial["site"]).astype(int))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import external
-from support import build, simulated
+from support import build, simulated, tolerates
 
 import drifttransport as dt
 from drifttransport.data.design import Whitening
@@ -39,6 +39,7 @@ def rng(seed=0):
     ],
 )
 @pytest.mark.parametrize("name", ["x", "y"])
+@tolerates("DataWarning")
 def test_a_code_for_missing_warns(data, name, values, codes):
     data = data.assign(**{"x": data["age"], name: values})
     assert not alarms(data)
@@ -73,6 +74,7 @@ def test_a_code_that_the_formula_handles_is_quiet(data):
     ],
 )
 @pytest.mark.parametrize("name", ["x", "y"])
+@tolerates("DataWarning")
 def test_other_coding_or_units_warn(data, name, values, recode):
     data = data.assign(**{"x": data["age"], name: values})
     assert not alarms(data)
@@ -80,6 +82,7 @@ def test_other_coding_or_units_warn(data, name, values, recode):
     assert repr(name) in text and "in the trial but" in text
 
 
+@tolerates("DataWarning")
 def test_labels_that_differ_by_source_inside_an_expression(data):
     words = np.array([["Alive", "Died"], ["alive2", "dead"]])
     data["status"] = words[data["in_trial"], data["flag"]]
@@ -138,6 +141,7 @@ def test_real_studies_are_quiet(file, split):
                 assert not alarms(rows, f"y_ ~ treat_ | Q({name!r})")
 
 
+@tolerates("DataWarning")
 def test_losing_over_a_tenth_of_a_source_warns(data):
     cohort = data.index[data["in_trial"] == 0]
     for lost, expected in ((len(cohort) // 10, 0), (len(cohort) // 10 + 1, 1)):

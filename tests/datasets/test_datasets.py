@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from support import tolerates
 
 import drifttransport as dt
 from drifttransport.datasets import load_actg175, load_hiv, load_star, load_wihs
@@ -189,6 +190,7 @@ def test_breast_is_what_its_script_builds():
         ("augmented", 0, (-0.236, -0.125)),
     ],
 )
+@tolerates("SmallSampleWarning")
 def test_breast_gives_its_cards_figures(censoring, later, effects):
     breast = dt.datasets.load_breast()
     assert "randomised 473 of its 720" in breast.description

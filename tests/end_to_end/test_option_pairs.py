@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
+from support import tolerates
 
 import drifttransport as dt
 
@@ -42,6 +43,7 @@ def test_curves_for_summaries_are_read_at_the_trials_few_events():
 
 
 @pytest.mark.parametrize("missing", ["drop", "impute"])
+@tolerates("DataWarning")
 def test_with_summaries_a_subset_picks_the_trials_rows(missing):
     trial = sources(600).query("in_trial")
     trial = trial.assign(x=trial["x"].mask(trial.index % 7 == 0))
@@ -67,6 +69,7 @@ def test_a_classifier_with_the_trials_own_terms_gives_a_curve_before_any_event()
     assert arms["estimate"].between(0, 0.1).all()
 
 
+@tolerates("RefutedWarning")
 def test_the_paragraph_says_how_gaps_censoring_and_the_survey_were_handled():
     data = sources(600)
     gappy = data.assign(

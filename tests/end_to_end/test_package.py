@@ -4,13 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import drifttransport as dt
 from drifttransport import example
 
 ROOT = Path(__file__).parents[2]
 README = (ROOT / "README.md").read_text(encoding="utf-8")
+SHOWN = set("".join(re.findall(r"```text\n(.*?)```", README, re.DOTALL)).splitlines()) - {"..."}
 
 
 def test_heavy_libraries_are_imported_only_when_used():
@@ -27,17 +26,18 @@ def test_heavy_libraries_are_imported_only_when_used():
 
 
 def test_example_prints_what_the_readme_shows(capsys, tmp_path):
-    example.main(["--plot", str(tmp_path / "path.png")])
+    example.main(["--plot", str(tmp_path / "path.png"), "--report", str(tmp_path / "r.html")])
     printed = capsys.readouterr().out.splitlines()
-    shown = "".join(re.findall(r"```text\n(.*?)```", README, re.DOTALL)).splitlines()
-    assert len(shown) > 8 and set(shown) - {"..."} <= set(printed)
+    assert len(SHOWN) > 8 and set(printed) >= SHOWN
     assert (tmp_path / "path.png").stat().st_size > 10_000
+    assert printed[-1].endswith("r.html") and "10.9" in (tmp_path / "r.html").read_text("utf-8")
 
 
-@pytest.mark.filterwarnings("ignore::drifttransport.OutsideBoundsWarning")
-def test_readme_code_runs(capsys):
-    exec(re.search(r"```python\n(.*?)```", README, re.DOTALL)[1], {})
-    assert "if nothing\nhidden is stronger than 'black'" in capsys.readouterr().out
+def test_readme_code_prints_what_it_shows(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("".join(re.findall(r"```python\n(.*?)```", README, re.DOTALL)), {})
+    assert set(capsys.readouterr().out.splitlines()) >= SHOWN
+    assert (tmp_path / "report.html").exists()
 
 
 def test_fit_and_fit_path_take_the_same_keyword_only_options():

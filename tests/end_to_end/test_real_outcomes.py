@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from conftest import external
 from statsmodels.duration.survfunc import SurvfuncRight
-from support import build, text
+from support import build, text, tolerates
 
 TERMS = "age + race + wtkg + cd40"
 
@@ -19,6 +19,7 @@ def test_actg_risks_are_kaplan_and_meiers(actg):
 
 
 @pytest.mark.parametrize("censoring", ["km", "cox"])
+@tolerates("CalibrationWarning", "SmallSampleWarning")
 def test_actg_men_carry_to_the_randomised_women(actg, censoring):
     options = {"horizon": 730, "censoring": censoring}
     model = build(actg, f"Surv(days, cens) ~ treat | {TERMS}", "gender", **options)

@@ -3,7 +3,7 @@
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import aipw_error, build, text
+from support import aipw_error, build, text, tolerates
 
 import drifttransport as dt
 from benchmarks.peers import aipsw
@@ -13,17 +13,20 @@ ACTG = f"cd420 ~ treat | {COVARIATES}"
 
 
 @pytest.mark.parametrize("solver", ["auto", "cvxpy"])
+@tolerates("OverlapWarning")
 def test_actg_reference_values(actg, solver):
     path = build(actg, ACTG, "gender").fit_path([1, 1.2, 1.5, 2, 5], solver=solver, n_boot=0)
     assert path.baseline == pytest.approx(45.7876, abs=1e-3)
     assert_allclose(path.ate, [48.8289, 28.9436, -0.8625, -50.5538, -348.7017], atol=1e-3, rtol=0)
 
 
+@tolerates("OverlapWarning")
 def test_published_estimate_does_not_mirror_on_actg(actg):
     mirrored = build(actg.assign(cd420=-actg["cd420"]), ACTG, "gender").fit(2, n_boot=0)
     assert -mirrored.ate == pytest.approx(359, abs=1)
 
 
+@tolerates("OverlapWarning")
 def test_baseline_equals_zepid_on_actg(actg):
     ours = build(actg, ACTG, "gender", clip=0).fit_known_drift().ate
     assert ours == pytest.approx(aipsw(actg, "cd420", "treat", "gender", COVARIATES), abs=1e-7)

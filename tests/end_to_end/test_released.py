@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
-from support import build, estimates, simulated
+from support import build, estimates, simulated, tolerates
 
 import drifttransport as dt
 from drifttransport import datasets, simulation
@@ -261,6 +261,7 @@ def test_the_array_constructor(model):
     assert model.drift_names == ["Intercept", "age", "flag"]
 
 
+@tolerates("AliasedColumnWarning", "OverlapWarning", "SeparationWarning")
 def test_groups_predictions_and_comparisons(model):
     fit, trials = model.fit(1.5, max_drift=1, cov_type="sandwich"), model.by_trial("flag", 1.5, 1)
     types = {float: "statistic pvalue spread spread_upper", int: "df", str: "effect effect_label"}

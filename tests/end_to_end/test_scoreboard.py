@@ -4,6 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from conftest import external
 from numpy.testing import assert_allclose
+from support import tolerates
 
 from validation.scoreboard import cohorts, design, real_biases, scores, studies
 from validation.scoreboard.__main__ import main
@@ -99,6 +100,7 @@ def test_a_failed_draw_is_kept_with_its_reason():
     assert found["error"].isna().all() and found["failure"].str.len().all()
 
 
+@tolerates("ConflictWarning", "RefutedWarning")
 def test_scores_see_the_drift_and_the_confounding():
     """The first site's trial overstates its effect by 1; the last draw's cohort does too."""
     study = simulated(20_000)

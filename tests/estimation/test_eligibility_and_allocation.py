@@ -11,7 +11,6 @@ import drifttransport as dt
 from validation.surveys import DESIGNS, sites, warned, window
 
 FORMULA = "y ~ treat | a + b"
-pytestmark = pytest.mark.filterwarnings("error::drifttransport.DriftTransportWarning")
 
 
 @pytest.fixture

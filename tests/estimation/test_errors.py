@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
-from support import build, simulated, text, whole_weights
+from support import build, simulated, text, tolerates, whole_weights
 
 import drifttransport as dt
 
@@ -197,6 +197,7 @@ def test_degrees_of_freedom_are_satterthwaites(design):
     assert test.pvalue == pytest.approx(2 * stats.t.sf(abs(fit.ate - 2) / fit.ate_se, fit.df))
 
 
+@tolerates("OverlapWarning", "SmallSampleWarning")
 def test_a_row_that_fits_itself_borrows_the_others_spread():
     data = rows()
     alone = data.query("in_trial == 1").groupby("treat").head(1).index
@@ -231,6 +232,7 @@ def test_a_flexible_learner_has_least_squares_loadings_and_its_own_residuals():
     assert model.fit_known_drift().arms["std_error"]["treated"] == pytest.approx(expected)
 
 
+@tolerates("SmallSampleWarning")
 def test_the_bounds_interval_allows_for_in_sample_residuals():
     """Fitting a mean takes 1/n of each residual's variance, and so shortens the reach."""
     data = rows(n=60)
@@ -246,6 +248,7 @@ def test_the_bounds_interval_allows_for_in_sample_residuals():
 
 
 @pytest.mark.parametrize("design", ["holdout", "everything"])
+@tolerates("OutsideBoundsWarning")
 def test_each_estimate_has_one_error_wherever_it_is_printed(design):
     model = build(rows(), FORMULA, **DESIGNS[design])
     known, bounds, fit = model.fit_known_drift(), model.bounds(2, 1), model.fit(2, n_boot=4)
@@ -277,6 +280,7 @@ def test_clusters_in_both_sources_are_counted_once():
 
 
 @pytest.mark.parametrize("binary", [False, True])
+@tolerates("SmallSampleWarning")
 def test_intervals_allow_for_the_shortfall_of_in_sample_bounds(binary):
     """Without covariates an arm's leverage is 1/n, and a risk's error is binomial."""
     data, gamma = simulated(400), 2

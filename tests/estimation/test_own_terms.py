@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.ensemble import RandomForestClassifier
-from support import build, text
+from support import build, text, tolerates
 
 import drifttransport as dt
 
@@ -28,6 +28,7 @@ def sources(n=4000, seed=0):
     )
 
 
+@tolerates("AliasedColumnWarning")
 def test_the_cohorts_own_terms_give_the_bounds_of_shared_ones():
     data = sources()
     rng = np.random.default_rng(0)
@@ -65,6 +66,7 @@ def test_the_trials_own_terms_by_hand():
 
 @pytest.mark.parametrize("formula", [FORMULA, "I(y > 6) ~ treat | x"])
 @pytest.mark.parametrize("population", ["cohort", "treated"])
+@tolerates("OverlapWarning", "SmallSampleWarning")
 def test_the_errors_are_the_spread_between_samples(formula, population):
     models = (
         build(sources(700, seed), formula, population=population, **OWN) for seed in range(100)
@@ -88,6 +90,7 @@ FOREST = RandomForestClassifier(8, min_samples_leaf=20)
         {"formula": "gappy ~ treat | x", "missing": "weight", "split": "holdout"},
     ],
 )
+@tolerates("OutsideBoundsWarning")
 def test_every_method_runs_or_says_why_not(options):
     data = sources(2000)
     lost, time = np.random.default_rng(0).uniform(0, 30, len(data)), data["y"].abs()
@@ -103,7 +106,7 @@ def test_every_method_runs_or_says_why_not(options):
         model.test_homogeneity(),
     ]
     assert all("z + stage" in text(result) for result in results) and not found.refuted
-    assert results[-1].pvalue > 0.001 and "also adjusted for z, stage" in found.describe()
+    assert results[-1].pvalue > 0.001 and "also adjusted for z and stage" in found.describe()
     assert fit.get_prediction({"x": [0, 1]}, n_boot=3).se_mean.gt(0).all()
     with pytest.raises(ValueError, match="same covariates"):
         model.fit_unconfounded()
@@ -139,6 +142,7 @@ def test_stacked_trials_keep_their_own_allocation():
 
 
 @pytest.mark.parametrize("censoring", ["augmented", "cox"])
+@tolerates("OverlapWarning", "SmallSampleWarning")
 def test_the_cohorts_own_terms_leave_the_trials_answer_alone(censoring):
     data = dt.datasets.load_breast()
     options = {"horizon": data.horizon, "censoring": censoring}

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from support import build, text
+from support import build, text, tolerates
 
 import drifttransport as dt
 
@@ -92,6 +92,7 @@ def test_the_effect_on_the_treated_by_hand():
 
 @pytest.mark.parametrize("population", LABELS)
 @pytest.mark.parametrize("max_r2", [None, 0.1])
+@tolerates("CalibrationWarning")
 def test_only_those_who_would_take_the_other_arm_widen_its_bounds(population, max_r2):
     """The noise is Gaussian with an SD of one, so each such row adds the same."""
     data, gamma = sources(), 2
@@ -113,6 +114,7 @@ def test_only_those_who_would_take_the_other_arm_widen_its_bounds(population, ma
 
 
 @pytest.mark.parametrize("population", LABELS)
+@tolerates("RefutedWarning")
 def test_the_drift_is_shared_out_by_the_populations_sources(population):
     data = sources(drift=0.5)
     model, rows = build(data, FORMULA, population=population), data[members(data, population)]
@@ -131,6 +133,7 @@ def test_the_drift_is_shared_out_by_the_populations_sources(population):
 
 
 @pytest.mark.parametrize("population", LABELS)
+@tolerates("OverlapWarning", "SmallSampleWarning")
 def test_the_errors_are_the_spread_between_samples(population):
     fits = (
         build(sources(700, seed), FORMULA, population=population).bounds(1.5) for seed in range(120)
@@ -157,6 +160,7 @@ OPTIONS = [
 @pytest.mark.parametrize(
     ("design", "options"), list(itertools.product([*LABELS, "external", "single"], OPTIONS))[::2]
 )
+@tolerates("CalibrationWarning", "OverlapWarning", "SeparationWarning", "SmallSampleWarning")
 def test_every_method_names_the_population(design, options):
     data = sources(2400)
     lost = np.random.default_rng(0).uniform(0, 60, len(data))

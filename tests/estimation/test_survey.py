@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestClassifier
-from support import answers, build, text
+from support import answers, build, text, tolerates
 
 import drifttransport as dt
 from drifttransport.estimation.bootstrap import Resampler
@@ -131,6 +131,7 @@ def everything(model):
         },
     ],
 )
+@tolerates("CalibrationWarning", "OutsideBoundsWarning", "OverlapWarning")
 def test_the_units_of_one_sources_weights_change_nothing(data, options):
     rng = np.random.default_rng(1)
     weights = rng.lognormal(0, 0.5, len(data))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import answers, build, estimates, text, whole_weights
+from support import answers, build, estimates, text, tolerates, whole_weights
 
 import drifttransport as dt
 
@@ -12,6 +12,7 @@ def weighted(data):
 
 
 @pytest.mark.parametrize("binary", [False, True])
+@tolerates("SmallSampleWarning")
 def test_integer_weights_equal_repeated_rows(weighted, binary):
     weighted["y"] = (weighted["y"] > 16) * 1 if binary else weighted["y"]
     model, repeated = (
@@ -58,6 +59,7 @@ def test_clusters_of_one_row_change_no_error(data):
 
 
 @pytest.mark.parametrize("split", ["holdout", 4])
+@tolerates("OutsideBoundsWarning")
 def test_a_cluster_stays_in_one_fold(data, split):
     data["clinic"] = "c" + (data.index % 30).astype(str)
     model = build(data, groups="clinic", split=split)
@@ -65,6 +67,7 @@ def test_a_cluster_stays_in_one_fold(data, split):
     assert "30 cluster labels in both sources" in text(model.fit(n_boot=5))
 
 
+@tolerates("SmallSampleWarning")
 def test_few_clusters_warn_and_one_is_refused(data):
     with pytest.warns(dt.SmallSampleWarning, match="only 3 clusters in 'site'"):
         build(data, groups="site").fit_known_drift()

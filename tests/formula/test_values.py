@@ -8,7 +8,7 @@ import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import build, simulated
+from support import build, simulated, tolerates
 
 import drifttransport as dt
 from drifttransport.formula.frames import widen
@@ -167,6 +167,7 @@ def test_labels_keep_their_type_and_categories_their_codes(data):
 CENTRE = [30, 50]
 
 
+@tolerates("AliasedColumnWarning")
 def test_what_was_learned_outlives_the_callers_objects_and_a_pickle(data, monkeypatch):
     knots, cut = [35, 50], [40]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from studies import DATA, DESIGNS, TREATED, TRIAL, blanked, model_of
-from support import text
+from support import text, tolerates
 
 import drifttransport as dt
 
@@ -36,6 +36,7 @@ def test_a_model_with_no_outcome_refuses_every_estimate():
                 getattr(model, method)()
 
 
+@tolerates("OverlapWarning")
 def test_a_check_fails_where_its_warning_is_given():
     data = DATA[~TRIAL | (DATA["age"] < 45)]
     with pytest.warns(dt.OverlapWarning, match="outside the trial's range of 'age'"):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from sklearn.ensemble import RandomForestClassifier
 from statsmodels.duration.survfunc import CumIncidenceRight
-from support import build, text
+from support import build, text, tolerates
 
 import drifttransport as dt
 from drifttransport.methods.curves import estimator
@@ -40,6 +40,7 @@ def test_without_covariates_the_curves_are_aalen_and_johansens(design):
 
 
 @pytest.mark.parametrize("survival", ["risk", "rmst"])
+@tolerates("OverlapWarning")
 def test_the_last_time_is_what_combine_gives(survival):
     found, expected = model(survival=survival).curves([1, 3]), model().combine()
     assert (found.gamma, found.max_drift) == pytest.approx((expected.gamma, expected.max_drift))
@@ -50,6 +51,7 @@ def test_the_last_time_is_what_combine_gives(survival):
 @pytest.mark.parametrize(
     ("method", "tolerance"), [("km", 1e-6), ("cox", 1e-6), ("augmented", 0.004)]
 )
+@tolerates("CalibrationWarning", "OverlapWarning")
 def test_an_earlier_time_is_a_model_with_that_horizon(method, tolerance):
     found = model(censoring=method).curves(2, 1.3, 0.05).estimates().set_index("estimator")
     expected = (
@@ -96,6 +98,7 @@ def test_a_separated_time_rests_on_the_weights_alone():
     assert replaced
 
 
+@tolerates("OverlapWarning")
 def test_curves_find_the_truth_where_late_entrants_are_never_followed():
     design = "staggered entry"
     found = model(simulate(design, 2, 30_000), design).curves([0.5, 1.5, 2.5], 1, 0).estimates()
@@ -115,6 +118,7 @@ def test_curves_find_the_truth_where_late_entrants_are_never_followed():
         },
     ],
 )
+@tolerates("SmallSampleWarning")
 def test_curves_rise_and_stay_inside_their_limits(options):
     data = simulate(DESIGN, 3, 450).assign(w=lambda d: 1 + d.index % 4, site=lambda d: d.index // 5)
     data["time"] = data["time"].mask(data.index % 17 == 0)
@@ -149,6 +153,7 @@ def test_the_simultaneous_band_is_the_multiplier_bootstraps():
 
 
 @pytest.mark.parametrize("kind", ["no outcomes", "controls"])
+@tolerates("OverlapWarning")
 def test_a_cohort_without_both_arms_leaves_the_trials_curves(kind):
     data = simulate(DESIGN, 5)
     if kind == "controls":
@@ -170,6 +175,7 @@ def test_refuted_limits_leave_no_interval():
     assert found.estimates().query("estimator == 'combined'")["ci_lower"].isna().all()
 
 
+@tolerates("OverlapWarning")
 def test_the_figure_has_steps_bands_and_the_numbers_at_risk():
     data = simulate(DESIGN, 0)
     found = model(data).curves()

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import build, text
+from support import build, text, tolerates
 
 import drifttransport as dt
 
@@ -51,6 +51,7 @@ def test_poor_overlap_of_the_cohorts_arms_warns(data):
     assert any("treated arm can hardly speak for" in str(w.message) for w in caught)
 
 
+@tolerates("AliasedColumnWarning", "SeparationWarning")
 def test_a_column_that_is_constant_in_the_cohort_is_balanced_between_its_arms(data):
     data["flag"] *= data["in_trial"]
     balance = build(data).diagnostics().balance.loc["flag"]
@@ -59,6 +60,7 @@ def test_a_column_that_is_constant_in_the_cohort_is_balanced_between_its_arms(da
     assert balance["arms_before"] == balance["arms_after"] == 0
 
 
+@tolerates("DataWarning")
 def test_table_one_describes_the_terms_that_were_fitted(data):
     data["code"] = data["site"].map({"east": 1, "north": 2, "west": 3})
     data["bmi"] = np.where(data.index % 10, 20 + data.index % 13, -99)
@@ -77,5 +79,5 @@ def test_a_comparison_names_the_variable_behind_each_subgroup(data):
     model = build(data.assign(smoker=np.where(data["flag"], "yes", "no")))
     both = dt.compare({name: model.subgroups(name) for name in ("flag", "smoker", "site")})
     drawn = [label.get_text() for label in both.plot_estimates().axes[0].get_yticklabels()]
-    for label in ("flag, flag = 1", "smoker, smoker = yes", "site, west"):
+    for label in ("flag, flag = 1", "smoker, smoker: yes", "site, west"):
         assert label in text(both) and label in drawn

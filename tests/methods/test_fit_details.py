@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import PoissonRegressor
-from support import build, simulated, text
+from support import build, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.methods.minimax import estimator
@@ -69,6 +69,7 @@ def test_a_holdout_fits_the_arms_drifts_on_its_second_fold(data):
         assert_allclose(found.arm_drift_params[name], smf.ols("gap ~ flag", gaps).fit().params)
 
 
+@tolerates("SmallSampleWarning")
 def test_cross_validation_leaves_out_whole_clusters(data):
     """With five clusters the folds are known, and at Γ = 1 each fit is a shrunken mean."""
     data["clinic"], data["w"] = data.index % 5 + 5 * data["in_trial"], 1 + data.index % 3
@@ -117,15 +118,22 @@ def test_a_path_contains_its_gammas_and_its_fits(data):
     assert not any(item in path for item in (3, "2", None, np.nan))
 
 
-@pytest.mark.parametrize("penalty", [0, 0.2])
-def test_the_outside_warning_blames_only_a_penalty_that_exists(data, penalty):
+@tolerates("SmallSampleWarning")
+def test_the_outside_warning_does_not_blame_a_penalty_that_pulls_the_other_way(data):
     data.loc[0, "y"] = -50
     with pytest.warns(dt.OutsideBoundsWarning) as caught:
-        build(data).fit(8, penalty=penalty, bound=None, cov_type="sandwich")
+        build(data).fit(8, bound=None, cov_type="sandwich")
     (message,) = (str(w.message) for w in caught if w.category is dt.OutsideBoundsWarning)
-    assert ("penalty" in message) == (penalty > 0) and "box" not in message
+    assert "penalty" not in message and "box" not in message
 
 
+def test_the_outside_warning_blames_a_penalty_that_holds_it_to_the_trial(data):
+    data["y"] += 10 * data["treat"] * (1 - data["in_trial"])
+    with pytest.warns(dt.OutsideBoundsWarning, match="The penalty pulls it to the trial's answer"):
+        build(data).fit(1, penalty=100, cov_type="sandwich")
+
+
+@tolerates("CalibrationWarning", "OverlapWarning", "SeparationWarning")
 def test_a_holdouts_summary_has_the_notes_on_its_bounds_nuisances(data):
     data = data.sort_values("in_trial", ascending=False, kind="stable")
     study = build(data, split="holdout")._study
@@ -142,6 +150,7 @@ def test_a_holdouts_summary_has_the_notes_on_its_bounds_nuisances(data):
 
 
 @pytest.mark.parametrize("pieces", ["rule", "cv"])
+@tolerates("DataWarning", "OverlapWarning")
 def test_a_sieve_is_sized_and_placed_on_the_rows_that_are_fitted(pieces):
     data = simulated(2000)
     data.loc[(data["in_trial"] == 0) & (data.index % 10 > 0), "y"] = np.nan

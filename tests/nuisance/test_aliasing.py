@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import build
+from support import build, tolerates
 
 import drifttransport as dt
 from drifttransport.source import Source
@@ -33,6 +33,7 @@ def treated(rows):
 
 @orders
 @pytest.mark.parametrize("level", [0, 1])
+@tolerates("OverlapWarning", "SeparationWarning")
 def test_a_column_that_is_constant_in_an_arm(rows, terms, level):
     rows.loc[treated(rows).index, "old"] = level
     model = build(rows, f"y ~ treat | {' + '.join(terms)}")
@@ -55,6 +56,7 @@ def test_the_later_of_two_columns_that_agree_in_an_arm(rows, terms):
     assert np.isfinite(fit.ate_se)
 
 
+@tolerates("AliasedColumnWarning")
 def test_an_aliased_columns_error_is_that_of_the_model_without_it(rows):
     rows.loc[treated(rows).index, "old"] = 0
     shared = {"propensity": "age + flag", "sampling": "age + flag"}
@@ -87,6 +89,7 @@ def test_a_column_that_is_constant_in_a_draw(rows, terms):
     assert_allclose(found, expected, rtol=1e-6)
 
 
+@tolerates("AliasedColumnWarning")
 def test_quantile_regression_removes_the_same_column(data):
     data["old"] = (data["age"] >= 60) * data["in_trial"]
     shared = {"propensity": "age + flag", "sampling": "age + flag"}

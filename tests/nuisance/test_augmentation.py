@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
-from support import build, text
+from support import build, text, tolerates
 
 import drifttransport as dt
 from drifttransport.nuisance.augmentation import Augmentation
@@ -64,6 +64,7 @@ def test_without_covariates_it_is_aalen_and_johansens(design, method):
         assert weighted.loc[arm, source] == pytest.approx(curve.cinc[0][kept][-1], rel=1e-8)
 
 
+@tolerates("OverlapWarning", "SmallSampleWarning")
 def test_it_is_kaplan_and_meiers_however_few_are_left():
     data = simulate("loss follows a confounder", 1, 6000).query("region == 1")
     found = censoring.build(ENTRY, data, terms="1", horizon=7).diagnostics().arm_check
@@ -135,6 +136,7 @@ def test_errors_carry_the_event_models_where_it_extrapolates():
 
 
 @pytest.mark.parametrize("survival", ["risk", "rmst"])
+@tolerates("OverlapWarning")
 def test_what_is_not_linear_in_the_outcome_matches_the_uncensored_answer(survival):
     def measures(data):
         model = censoring.build(REGION, data, survival=survival)
@@ -161,6 +163,7 @@ def test_what_is_not_linear_in_the_outcome_matches_the_uncensored_answer(surviva
         ("rmst", "1", "augmented"),
     ],
 )
+@tolerates("OverlapWarning")
 def test_the_minimax_drift_minimises_the_augmented_loss(survival, terms, kind):
     data, gamma = simulate("loss follows prognosis", 4), 4
     model = censoring.build(ENTRY, data, terms=terms, survival=survival)
@@ -189,6 +192,7 @@ def test_the_minimax_drift_minimises_the_augmented_loss(survival, terms, kind):
     np.testing.assert_allclose(whole.drift_params, fit.drift_params, atol=1e-5)
 
 
+@tolerates("OverlapWarning")
 def test_the_minimax_fit_is_tuned_and_drawn_as_its_sandwich_says():
     model = censoring.build(ENTRY, simulate(ENTRY, 5))
     drawn = model.fit(2, n_boot=100, solver="pivot")
@@ -205,6 +209,7 @@ def test_the_minimax_fit_is_tuned_and_drawn_as_its_sandwich_says():
         (PoissonRegressor(alpha=0), "rmst"),
     ],
 )
+@tolerates("OverlapWarning")
 def test_a_learner_that_needs_possible_outcomes_gets_them(learner, survival):
     options = {"learner": dt.Learners(outcome=learner), "survival": survival, "cause": 1}
     model = censoring.build("competing risks", simulate("competing risks", 6, 6000), **options)
@@ -239,6 +244,7 @@ def said(design, **options):
     return text(censoring.build(design, data, **options).bounds(1))
 
 
+@tolerates("OverlapWarning")
 def test_it_says_where_no_row_is_followed_to_the_horizon():
     assert re.search(r"where 'entry' is above 0.9[5-9]\d? \(6[6-8]% of the cohort", said(ENTRY))
     assert "where 'region' holds (6" in said(REGION)
@@ -260,6 +266,7 @@ def test_it_says_where_no_row_is_followed_to_the_horizon():
         ("loss follows a confounder", "cox", None),
     ],
 )
+@tolerates("CalibrationWarning", "CurvatureWarning", "OverlapWarning")
 def test_weights_that_fail_to_balance_a_covariate_are_warned_of(design, method, name):
     found = said(design, censoring=method)
     assert f"fail to balance '{name}'" in found if name else "balance" not in found
@@ -295,6 +302,7 @@ def test_an_event_column_is_never_guessed():
 
 
 @pytest.mark.parametrize("method", ["augmented", "km", "cox"])
+@tolerates("CalibrationWarning", "SeparationWarning", "SmallSampleWarning")
 def test_a_horizon_may_follow_an_arms_last_event(method):
     data = simulate("loss follows prognosis", 9, 3000)
     quick = data["treat"] & (data["time"] > 1)
@@ -310,6 +318,7 @@ def test_a_horizon_may_follow_an_arms_last_event(method):
     assert risks["treated"] == pytest.approx(1)
 
 
+@tolerates("OverlapWarning")
 def test_times_that_differ_only_by_rounding_are_tied():
     data = simulate(VISITS, 10)
     start = np.round(60 + 10 * data["x"], 1)
@@ -320,6 +329,7 @@ def test_times_that_differ_only_by_rounding_are_tied():
 
 
 @pytest.mark.parametrize("missing", ["drop", "weight"])
+@tolerates("DataWarning", "OverlapWarning")
 def test_gaps_that_follow_the_event_are_refused_or_warned_of(missing):
     data = simulate(ENTRY, 11)
     lost = data["event"] == 0
@@ -342,6 +352,7 @@ def test_the_hazards_hold_a_covariate_that_only_the_weights_models_have():
     assert abs(found.estimate) < 3 * found.std_error < 0.04
 
 
+@tolerates("DataWarning", "OverlapWarning")
 def test_the_summary_lists_the_competing_values():
     data = simulate("competing risks", 8)
     data.loc[:2, "event"] = 99
@@ -358,6 +369,7 @@ def test_the_frame_shows_the_weight_of_each_rows_own_outcome():
     np.testing.assert_allclose(found["completeness_weight"], expected["completeness_weight"])
 
 
+@tolerates("CalibrationWarning")
 def test_weights_must_balance_a_covariate_of_the_cohort_alone():
     data = simulate(ENTRY, 7, 3000).assign(entry=lambda d: d["entry"].mask(d["in_trial"]))
     found = said(ENTRY, data=data, terms="x", cohort_only="entry", censoring="km")

@@ -15,7 +15,7 @@ import statsmodels.formula.api as smf
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
-from support import build, estimates, text, whole_weights
+from support import build, estimates, text, tolerates, whole_weights
 
 import drifttransport as dt
 from drifttransport.estimation.aipw import add_residual_influence, baseline
@@ -76,6 +76,7 @@ def everything(model, options):
 
 
 @pytest.mark.parametrize("split", splits())
+@tolerates("OutsideBoundsWarning")
 def test_with_nothing_lost_every_method_gives_the_plain_answer(split):
     data, options = sample("cox").assign(event=True), splits()[split]
     kind = "rmst" if split in ("plain", "holdout") else "risk"
@@ -182,6 +183,7 @@ def test_the_cox_coefficients_are_phregs():
 
 
 @pytest.mark.parametrize("setting", ["dropout", "km", "cox", "cox, tied", "augmented"])
+@tolerates("OverlapWarning")
 def test_integer_weights_are_repeated_rows(setting):
     data = sample(setting)
     data["w"] = whole_weights(data)
@@ -289,6 +291,7 @@ def test_awkward_censoring_leaks_no_warning_and_keeps_its_error(kind):
     assert abs(found.ate - expected.ate) < expected.ate_se
 
 
+@tolerates("SmallSampleWarning")
 def test_a_horizon_past_an_arms_follow_up_names_one_that_works():
     data = sample("km")
     latest = float(data.groupby(["in_trial", "treat"])["time"].max().min())
@@ -297,6 +300,7 @@ def test_a_horizon_past_an_arms_follow_up_names_one_that_works():
     assert np.isfinite(build(data, SURV, horizon=latest).bounds(1.2).conf_int()).all()
 
 
+@tolerates("OverlapWarning", "SmallSampleWarning")
 def test_extreme_censoring_weights_are_warned_of():
     data = sample("km")
     lost = (data.index % 15 > 0) & (data["time"] > 0.5)
@@ -333,6 +337,7 @@ def test_equation_2_allows_for_dropout_in_each_source():
     assert all(own[~nuisances.sample.known].any() for own in each)
 
 
+@tolerates("DataWarning")
 def test_the_default_drops_and_names_the_option():
     data = sample("dropout")
     dropped, kept = (build(data, PLAIN, missing=how).bounds(1.2) for how in ("drop", "weight"))
@@ -340,6 +345,7 @@ def test_the_default_drops_and_names_the_option():
     assert "missing='weight'" in text(dropped)
 
 
+@tolerates("SmallSampleWarning")
 def test_outcomes_that_are_seldom_seen_are_warned_of():
     data = sample("complete")
     data.loc[(data["x"] > 0) & (data.index % 25 > 0), "y"] = np.nan
@@ -347,6 +353,7 @@ def test_outcomes_that_are_seldom_seen_are_warned_of():
         build(data, PLAIN, missing="weight").bounds(1.2)
 
 
+@tolerates("SeparationWarning")
 def test_a_lone_missing_outcome_is_no_separation_but_a_missing_region_is():
     data = sample("complete")
     lone = data["y"].mask(data.index == data["x"][data["in_trial"]].idxmax())

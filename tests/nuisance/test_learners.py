@@ -21,7 +21,7 @@ from sklearn.pipeline import Pipeline, make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
 from sklearn.svm import SVC, SVR
 from sklearn.tree import DecisionTreeRegressor
-from support import build, scaled_weights, simulated
+from support import build, scaled_weights, simulated, tolerates
 
 import drifttransport as dt
 from drifttransport._utils.parallel import Execution
@@ -97,6 +97,7 @@ ROSTER = {
 
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("name", ROSTER)
+@tolerates("OutsideBoundsWarning", "OverlapWarning")
 def test_common_learners_run_through_every_method(name, weights):
     data = simulated().assign(w=lambda d: 1 + d.index % 3)
     outcome, classifier = ROSTER[name]
@@ -291,6 +292,7 @@ def test_positions_and_design_names_follow_patsy(data):
         ("cr(age, df=4, constraints='center') + site", "age"),
     ],
 )
+@tolerates("AliasedColumnWarning")
 def test_a_named_variable_arrives_with_its_own_values(data, terms, name):
     data = data.assign(north=3.0 * (data["site"] == "north"), dose=data.index % 3 * 5)
     data["ill"], data["a b"] = data["flag"] == 1, np.sqrt(data["age"])

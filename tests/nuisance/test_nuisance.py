@@ -17,7 +17,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
-from support import answers, build, estimates
+from support import answers, build, estimates, tolerates
 
 import drifttransport as dt
 from drifttransport.estimation.bootstrap import Resampler
@@ -191,7 +191,7 @@ def test_unsuitable_learners_are_refused(data, options, message):
         build(data, **options)
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore::FutureWarning:sklearn")
 def test_less_plain_learners_run_through_the_bounds_and_benchmarks(data):
     picked = ColumnTransformer([("scaled", StandardScaler(), ["age", "flag"])])
     learner = dt.Learners(
@@ -208,15 +208,17 @@ def test_less_plain_learners_run_through_the_bounds_and_benchmarks(data):
 
 
 @pytest.mark.parametrize("effect", ["ratio", "odds_ratio"])
+@tolerates("SmallSampleWarning")
 def test_an_arm_with_no_events_has_no_ratio(data, effect):
     data["y"] = 1 * (data["y"] > 16) * ((data["treat"] == 1) | (data["in_trial"] == 0))
     with pytest.raises(dt.DataError, match="control arm is 0"):
         build(data).fit_known_drift(effect=effect)
-    with pytest.warns(dt.SmallSampleWarning, match="0 control rows where 'y' is 1") as caught:
+    with pytest.warns(dt.SmallSampleWarning, match="has 0 events in its control arm") as caught:
         assert build(data).fit_known_drift().ate > 0.3
     assert dt.SeparationWarning not in [warning.category for warning in caught]
 
 
+@tolerates("OverlapWarning")
 def test_a_learner_that_memorises_the_sources_is_recalibrated(data):
     data["age"] = data["age"] + np.random.default_rng(0).random(len(data))
     model = build(data, learner=dt.Learners(sampling=DecisionTreeClassifier()), split="none")

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import expit, logit
 from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeClassifier
-from support import answers, build, simulated, text
+from support import answers, build, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.nuisance.probability import auto_limits
@@ -60,6 +60,7 @@ def test_auto_limits_follow_a_small_share(share, low, high):
     assert auto_limits(share) == pytest.approx((low, high))
 
 
+@tolerates("OverlapWarning")
 def test_auto_changes_nothing_where_no_share_is_small():
     data = gaussian(300, 900, shift=2, slope=2)
     auto = build(data, FORMULA)
@@ -85,6 +86,7 @@ def test_a_small_cohort_is_named_when_a_fixed_clip_inflates_weights():
     assert not said(dt.OverlapWarning, data)
 
 
+@tolerates("OverlapWarning")
 def test_clipped_rows_are_counted_where_the_probability_is_used():
     data = gaussian(300, 900, shift=1.2, slope=1.5)
     model, trial = build(data, FORMULA, clip=0.1), data["in_trial"] == 1
@@ -135,6 +137,7 @@ def test_class_weights_are_undone(role, split):
         assert (1 / mended[name][:600] - 1).sum() == pytest.approx(5000)
 
 
+@tolerates("CalibrationWarning", "OverlapWarning")
 def test_a_learner_that_memorises_its_rows_is_recalibrated():
     data = gaussian(300, 600)
     options = {"learner": dt.Learners(sampling=DecisionTreeClassifier()), "split": 3}
@@ -239,9 +242,8 @@ def test_an_arm_with_few_events_warns(level):
     for count in (14, 15):
         data.loc[arm, "y"] = np.where(np.arange(len(arm)) < count, level, 1 - level)
         warned = said(dt.SmallSampleWarning, data)
-        assert (f"only {count} control rows where 'y' is {level}, under 15" in warned) == (
-            count < 15
-        )
+        rows = "events in its control arm" if level else "control rows without the event"
+        assert (f"only {count} {rows}, under 15" in warned) == (count < 15)
 
 
 def test_an_estimate_that_rests_on_a_few_rows_warns():

@@ -6,7 +6,7 @@ import io
 import matplotlib.text
 import pytest
 from studies import DATA, TRIAL, blanked, model_of
-from support import text
+from support import text, tolerates
 
 import drifttransport as dt
 from drifttransport.labels import Labels
@@ -47,6 +47,7 @@ def test_a_term_in_english(code, plain, labelled):
     assert Labels.of(LABELS, VALUES).english(code) == labelled
 
 
+@tolerates("SmallSampleWarning")
 def test_they_reach_every_summary_and_plot_but_no_frame():
     plain = model_of(DATA, FORMULA, horizon=3)()
     model = model_of(DATA, FORMULA, horizon=3, labels=LABELS, value_labels=VALUES)()
@@ -85,6 +86,7 @@ def test_they_reach_every_summary_and_plot_but_no_frame():
     )
 
 
+@tolerates("SmallSampleWarning")
 def test_without_labels_the_defaults_read_as_english():
     data = DATA.rename(columns={"time": "years"})
     model = model_of(data, "Surv(years, status == 2) ~ treat | age + site", horizon=3)()

@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from sklearn.tree import DecisionTreeRegressor
 from statsmodels.iolib.summary2 import summary_col
 from statsmodels.stats.weightstats import DescrStatsW
-from support import FORMULA, build, scaled_weights, simulated, text
+from support import FORMULA, build, scaled_weights, simulated, text, tolerates
 
 import drifttransport as dt
 
@@ -51,6 +51,7 @@ def labels(figure):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@tolerates("AliasedColumnWarning", "OverlapWarning", "SeparationWarning")
 def test_the_frame_summary_and_plot_agree(results, name):
     result = results[name]
     frame, printed = result.estimates(), text(result, digits=5)
@@ -134,6 +135,7 @@ def test_a_comparison_of_mixed_scales_names_them(model, results):
             dt.compare(wrong)
 
 
+@tolerates("AliasedColumnWarning", "OverlapWarning", "SeparationWarning")
 def test_users_text_stays_text(data):
     odd = r"<b>&_%$\x"
     data["site"] = data["site"].replace("east", odd)
@@ -183,6 +185,7 @@ def test_a_logistic_prediction_has_the_delta_methods_error():
     np.testing.assert_allclose(found.se_mean, np.hypot(*errors), rtol=0.02)
 
 
+@tolerates("MissingDataWarning")
 def test_predictions_of_the_drift_use_its_covariance(results):
     new = pd.DataFrame({"age": [30, np.nan], "flag": 1, "site": "north"})
     for fit in (results["fit"], results["path"][2], results["unconfounded"]):
@@ -193,6 +196,7 @@ def test_predictions_of_the_drift_use_its_covariance(results):
         assert found.predicted_mean[0] == pytest.approx(test.effect.item())
 
 
+@tolerates("OutsideBoundsWarning")
 def test_bootstrapped_predictions_agree_with_errors_found_otherwise(model, data):
     new = data.head(3)
     # With a drift as rich as the outcome models, the cohort's own regressions give its effect.

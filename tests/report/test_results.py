@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.iolib.summary import Summary
-from support import build, text
+from support import build, text, tolerates
 
 import drifttransport as dt
 
@@ -31,6 +31,7 @@ def every_result(model):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-7, 1e4, -1e12])
+@tolerates("OutsideBoundsWarning")
 def test_every_summary_fits_80_columns_in_ascii(data, unit):
     long = "a_very_long_name_" * 6
     data = data.assign(y=unit * data["y"]).rename(columns={"age": long, "y": long + "y"})
@@ -131,6 +132,7 @@ class Reader(HTMLParser):
         self.text += data
 
 
+@tolerates("AliasedColumnWarning", "OutsideBoundsWarning")
 def test_users_text_stays_text(data):
     name, label = '=1+1, "x" <b>&\\input{y}_$%', "@<script>#~^"
     arms = data["treat"].map({0: "no", 1: label})
@@ -153,6 +155,7 @@ def test_users_text_stays_text(data):
         assert not any(cell.startswith(("=", "@", "+", "-=")) for cell in cells)
 
 
+@tolerates("OutsideBoundsWarning")
 def test_models_and_results_survive_pickling_into_a_new_process(data, tmp_path):
     def decades(values):
         return np.round(values / 10)

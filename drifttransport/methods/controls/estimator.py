@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import ROUND_FLOOR, Context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,7 +121,8 @@ def _with_horizon(outcome: OtherOutcome, study: Study, scope: Scope, time: str) 
     used[design.positions[design.sample.cohort]] = True
     times = pd.to_numeric(Terms(time, scope).single(scope, used, "time"), errors="coerce")
     by_arm = times.groupby(design.sample.treatment[design.sample.cohort]).quantile(0.75)
-    return replace(outcome, horizon=min(float(f"{by_arm.min():.2g}"), by_arm.min()))
+    rounded_down = Context(prec=2, rounding=ROUND_FLOOR).create_decimal(str(by_arm.min()))
+    return replace(outcome, horizon=float(rounded_down))
 
 
 def _between_sources(control: Study) -> Estimate:

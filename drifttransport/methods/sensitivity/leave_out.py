@@ -120,9 +120,12 @@ def unfitted(study: Study, left_out: Mapping[str, IntArray]) -> Reduced:
         else:  # a constant in the term's place leaves a pipeline the columns that it expects
             features[role] = matrix.copy(order="F")
             features[role][:, positions] = matrix[0, positions]
+    shared = None
+    if full.spec.shared is not None and not is_quick(study):
+        shared = full.spec.shared.without(left_out)
     changes: dict[str, Any] = {
         "sample": replace(full.sample, features=features),
-        "spec": replace(full.spec, learners=learners, shared=None),
+        "spec": replace(full.spec, learners=learners, shared=shared),
     }
     weighting = replace(full.weighting, starts=full.weighting.coefficients(), fitted={}, **changes)
     outcomes = replace(full.outcomes, starts=full.outcomes.coefficients(), fitted={}, **changes)

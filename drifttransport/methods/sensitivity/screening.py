@@ -162,7 +162,10 @@ def most_drifts(
 def contenders(
     terms: Sequence[T], most: Array, least: float, reach: Callable[[T], float]
 ) -> list[T]:
-    """The terms that could beat ``least`` and each other. ``reach`` gives one's exact size."""
-    if len(terms) and least < most.max() and most.min() < most.max():
+    """The terms that could beat ``least`` and each other. ``reach`` gives one's exact size.
+
+    Terms that could not be screened all tie, and then none is worked out ahead of the rest.
+    """
+    if len(terms) and max(least, np.median(most)) < most.max():
         least = max(least, reach(terms[int(most.argmax())]))
     return [term for term, own in zip(terms, most, strict=True) if own >= least * (1 - 1e-9)]

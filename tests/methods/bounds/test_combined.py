@@ -8,7 +8,7 @@ import pytest
 from dense import Dense, difference
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
-from support import build, simulated, text
+from support import build, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.estimation.estimate import PointEstimate
@@ -281,6 +281,7 @@ def test_a_pair_is_refuted_when_the_two_intervals_at_half_alpha_part(sign, alpha
 @pytest.mark.parametrize(
     ("shift", "expected"), [(0, []), (-0.45, [dt.ConflictWarning]), (-3, [dt.RefutedWarning])]
 )
+@tolerates("RefutedWarning")
 def test_conflict_warns_at_five_percent_and_keeps_its_interval(data, shift, expected):
     model = build(data.assign(y=data["y"] + shift * data["treat"] * data["in_trial"]))
     for call in (lambda: model.bounds(1, 0.2), lambda: model.fit(max_drift=0.2, n_boot=0)):

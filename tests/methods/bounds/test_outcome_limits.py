@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import expit
-from support import build, text
+from support import build, text, tolerates
 
 from drifttransport.methods.bounds.estimator import BoundsEstimator
 
@@ -116,6 +116,7 @@ def test_a_restricted_means_bounds_are_near_the_sharp_ones():
     assert bounds.upper - bounds.lower == pytest.approx((times * tilt).mean(), rel=0.04)
 
 
+@tolerates("SmallSampleWarning")
 def test_a_long_tail_moves_the_limit_on_its_own_side_by_the_cornish_fisher_term():
     data = cohort(lambda rng, x, treat: treat * rng.lognormal(x, 1.5), 1300)
     model = build(data, "y ~ treat | x")

@@ -11,7 +11,7 @@ from scipy.special import expit
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import Ridge
 from statsmodels.iolib.summary2 import summary_col
-from support import build, simulated, text
+from support import build, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport._utils.parallel import Execution
@@ -147,6 +147,7 @@ def test_the_p_value_inverts_the_interval(limits, effect):
     assert found.conf_int(pvalue).iloc[0, 0] == pytest.approx(1.0 * (effect == "ratio"), abs=1e-6)
 
 
+@tolerates("ConflictWarning", "RefutedWarning")
 def test_refuted_limits_lead_with_what_would_fit():
     model = build(sources(drift=1), TERMS)
     with pytest.warns(dt.RefutedWarning):

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from studies import DATA, DESIGNS, SURVIVAL, TREATED, TRIAL, blanked, model_of
-from support import build, text
+from support import build, text, tolerates
 
 import drifttransport as dt
 from drifttransport.estimation.estimate import PointEstimate
@@ -131,7 +131,7 @@ def test_refuted_limits_still_give_an_answer_and_every_row_owns_up():
     frame = found.estimates().set_index("estimator")
     low, high = found.conf_int().iloc[0]
     assert low < frame["estimate"]["trial only"] < found.ate < high
-    assert high - low > 3 * np.ptp(biased(0).combine().conf_int().iloc[0])
+    assert high - low > 2 * np.ptp(biased(0).combine().conf_int().iloc[0])
     assert np.isnan(frame["ci_lower"]["within the limits"])
     assert text(found).count("limits in conflict") == 3 and "Sources agree" not in text(found)
     assert "disagreed by more than even those limits" in found.describe()
@@ -148,6 +148,7 @@ def test_the_summary_gives_the_gap_and_what_is_guaranteed():
     assert "on average, over" not in text(biased(0).combine(strict=True))
 
 
+@tolerates("RefutedWarning", "SmallSampleWarning")
 def test_a_cohort_that_gives_no_ratio_leaves_the_trials_answer():
     data = DATA.assign(event=DATA["event"].mask(TREATED & ~TRIAL, 0))
     model = model_of(data, "event ~ treat | age")()

@@ -4,7 +4,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import build, simulated, text
+from support import build, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.methods.minimax import path as path_fitting
@@ -21,6 +21,7 @@ def pseudo_outcomes(rows, weights, kind, origin):
 
 @pytest.mark.parametrize("kind", ["ipw", "augmented"])
 @pytest.mark.parametrize(("seed", "gamma"), [(0, 1.3), (1, 2), (2, 10)])
+@tolerates("SmallSampleWarning")
 def test_supremum_equals_brute_force_over_all_vertices(kind, seed, gamma):
     data = simulated(200, seed)
     data = data[(data["in_trial"] == 1) | (data.groupby(["in_trial", "treat"]).cumcount() < 6)]
@@ -87,6 +88,7 @@ def test_lasso_gives_exact_zeros_and_a_large_one_gives_the_baseline(data):
     assert not fit.drift_params.any() and fit.ate == pytest.approx(fit.baseline)
 
 
+@tolerates("OutsideBoundsWarning")
 def test_active_box_is_reported(data):
     model = build(data)
     fit = model.fit(1, bound=0.001, n_boot=0)
@@ -106,6 +108,7 @@ def test_path_equals_single_fits_with_the_same_draws(data):
     assert path.baseline == pytest.approx(model.fit_known_drift().ate)
 
 
+@tolerates("SmallSampleWarning")
 def test_an_estimate_outside_its_bounds_warns_and_says_what_to_use(data):
     model = build(data.assign(y=data["y"].where(data.index != 0, -50)))
     with pytest.warns(dt.OutsideBoundsWarning) as caught:

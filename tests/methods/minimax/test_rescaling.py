@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import build, simulated, text
+from support import build, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.methods.minimax import sandwich
@@ -150,6 +150,7 @@ def test_the_sandwich_answers_to_each_end_as_a_refit_does(moved, case):
         assert_allclose(ours, expected, atol=0.02 * expected.max() + 1e-16)
 
 
+@tolerates("OutsideBoundsWarning")
 def test_rows_that_the_origin_moves_across_their_kink_count(moved):
     """A large effect in the trial puts the cohort's treated near it. They add about 7%."""
     ratios = []
@@ -180,6 +181,7 @@ def test_a_draw_is_the_fit_of_a_sample_with_other_extremes(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"bound": 0.02}])
+@tolerates("OutsideBoundsWarning")
 def test_the_sandwich_and_the_bootstrap_allow_alike(options):
     model = Cell(trial=2000, cohort=2000, covariates=2, treated=0.1).model(0)
     fit = model.fit(3, cov_type="sandwich", n_boot=500, **options)
@@ -188,6 +190,7 @@ def test_the_sandwich_and_the_bootstrap_allow_alike(options):
     assert fit.params.equals(fixed.params) and fit.ate_se > 1.2 * fixed.ate_se
 
 
+@tolerates("OutsideBoundsWarning")
 def test_the_default_error_is_the_estimates_spread():
     """Few are treated, so that the outcome's least value is most of that spread."""
     cell, found = Cell(trial=1000, cohort=1000, covariates=2, treated=0.1), []

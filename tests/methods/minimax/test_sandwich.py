@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
-from support import build, simulated, text
+from support import build, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.estimation import covariance as errors
@@ -94,6 +94,7 @@ MINIMAX = {
 
 @pytest.mark.parametrize("pseudo", ["ipw", "augmented"])
 @pytest.mark.parametrize("case", MINIMAX)
+@tolerates("OutsideBoundsWarning", "OverlapWarning")
 def test_minimax_influence(monkeypatch, case, pseudo):
     design, options = MINIMAX[case]
     design = {"formula": FORMULA, **design}
@@ -183,6 +184,7 @@ def test_a_path_has_each_fits_own_sandwich(data):
         assert_allclose(fit.cov_params(), alone.cov_params(), rtol=1e-6)
 
 
+@tolerates("OutsideBoundsWarning")
 def test_the_drifts_units_do_not_matter(data):
     options = {"gamma": 2, "scale": False, "penalty": 0, "bound": None, "cov_type": "sandwich"}
     plain, tiny = (build(data.assign(age=data["age"] * u)).fit(**options) for u in (1, 1e-9))
@@ -190,6 +192,7 @@ def test_the_drifts_units_do_not_matter(data):
 
 
 @pytest.mark.parametrize(("n", "expected"), [(33_333, "bootstrap"), (33_334, "sandwich")])
+@tolerates("OutsideBoundsWarning")
 def test_auto_takes_the_sandwich_past_100_000_cells(monkeypatch, n, expected):
     monkeypatch.setattr(errors, "DEFAULT_DRAWS", 3)
     model = build(simulated(n), FORMULA)

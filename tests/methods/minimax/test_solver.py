@@ -2,7 +2,7 @@ import cvxpy
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import build
+from support import build, tolerates
 
 import drifttransport as dt
 from drifttransport.methods.minimax.solver import pivoting
@@ -132,6 +132,7 @@ def test_a_sieve_with_empty_cells(gamma, options):
 
 
 @pytest.mark.filterwarnings("ignore::drifttransport.SeparationWarning")
+@tolerates("AliasedColumnWarning")
 def test_a_level_only_in_the_trial_gets_no_drift(data):
     data.loc[(data["in_trial"] == 0) & (data["site"] == "north"), "site"] = "west"
     options = {"gamma": 2, "penalty": 0, "bound": None, "n_boot": 0}

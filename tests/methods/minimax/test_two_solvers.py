@@ -4,7 +4,7 @@ import cvxpy
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import build, simulated, text
+from support import build, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.methods.minimax.solver import working_set
@@ -14,6 +14,7 @@ from drifttransport.methods.minimax.solver.problem import Program
 @pytest.mark.parametrize(
     ("solver", "calls", "name"), [("auto", 3, "cvxpy and pivoting"), ("pivot", 0, "pivoting")]
 )
+@tolerates("OutsideBoundsWarning")
 def test_cvxpy_solves_each_reported_fit_and_no_draw(data, monkeypatch, solver, calls, name):
     seen, solve = [], cvxpy.Problem.solve
     monkeypatch.setattr(cvxpy.Problem, "solve", lambda *a, **k: seen.append(solve(*a, **k)))

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression
-from support import build, text
+from support import build, text, tolerates
 
 import drifttransport as dt
 from benchmarks import wide
@@ -14,7 +14,7 @@ from drifttransport._utils.parallel import Execution
 from drifttransport.estimation.scales import EffectScale
 from drifttransport.methods.sensitivity import benchmarks, leave_out, screening
 
-pytestmark = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
+pytestmark = tolerates("OverlapWarning", "SmallSampleWarning", "SeparationWarning")
 
 TERMS = "x0 + x1 + x2 + x3 + I(x3**2) + x1:x2 + rare + grade"
 OPTIONS = {

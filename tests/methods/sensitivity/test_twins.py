@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy.special import expit
-from support import build
+from support import build, tolerates
 
 from drifttransport._utils.parallel import Execution
 from drifttransport.estimation.scales import DIFFERENCE
@@ -13,7 +13,9 @@ from drifttransport.methods.sensitivity.benchmarks import gamma_benchmarks, term
 from drifttransport.source import Source
 from validation.twins import KINDS, confounded, drifting, holds
 
-poor_overlap = pytest.mark.filterwarnings("ignore::drifttransport.DriftTransportWarning")
+poor_overlap = tolerates(
+    "OverlapWarning", "CalibrationWarning", "SmallSampleWarning", "SeparationWarning"
+)
 
 
 @poor_overlap

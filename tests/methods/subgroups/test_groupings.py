@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import build
+from support import build, tolerates
 
 import drifttransport as dt
 from drifttransport.methods.subgroups.groupings import subgroup_codes, trial_codes
@@ -75,6 +75,7 @@ def test_trials_are_read_on_the_trials_rows(design):
         trial_codes(design, "study")
 
 
+@tolerates("AliasedColumnWarning", "OverlapWarning", "SeparationWarning")
 def test_the_pooled_trials_lead_the_summary_the_repr_and_ate(data):
     model = build(data)
     for found in (model.by_trial("flag"), model.by_trial("flag", 1.5, 0.5)):

@@ -9,7 +9,7 @@ from scipy.special import logit
 from statsmodels.stats import multivariate
 from statsmodels.stats.meta_analysis import combine_effects
 from statsmodels.stats.oneway import anova_oneway
-from support import build, text
+from support import build, text, tolerates
 
 import drifttransport as dt
 from drifttransport.data.sample import Sample
@@ -89,6 +89,7 @@ def test_ratios_without_meaning_are_refused(data):
 @pytest.mark.parametrize(
     "options", [{}, {"split": 3, "weights": "w"}, {"split": "holdout"}, {"groups": "site"}]
 )
+@tolerates("OverlapWarning")
 def test_one_subgroup_or_one_trial_is_the_whole(options):
     data = simulate("cox", 1).assign(everyone="all", w=lambda d: 1 + d.index % 3)
     data["site"] = data.index % 20 + 20 * data["in_trial"]
@@ -191,6 +192,7 @@ def test_the_spread_of_independent_trials_is_paule_and_mandels(data):
     assert f"cohort: {found.estimates()['estimate'].iloc[-1]:.4f}" in text(found)
 
 
+@tolerates("SmallSampleWarning")
 def test_more_subgroups_than_clusters_have_no_test(data):
     data = data.assign(band=data.index % 7, site=data.index % 5 + 5 * data["in_trial"])
     with pytest.warns(dt.SmallSampleWarning, match="too few clusters to test 7 subgroups"):
@@ -198,6 +200,7 @@ def test_more_subgroups_than_clusters_have_no_test(data):
     assert np.isnan([found.statistic, found.pvalue]).all() and "not possible" in text(found)
 
 
+@tolerates("SeparationWarning")
 def test_a_group_that_cannot_be_answered_is_named(data):
     rare = (data["band"] == "c") & (data["in_trial"] == 1)
     with pytest.raises(dt.DataError, match=r"In subgroup 'c' of 'band'.*0 treated rows"):
@@ -242,6 +245,7 @@ def test_the_arm_check_of_a_cohort_with_controls_only(data):
     assert abs(row["difference"] - 1) < 3 * row["std_error"] < 0.15
 
 
+@tolerates("SmallSampleWarning")
 def test_the_arm_check_counts_the_rows_that_it_leaves_out(data):
     gaps = data.assign(y=data["y"].mask(data.index >= len(data) - 30))
     assert "leave out 30 cohort rows" in text(build(gaps, FORMULA).diagnostics())
