@@ -6,13 +6,20 @@ BIN = $(VENV)/bin
 OLDEST = $(VENV)-oldest
 SPHINX = $(BIN)/python -m sphinx -q -W --keep-going -d docs/_build/doctrees
 
-.PHONY: example test test-oldest test-install lint hooks docs docs-math benchmarks validation scoreboard simulation
+.PHONY: example test test-all test-future test-oldest test-install lint hooks docs docs-math benchmarks validation scoreboard simulation
 
 example: $(VENV)/.core
 	$(BIN)/python -m drifttransport.example
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --cov
+	$(BIN)/python -m pytest -n auto --cov -m "not slow"
+
+test-all: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto
+
+# The tests again, with the behaviour that pandas has announced for its next release.
+test-future: $(VENV)/.test
+	DRIFTTRANSPORT_PANDAS_FUTURE=1 $(BIN)/python -m pytest -n auto -m "not slow"
 
 # The oldest declared dependencies have wheels for Python 3.10 and 3.11.
 test-oldest:
@@ -48,9 +55,17 @@ validation: $(VENV)/.test
 	$(BIN)/python -m validation
 	$(BIN)/python -m validation.outcomes
 	$(BIN)/python -m validation.censoring
+	$(BIN)/python -m validation.few_events
+	$(BIN)/python -m validation.surveys
+	$(BIN)/python -m validation.imputation
+	$(BIN)/python -m validation.twins
+	$(BIN)/python -m validation.planning
+	$(BIN)/python -m validation.controls --only simulated
 
 scoreboard: $(VENV)/.core
 	$(BIN)/python -m validation.scoreboard --data $(DRIFTTRANSPORT_DATA)
+	$(BIN)/python -m validation.countries $(DRIFTTRANSPORT_DATA)/ist.csv
+	DRIFTTRANSPORT_DATA=$(DRIFTTRANSPORT_DATA) $(BIN)/python -m validation.controls --only real
 
 simulation: $(VENV)/.core
 	$(BIN)/python -m drifttransport.simulation
