@@ -47,7 +47,8 @@ def _named(design: Design, unit: int) -> tuple[Source, str, str | None]:
     position = design.positions[row : row + 1]
     groups = design.names.groups
     if groups is not None:
-        cluster = design.frame[groups].iloc[position]
+        column = [str(name) for name in design.frame].index(groups)
+        cluster = design.frame.iloc[position, column]
         if cluster.notna().all():  # a source may have no clusters
             return source, listing(cluster.tolist()), groups
     return source, listing(design.frame.index[position].tolist()), None

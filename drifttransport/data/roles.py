@@ -15,7 +15,7 @@ from ..exceptions import DataError, FormulaError
 from ..findings.base import Finding
 from ..findings.rows import OtherArms
 from ..formula.columns import as_indicator, as_numbers, check_labels, equals
-from ..formula.frames import keep_rows
+from ..formula.frames import as_vector, keep_rows
 from ..formula.parsing import Formula
 from ..formula.scope import Scope
 from ..formula.terms import Terms
@@ -129,8 +129,9 @@ def column_name(scope: Scope, value: Any, option: str) -> Any:
     if np.ndim(value) == 0:
         scope.column(value)
         return value
-    scope.add(f"({option})", value)
-    return f"({option})"
+    name = f"({option})"
+    scope.frame[name] = as_vector(scope.frame, value, name).array
+    return name
 
 
 def check_roles(

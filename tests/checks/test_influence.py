@@ -58,6 +58,11 @@ def test_a_cluster_is_named_by_its_own_label(labelled):
     with pytest.warns(dt.SmallSampleWarning, match="cluster 'C7' in 'clinic' carries"):
         result = build(labelled, groups="clinic").fit_known_drift()
     assert "C7" not in named(result)[0].anonymous.text
+    numbered = labelled.rename(columns={"clinic": 3})
+    for groups in (labelled["clinic"].to_numpy(), 3):
+        with pytest.warns(dt.SmallSampleWarning, match="cluster 'C7'"):
+            build(numbered, groups=groups).fit_known_drift()
+        assert list(numbered)[-1] == 3
 
 
 def test_small_trials_of_ordinary_outcomes_name_no_row():
