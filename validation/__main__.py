@@ -59,8 +59,10 @@ def sieve(run: Run) -> pd.DataFrame:
 
 def homogeneity(run: Run) -> pd.DataFrame:
     results = [
-        run(ex.homogeneity, 2000, setting=["no split"], n=[800, 3000], drift=[0, 0.3]),
-        run(ex.homogeneity, 2000, setting=["weights", "40 clusters"], n=[800], drift=[0]),
+        run(ex.homogeneity, 2000, setting=["no split"], n=[800, 3000], drift=[0, 0.3], n_rep=[1]),
+        run(
+            ex.homogeneity, 2000, setting=["weights", "40 clusters"], n=[800], drift=[0], n_rep=[1]
+        ),
     ]
     return (
         pd.concat(results).groupby(["setting", "n", "drift"], sort=False)[["wald", "score"]].mean()

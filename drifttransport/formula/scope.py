@@ -118,10 +118,6 @@ class Scope:
             self._store(name, column)
         return self._columns[name]
 
-    def add(self, name: str, values: Any) -> None:
-        """Treat a vector from outside the frame as a column."""
-        self._store(name, as_vector(self.frame, values, name))
-
     def _store(self, name: Any, column: pd.Series) -> None:
         column, code = without_foreign_missing(normalise(column, name))
         self._columns[name] = column
