@@ -20,6 +20,11 @@ if os.environ.get("DRIFTTRANSPORT_PANDAS_FUTURE") == "1":
 DATA = Path(os.environ.get("DRIFTTRANSPORT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+def pytest_configure(config):
+    # In pyproject.toml this would import the package before its coverage is measured.
+    config.addinivalue_line("filterwarnings", "error::drifttransport.DriftTransportWarning")
+
+
 def external(name):
     if not (DATA / name).exists():
         pytest.skip(f"{name} is not distributed with the package; put it in DRIFTTRANSPORT_DATA")

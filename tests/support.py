@@ -5,6 +5,7 @@ import pandas as pd
 import patsy
 import pytest
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
 import drifttransport as dt
 
@@ -14,6 +15,12 @@ FORMULA = "y ~ treat | age + flag + site"
 def tolerates(*categories):
     """Let a test raise these warnings of ours. Any other fails it."""
     return pytest.mark.filterwarnings(*(f"ignore::drifttransport.{name}" for name in categories))
+
+
+def logit(penalty=1e-12, **options):
+    """scikit-learn's logistic regression, which renamed its penalty in version 1.10."""
+    is_renamed = "alpha" in LogisticRegression().get_params()
+    return LogisticRegression(**{"alpha": penalty} if is_renamed else {"C": 1 / penalty}, **options)
 
 
 def simulated(n=600, seed=0):

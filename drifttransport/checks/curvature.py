@@ -27,6 +27,7 @@ from ..nuisance.fitted import Nuisances
 from ..nuisance.leverage import Leverage
 from ..nuisance.linear import LinearLearner
 from ..nuisance.regression import NuisanceKey, Regression
+from ..plan import Contrast
 from ..source import CONTROL, TREATED, Source
 
 #: A move matters from this share of an interval's half-width, where 95% coverage falls to 90%.
@@ -310,6 +311,13 @@ def _moves(
         arms = step.arms
         if abs(step.move) > least:
             yield curved, step.move
+
+
+def can_test_curves(study: Study, contrast: Contrast) -> bool:
+    """Whether a contrast's outcome models are built in. Summaries say nothing of a curve's mean."""
+    names = (NuisanceKey("outcome", source, CONTROL) for source in contrast.sources)
+    is_linear = any(isinstance(study.spec.learner(name), LinearLearner) for name in names)
+    return is_linear and not study.plan.kind.summaries
 
 
 def curvature(

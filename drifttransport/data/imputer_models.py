@@ -37,17 +37,19 @@ def linear_prediction(design: Array, predictors: IntArray, target: Array, rows: 
     return design @ _least_squares(design, predictors, target, rows)
 
 
-def _logistic() -> Any:
+def _logistic(columns: Array, codes: Any) -> Any:
+    """The weights weaken the default penalty tenfold, whose own option differs between versions."""
     from sklearn.linear_model import LogisticRegression
 
-    return LogisticRegression(C=10, solver="newton-cg", tol=1e-3)
+    model = LogisticRegression(solver="newton-cg", tol=1e-3)
+    return model.fit(columns, codes, sample_weight=np.full(len(codes), 10.0))
 
 
 def level_chances(columns: Array, codes: IntArray, new: Array) -> tuple[IntArray, Array]:
     """The levels among some codes, and each one's chance on ``new`` rows."""
     if not np.ptp(codes):
         return codes[:1], np.ones((len(new), 1))
-    model = _logistic().fit(columns, codes)
+    model = _logistic(columns, codes)
     return model.classes_, model.predict_proba(new)
 
 
@@ -91,7 +93,7 @@ def _continuous(
 def _binary(
     event: Array, design: Array, predictors: IntArray, rows: IntArray
 ) -> tuple[Array, LogLikelihood]:
-    model = _logistic().fit(design[np.ix_(rows, predictors[1:])], event[rows])
+    model = _logistic(design[np.ix_(rows, predictors[1:])], event[rows])
 
     def log_likelihood(own: IntArray, index: Array) -> Array:
         return event[own, None] * index - np.logaddexp(0, index)

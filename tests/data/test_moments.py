@@ -73,6 +73,7 @@ def test_the_summaries_add_the_effects_variance_over_n(trial):
     assert few.ate_se**2 - many.ate_se**2 == pytest.approx(variance / 20, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcome", ["y", "I(y > 16)"])
 def test_the_error_is_the_spread_between_samples(outcome):
     fits = []

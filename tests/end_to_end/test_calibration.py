@@ -21,6 +21,7 @@ def assert_calibrated(table, reps):
     assert (table["coverage"] > 0.94 - 3 * np.sqrt(0.0475 / reps)).all(), table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting", ["no split", "5 folds", "holdout", "weights", "40 clusters", "binary"]
 )
@@ -30,12 +31,14 @@ def test_influence_function_errors(setting):
     assert table.loc["equation 2", "SD"] < table.loc["cohort only", "SD"]
 
 
+@pytest.mark.slow
 def test_ignoring_clusters_fails_the_same_check():
     table = ex.calibration(run(ex.analytic_errors, 100, setting="40 clusters, ignored", n=3000), [])
     with pytest.raises(AssertionError):
         assert_calibrated(table, 100)
 
 
+@pytest.mark.slow
 def test_bootstrap_errors():
     results = run(ex.bootstrap_errors, 70, setting="no split", n=1000, n_boot=20)
     assert_calibrated(ex.calibration(results, []), 70)
@@ -52,11 +55,13 @@ def test_sieve_improves_with_n_and_beats_the_linear_fit():
     assert large["sieve"] < small["sieve"] / 2 and large["sieve"] < large["linear"] / 2
 
 
+@pytest.mark.slow
 def test_wald_test_holds_its_size():
     rate = run(ex.homogeneity, 300, setting="no split", n=800, drift=0, n_rep=1)["wald"].mean()
     assert rate == pytest.approx(0.05, abs=3 * np.sqrt(0.0475 / 300))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["no split", "binary"])
 def test_bounds_cover_a_truth_on_their_edge(setting):
     results = run(ex.bounds_coverage, 200, setting=setting, n=1500, gamma=2)

@@ -64,6 +64,7 @@ def test_the_trials_own_terms_by_hand():
     assert model.fit_known_drift().ate_se < 0.65 * build(data, FORMULA).fit_known_drift().ate_se
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", [FORMULA, "I(y > 6) ~ treat | x"])
 @pytest.mark.parametrize("population", ["cohort", "treated"])
 @tolerates("OverlapWarning", "SmallSampleWarning")

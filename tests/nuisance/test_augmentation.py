@@ -130,6 +130,7 @@ def test_it_finds_the_true_effect(design):
         assert abs(row["miss"]) < 3.2 * row["se"] < 0.09
 
 
+@pytest.mark.slow
 def test_errors_carry_the_event_models_where_it_extrapolates():
     found = pd.DataFrame([censoring.effects(seed, ENTRY)[1] for seed in range(100)])
     assert 0.85 < found["se"].mean() / found["miss"].std() < 1.15
@@ -192,6 +193,7 @@ def test_the_minimax_drift_minimises_the_augmented_loss(survival, terms, kind):
     np.testing.assert_allclose(whole.drift_params, fit.drift_params, atol=1e-5)
 
 
+@pytest.mark.slow
 @tolerates("OverlapWarning")
 def test_the_minimax_fit_is_tuned_and_drawn_as_its_sandwich_says():
     model = censoring.build(ENTRY, simulate(ENTRY, 5))

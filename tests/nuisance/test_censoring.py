@@ -362,6 +362,7 @@ def test_a_lone_missing_outcome_is_no_separation_but_a_missing_region_is():
     assert "Separation" in text(build(region, PLAIN, missing="weight").bounds(1))
 
 
+@pytest.mark.slow
 def test_the_long_check_runs_on_several_workers(tmp_path):
     options = ["--only", "wrong-censoring", "--scale", "0.01", "--n-jobs", "2", "--out", tmp_path]
     command = [sys.executable, "-m", "validation.outcomes", *options]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...checks.curvature import MATTERS, curvature
+from ...checks.curvature import MATTERS, can_test_curves, curvature
 from ...checks.eligibility import POOR_SUPPORT
 from ...checks.fits import weight_totals
 from ...checks.influence import DECISIVE_SHARE, chance_share, variance_shares
@@ -52,7 +52,7 @@ def _overlap(diagnosis: Diagnosis) -> Iterator[Check]:
         yield Check(thin, coverage.thin_share, AT_MOST, THIN_SHARE)
         clipped = max(coverage.extreme_share, coverage.cut_share)
         yield Check(f"{group}: share beyond the clip", clipped, AT_MOST, POOR_CLIPPED_SHARE)
-        if side.source is Source.TRIAL:
+        if side.source is Source.TRIAL and not study.design.sample.summary_size:
             share = side.stake * beyond_the_trial(study.design, coverage).share
             yield Check("Share outside the trial's range", share, AT_MOST, POOR_SUPPORT)
     judged_on = sides_that_matter(study.plan.population, sides)
@@ -101,6 +101,8 @@ def _estimates(opening: Opening) -> Iterator[Check]:
         most = max(DECISIVE_SHARE, chance_share(study.design.sample, contrast))
         share = float(variance_shares(estimate).max())
         yield Check(f"{name}: one unit's share of the variance", share, AT_MOST, most)
+        if not can_test_curves(study, contrast):
+            continue
         curved = curvature(study, source, contrast.name, DIFFERENCE)
         move = 0.0 if curved is None else abs(curved.move) / curved.margin
         yield Check(f"{name}: a curve's move, over the margin", move, AT_MOST, MATTERS)

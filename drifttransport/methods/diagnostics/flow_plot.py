@@ -21,15 +21,15 @@ def _box(ax: Axes, x: float, y: float, text: str, *, main: bool) -> Any:
     return ax.text(x, y, text, ha=place, va="center", bbox=style, fontsize=10 if main else 9)
 
 
-def draw_flow(ax: Axes, flow: pd.DataFrame) -> None:
+def draw_flow(ax: Axes, flow: pd.DataFrame, cohort_title: str) -> None:
     """A column of boxes for each source. Rows of neither source are counted beneath."""
     steps = flow.iloc[1:-1]
     bottom = len(steps) + 1
     ax.set(xlim=(0, 2), ylim=(bottom + 0.8, -0.5))
     ax.axis("off")
-    for x, source in zip((0.22, 1.22), Source, strict=True):
+    for x, source, title in zip((0.22, 1.22), Source, ("Trial", cohort_title), strict=True):
         counts = flow[str(source)]
-        first = _box(ax, x, 0, f"{source.value.capitalize()}\nn = {counts.iloc[0]:,}", main=True)
+        first = _box(ax, x, 0, f"{title}\nn = {counts.iloc[0]:,}", main=True)
         last = _box(ax, x, bottom, f"Analysed\nn = {counts.iloc[-1]:,}", main=True)
         ends = {"patchA": first.get_bbox_patch(), "patchB": last.get_bbox_patch()}
         ax.annotate("", (x, bottom), (x, 0), arrowprops=_ARROW | ends)

@@ -108,7 +108,7 @@ def draw_weights(weights: pd.Series, source: Source, target: str, given: Axes | 
     return figure
 
 
-def draw_flow_diagram(flow: pd.DataFrame, given: Axes | None) -> Figure:
+def draw_flow_diagram(flow: pd.DataFrame, cohort_title: str, given: Axes | None) -> Figure:
     figure, (ax,) = get_axes(given, (7.2, 0.6 + 0.8 * len(flow)))
-    draw_flow(ax, flow)
+    draw_flow(ax, flow, cohort_title)
     return figure

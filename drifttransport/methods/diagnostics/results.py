@@ -178,7 +178,8 @@ class DiagnosticsResults(BaseResults):
         names = self._study.design.names
         population = self._study.plan.population
         if which == "flow":
-            return draw_flow_diagram(self.flow, ax)
+            published = self._study.design.sample.summary_size
+            return draw_flow_diagram(self.flow, "Published study" if published else "Cohort", ax)
         if which == "weights":
             return draw_weights(self.weights, population.weighted_source, population.label, ax)
         balance = self.balance.rename(index=names.labels.english)

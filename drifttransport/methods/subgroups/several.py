@@ -80,7 +80,7 @@ class GroupingsResults(Results):
         tests = [
             f"{labels.english(name)} {probability(p)}" for name, p in self.tests["pvalue"].items()
         ]
-        return f"p-values for equal trial-only effects: {'; '.join(tests)}"
+        return f"p-values for equal effects, with no drift: {'; '.join(tests)}"
 
     def _table(self, alpha: float, digits: int) -> Table:
         lines = self._lines(alpha)

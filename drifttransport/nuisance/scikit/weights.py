@@ -172,6 +172,8 @@ def _declines(step: Any) -> bool:
     """Whether the user called ``set_fit_request(sample_weight=False)``."""
     if not hasattr(step, "get_metadata_routing"):
         return False
-    for_fit = getattr(step.get_metadata_routing(), "fit", None)
+    routing = step.get_metadata_routing()
+    own = getattr(routing, "_self_request", routing)  # a router's, since scikit-learn 1.10
+    for_fit = getattr(own, "fit", None)
     requests = getattr(for_fit, "requests", {})
     return requests.get("sample_weight") is False

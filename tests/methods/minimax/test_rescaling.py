@@ -190,6 +190,7 @@ def test_the_sandwich_and_the_bootstrap_allow_alike(options):
     assert fit.params.equals(fixed.params) and fit.ate_se > 1.2 * fixed.ate_se
 
 
+@pytest.mark.slow
 @tolerates("OutsideBoundsWarning")
 def test_the_default_error_is_the_estimates_spread():
     """Few are treated, so that the outcome's least value is most of that spread."""

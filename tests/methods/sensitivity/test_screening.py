@@ -100,6 +100,7 @@ def test_a_wide_table_is_within_one_percent_of_refitting(monkeypatch):
         assert_allclose(ours, theirs, rtol=0.01, atol=1e-8)
 
 
+@tolerates("AliasedColumnWarning")
 def test_a_term_that_separates_or_is_aliased_in_one_arm_is_refitted(monkeypatch):
     data = correlated(0).assign(sick=lambda d: 1 * ((d["y"] > 1) & (d["rare"] == 0)))
     data["twin"] = data["x0"].where(data["treat"] == 1, data["x4"])
