@@ -17,7 +17,7 @@ def tolerates(*categories):
     return pytest.mark.filterwarnings(*(f"ignore::drifttransport.{name}" for name in categories))
 
 
-def logit(penalty=1e-12, **options):
+def logistic_model(penalty=1e-12, **options):
     """scikit-learn's logistic regression, which renamed its penalty in version 1.10."""
     is_renamed = "alpha" in LogisticRegression().get_params()
     return LogisticRegression(**{"alpha": penalty} if is_renamed else {"C": 1 / penalty}, **options)

@@ -150,7 +150,7 @@ def main() -> None:
     if "power" in options.only:
         table = run(realised, 1500, plan=list(PLANS))
         expected = pd.DataFrame({plan: planned(plan)[["power", "coverage"]] for plan in PLANS}).T
-        print((100 * table.join(expected, rsuffix=", planned")).round(1), flush=True)
+        print((100 * table.join(expected.add_suffix(", planned"))).round(1), flush=True)
     if "registry" in options.only:
         print(run(registry, 200).round(1))
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
-from support import build, logit, simulated, text, tolerates, whole_weights
+from support import build, logistic_model, simulated, text, tolerates, whole_weights
 
 import drifttransport as dt
 
@@ -214,7 +214,7 @@ def test_a_row_that_fits_itself_borrows_the_others_spread():
 @outcomes
 @pytest.mark.parametrize("split", ["none", 3])
 def test_scikit_learns_linear_models_get_the_same_errors(binary, split):
-    spec = logit(1e-12, tol=1e-10) if binary else LinearRegression()
+    spec = logistic_model(1e-12, tol=1e-10) if binary else LinearRegression()
     ours, theirs = (
         build(rows(binary), FORMULA, split=split, learner=learner).bounds(1.5).estimates()
         for learner in ("linear", dt.Learners(outcome=spec))

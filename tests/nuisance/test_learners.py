@@ -21,7 +21,7 @@ from sklearn.pipeline import Pipeline, make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
 from sklearn.svm import SVC, SVR
 from sklearn.tree import DecisionTreeRegressor
-from support import build, logit, scaled_weights, simulated, tolerates
+from support import build, logistic_model, scaled_weights, simulated, tolerates
 
 import drifttransport as dt
 from drifttransport._utils.parallel import Execution
@@ -122,7 +122,7 @@ def test_common_learners_run_through_every_method(name, weights):
 
 
 def test_benchmarks_leave_a_named_factor_out(data):
-    exact = logit(1e-9, solver="newton-cg", tol=1e-8)
+    exact = logistic_model(1e-9, solver="newton-cg", tol=1e-8)
     spec = picking((OneHotEncoder(drop="first"), ["site"]), remainder="passthrough", last=exact)
     ours = build(data, learner=dt.Learners(propensity=spec), split="none").sensitivity()
     assert_allclose(ours.benchmarks, build(data).sensitivity().benchmarks, rtol=1e-4)

@@ -17,13 +17,13 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
-from support import answers, build, estimates, logit, tolerates
+from support import answers, build, estimates, logistic_model, tolerates
 
 import drifttransport as dt
 from drifttransport.estimation.bootstrap import Resampler
 from drifttransport.nuisance.linear import expit, least_squares, logistic
 
-EXACT_LOGIT = make_pipeline(StandardScaler(), logit(1e-12, tol=1e-10, max_iter=1000))
+EXACT_LOGIT = make_pipeline(StandardScaler(), logistic_model(1e-12, tol=1e-10, max_iter=1000))
 
 
 @pytest.mark.parametrize("n", [60, 500, 40_000])

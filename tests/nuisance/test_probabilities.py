@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import expit, logit
 from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeClassifier
-from support import answers, build, logit, simulated, text, tolerates
+from support import answers, build, logistic_model, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.nuisance.probability import auto_limits
@@ -120,7 +120,8 @@ def test_class_weights_are_undone(role, split):
         lost = np.random.default_rng(1).random(len(data)) < expit(0.5 * data["x"] - 1.5)
         data["y"], options["missing"] = data["y"].mask(lost & (data["in_trial"] == 0)), "weight"
     plain, balanced = (
-        dt.Learners(**{role: logit(1e-6, class_weight=weight)}) for weight in (None, "balanced")
+        dt.Learners(**{role: logistic_model(1e-6, class_weight=weight)})
+        for weight in (None, "balanced")
     )
     assert not said(dt.CalibrationWarning, data, learner=plain, **options)
     warned = said(dt.CalibrationWarning, data, learner=balanced, **options)
