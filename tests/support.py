@@ -23,6 +23,14 @@ def logistic_model(penalty=1e-12, **options):
     return LogisticRegression(**{"alpha": penalty} if is_renamed else {"C": 1 / penalty}, **options)
 
 
+def converted(convert, *arguments, **options):
+    """Call a conversion of pandas' with NaN read as missing, which a future option turns off."""
+    if "distinguish_nan_and_na" not in dir(getattr(pd.options, "future", None)):
+        return convert(*arguments, **options)
+    with pd.option_context("future.distinguish_nan_and_na", False):
+        return convert(*arguments, **options)
+
+
 def simulated(n=600, seed=0):
     rng = np.random.default_rng(seed)
     age, flag = rng.integers(20, 70, n), rng.integers(2, size=n)

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit
 from sklearn.ensemble import RandomForestRegressor
 from statsmodels.imputation.bayes_mi import MI
-from support import build, simulated, text, tolerates
+from support import build, converted, simulated, text, tolerates
 
 import drifttransport as dt
 from drifttransport.estimation.pooling import barnard_rubin
@@ -148,8 +148,9 @@ def test_imputing_removes_the_bias_of_dropping_rows(column):
 
 
 def test_only_gaps_change_and_they_take_observed_values_of_their_own_type():
-    data = gappy(columns=("age", "site", "flag")).astype(
-        {"age": "Int64", "site": "category", "flag": "boolean"}
+    data = converted(
+        gappy(columns=("age", "site", "flag")).astype,
+        {"age": "Int64", "site": "category", "flag": "boolean"},
     )
     data["day"] = (pd.Timestamp("2020-01-01") + pd.to_timedelta(data.index % 50, "D")).where(
         data.index % 7 > 0

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import FORMULA, answers, build, simulated, text
+from support import FORMULA, answers, build, converted, simulated, text
 
 import drifttransport as dt
 
@@ -30,8 +30,8 @@ def cast(kind, *names):
 BINARY = ("treat", "in_trial", "flag")
 FRAMES = {
     "nullable": lambda d: d.convert_dtypes(),
-    "nullable with empty rows": lambda d: with_empty_rows(d).convert_dtypes(),
-    "arrow": lambda d: with_empty_rows(d).convert_dtypes(dtype_backend="pyarrow"),
+    "nullable with empty rows": lambda d: converted(with_empty_rows(d).convert_dtypes),
+    "arrow": lambda d: converted(with_empty_rows(d).convert_dtypes, dtype_backend="pyarrow"),
     "string": cast("string", "site"),
     "object": cast(object, "y", "age", "site", *BINARY),
     "categorical": cast("category", "site", *BINARY),

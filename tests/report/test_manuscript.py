@@ -1,6 +1,7 @@
 """The frames, tables and figures that go into a paper. The data are simulated."""
 
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -37,7 +38,10 @@ def model():
 
 @pytest.fixture(scope="module")
 def results(model):
-    return {name: method(model) for name, method in METHODS.items()}
+    with warnings.catch_warnings():  # trials told apart by a covariate do not overlap the cohort
+        for category in (dt.AliasedColumnWarning, dt.OverlapWarning, dt.SeparationWarning):
+            warnings.simplefilter("ignore", category)
+        return {name: method(model) for name, method in METHODS.items()}
 
 
 @pytest.fixture(autouse=True)
@@ -51,7 +55,6 @@ def labels(figure):
 
 
 @pytest.mark.parametrize("name", METHODS)
-@tolerates("AliasedColumnWarning", "OverlapWarning", "SeparationWarning")
 def test_the_frame_summary_and_plot_agree(results, name):
     result = results[name]
     frame, printed = result.estimates(), text(result, digits=5)
