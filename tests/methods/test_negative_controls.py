@@ -11,6 +11,7 @@ from scipy import stats
 from support import build, text
 
 import drifttransport as dt
+from benchmarks import wide
 from drifttransport.methods.controls.evidence import ControlEvidence
 from validation import controls as checks
 
@@ -176,6 +177,23 @@ def test_with_external_controls_they_compare_the_sources_and_inform_the_drift(si
     assert doubted.strength > 3 > 1 > found.strength
     # With controls of its own, the trial caps the length at any strength.
     assert length(doubted) > length(found) if single_arm else length(doubted) >= length(found)
+
+
+def test_a_large_cohorts_allowances_are_its_bounds_too():
+    data = wide.simulated(60_000, 2)
+    noise = np.random.default_rng(0).normal(size=(5, len(data))) + 0.3 * data["x1"].to_numpy()
+    controls = {
+        "normal": noise[0],
+        "common": noise[1] > 0,
+        "rare": noise[2] > 2.5,
+        "skewed": np.exp(noise[3]),
+        "floor": noise[4].clip(1),
+    }
+    model = wide.model(data.assign(**controls), 2)
+    found = model.combine(1.5, 0.1, max_r2=0.1, negative_controls=list(controls))
+    for name, allowance in found.negative_controls["allowance"].items():
+        own = model.with_outcome(name).bounds(1.5, max_r2=0.1)
+        assert allowance == pytest.approx((own.upper - own.lower) / 2), name
 
 
 def test_gaps_imputation_ratios_and_a_default_horizon():

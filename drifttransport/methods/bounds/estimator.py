@@ -79,9 +79,18 @@ class BoundsEstimator(Cached):
         nearer = min(offset, limited, key=lambda estimate: estimate.value)
         return nearer, min(offset.value + bias, limited.value) - nearer.value
 
+    def _offset_size(self, arm: int, sign: int, gamma: float, r2: float | None) -> float:
+        """The value of `_offset`, which needs little work where R² plainly decides it."""
+        if r2 is not None and gamma > 1 and self.sources.target.plan.uses_gamma:
+            offsets = self._offsets[arm]
+            limited = r2_factor(gamma, r2) * offsets.unexplained.value
+            if offsets.surely_exceeds(sign, gamma, limited):
+                return limited
+        offset, _ = self._offset(arm, sign, gamma, r2)
+        return 0.0 if offset is None else offset.value
+
     def _width(self, gamma: float, r2: float | None) -> float:
-        found = (self._offset(arm, sign, gamma, r2) for arm, sign in _ARM_BOUNDS)
-        return sum(offset.value for offset, _ in found if offset is not None)
+        return sum(self._offset_size(arm, sign, gamma, r2) for arm, sign in _ARM_BOUNDS)
 
     def widths(self, limits: Sequence[tuple[float, float | None]]) -> Array:
         """The width of the bounds on the difference, under each pair of Γ and R²."""

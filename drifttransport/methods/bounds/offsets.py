@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from ..._utils.linalg import in_order, quantile_position
+from ..._utils.linalg import in_order, quantile_position, weighted_quantile
 from ..._utils.typing import Array, IntArray, Mask
 from ...estimation.aipw import add_residual_influence, arm_score
 from ...estimation.allowance import Allowance
@@ -23,6 +23,7 @@ from ...source import Source
 from .quantile import BandQuantiles, QuantileLearner
 from .smoother import smoother
 
+_ROUGH_ROWS = 5000
 _MOST_BEYOND = 5  # rows that may be predicted beyond the outcome's range by chance alone
 _FAR = 7  # standard errors from a kink, beyond which it costs nothing
 
@@ -74,6 +75,30 @@ class BoundOffset:
         """The offset either way, if the confounder explains at most ``r2`` of the residuals."""
         factor = r2_factor(gamma, r2)
         return self.unexplained.mapped(factor * self.unexplained.value, factor)
+
+    def surely_exceeds(self, sign: int, gamma: float, value: float) -> bool:
+        """Whether a rough offset under Γ, from some of a large arm's rows, is well over it."""
+        if len(self._weights) < 4 * _ROUGH_ROWS or self._features is not None:
+            return False
+        some = slice(None, None, len(self._weights) // _ROUGH_ROWS)
+        weights = self._weights[some]
+        if not weights.sum() > 0:
+            return False
+        if self._levels is not None:
+            low, high = self._levels
+            risk = (self._fit.fitted[some] - low) / (high - low)
+            risk = risk if sign > 0 else 1 - risk
+            excess = (high - low) * np.minimum((gamma - 1) * risk, (1 - 1 / gamma) * (1 - risk))
+            margin = 1.25
+        else:
+            outcome = self._outcome[some]
+            if np.isin(outcome, [outcome.min(), outcome.max()]).mean() > 0.01:
+                return False  # a floor or ceiling can make the offset far smaller
+            residual = sign * self._residual[some]
+            gap = residual - weighted_quantile(residual, weights, np.array([gamma / (1 + gamma)]))
+            excess = np.maximum((gamma - 1) * gap, (1 / gamma - 1) * gap)
+            margin = 2.0
+        return bool(self._weights.sum() * np.average(excess, weights=weights) > margin * value)
 
     def stretched(self, allowance: Allowance, sign: int, gamma: float) -> Allowance:
         """The allowance of the arm's mean, as that of its bound.

@@ -16,6 +16,7 @@ from ...formula.terms import Terms
 _ROWS = 2000
 _MOST_SQUARED = 12  # covariates, whose squares and products are tried too
 _MOST_IN_TREE = 20
+_UNRELATED = 0.06  # a correlation, below which no tree is grown
 _DETERMINED = 0.98  # a share of the variance
 _ANOTHER = "Choose an outcome that was measured apart from those, and that treatment cannot affect."
 
@@ -77,6 +78,8 @@ class Guard:
         ranks = _ranks(values)
         centred = ranks - ranks.mean()
         ties = np.maximum(np.abs(centred @ columns), np.abs(centred @ np.abs(columns)))
+        if ties.max() < _UNRELATED * len(values) * centred.std():
+            return 0.0
         columns = columns[:, np.argsort(-ties)[:_MOST_IN_TREE]]
         half = len(values) // 2
         tree = DecisionTreeRegressor(max_depth=7, random_state=0).fit(columns[:half], ranks[:half])
