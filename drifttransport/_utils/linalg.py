@@ -121,7 +121,7 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def inverse_root(matrix: Array, floor: float) -> Array:
+def inverse_root(matrix: Array, floor: float | np.floating) -> Array:
     """R with RR' the inverse of a Gram matrix, in the directions where it exceeds ``floor``."""
     values, vectors = np.linalg.eigh(matrix)
     kept = values > floor

@@ -167,7 +167,7 @@ class _Screen:
             self.vectors[arm.rows, 2 * j] = arm.scores
             self.vectors[:, 2 * j + 1] = arm.gradient
             few = slice(None, None, 1 + len(arm.rows) // _SCREEN_ROWS)
-            shares = arm.information[few] / max(arm.information[few].sum(), 1e-300)
+            shares = arm.information[few] / max(float(arm.information[few].sum()), 1e-300)
             self.thinned.append((arm.rows[few], shares))
             own = arm.gradient[arm.rows]
             self.squares.append((arm.scores @ arm.scores, own @ own, arm.information.sum()))

@@ -34,7 +34,7 @@ def chance_share(sample: Sample, contrast: Contrast) -> float:
     """
     counts = []
     for arm, source in enumerate((contrast.control, contrast.treated)):
-        counts.append(min(sample.clusters_in(source, arm), sample.cell(source, arm).sum()))
+        counts.append(min(sample.clusters_in(source, arm), int(sample.cell(source, arm).sum())))
     count = max(min(counts), 2)
     return float(betaincinv(0.5, (count - 1) / 2, 1 - _LEVEL / count))
 

@@ -93,7 +93,7 @@ def _imbalances(
         influence[rows] = terms + model.correction(terms) - weights * column
         error = np.linalg.norm(unit_totals(influence, sample))
         if abs(gap) > max(_IMBALANCE, critical_value(_CHANCE / len(columns)) * error):
-            yield name, abs(gap)
+            yield name, float(abs(gap))
 
 
 def _unbalanced(design: Design, nuisances: Nuisances, source: Source) -> list[Finding]:
@@ -132,9 +132,9 @@ def _unfollowed_regions(
             yield Region(
                 column=name,
                 above=sign > 0,
-                edge=sign * edge,
+                edge=float(sign * edge),
                 binary=bool(np.isin(own, (0, 1)).all()),
-                share=float(target.mean(sign * column[target.rows] > edge).value),
+                share=float(target.mean(1.0 * (sign * column[target.rows] > edge)).value),
             )
 
 

@@ -18,11 +18,11 @@ LEVEL = 0.001
 def _pvalue(moment: Array, treatment: Array, known: Array, clusters: IntArray | None) -> float:
     """Test Σ moment × (A - e) = 0, with the binomial variance or the clusters' if it is larger."""
     terms = moment * (treatment - known)
-    variance = moment**2 @ (known * (1 - known))
+    variance = float(moment**2 @ (known * (1 - known)))
     df = np.inf
     if clusters is not None:
         sums = totals(terms, np.unique(clusters, return_inverse=True)[1])
-        between = len(sums) * sums.var(ddof=1)
+        between = len(sums) * float(sums.var(ddof=1))
         if between > 1.5 * variance:
             variance = between
             df = len(sums) - 1

@@ -231,7 +231,7 @@ def fit_cox(sets: RiskSets, columns: Array, ridge: float = 0.0) -> Cox:
             return model
         share = 1 / max(1, longest / 5)
         least = model.log_likelihood - 1e-12 * scale
-        model = _uphill(model, by_step, by_column, share, least)
+        model = _uphill(model, by_step, by_column, share, float(least))
         if converged:
             return model
     raise SolverError(

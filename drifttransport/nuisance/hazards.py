@@ -26,7 +26,7 @@ def _fit_hazard(sets: RiskSets, columns: Array) -> Cox:
         return fit_cox(sets, columns[:, :0])
     shortfall = EVENTS_PER_COLUMN * columns.shape[1] - events
     ridge = unit * max(shortfall, 0) / (2 * EVENTS_PER_COLUMN)
-    return fit_cox(sets, columns, ridge)
+    return fit_cox(sets, columns, float(ridge))
 
 
 def _mean_times(times: Array, mass: Array, first: IntArray) -> Array:

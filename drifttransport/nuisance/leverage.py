@@ -115,7 +115,7 @@ class Leverage:
         span = model.span if isinstance(model, LinearFit) else None
         if span is None:
             return inverse_root(information, floor)
-        return span @ inverse_root(span.T @ information @ span, floor)
+        return np.dot(span, inverse_root(span.T @ information @ span, floor))
 
     def _in_index(self, gradient: Array, rows: Rows, held: Mask | None) -> Array:
         """A gradient in the predictions of ``rows``, as one in a fold's linear predictor."""

@@ -81,15 +81,15 @@ class WeightCheck:
             others = others / others.sum()
             lowest = p <= floor * (1 + 1e-9)
             if credible:
-                excused = others @ lowest
-                variance = others**2 @ (1 / p)
+                excused = float(others @ lowest)
+                variance = float(others**2 @ (1 / p))
             else:
                 excused = 0.0
-                variance = others**2 @ (~lowest / p)
+                variance = float(others**2 @ (~lowest / p))
             if self.clusters is not None:
                 terms = self.weights * events * (1 / p - 1) / (self.weights @ ~events)
                 clustered = np.sum(totals(terms - ratio * others, self.clusters) ** 2)
-                variance = max(variance, clustered)
+                variance = max(variance, float(clustered))
             error = max(ratio - 1, 1 - excused - ratio, 0.0)
             found.append(WeightTotal(ratio, error, max(_TOLERANCE, _ERRORS * np.sqrt(variance))))
         return found

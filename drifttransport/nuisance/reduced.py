@@ -78,7 +78,7 @@ class Reduction:
         if span is None:
             self._root = vectors[:, values > floor] / np.sqrt(values[values > floor])
         else:  # an aliased column keeps no coefficient
-            self._root = span @ inverse_root(span.T @ information @ span, floor)
+            self._root = np.dot(span, inverse_root(span.T @ information @ span, floor))
 
     def step(self, positions: IntArray) -> Step | None:
         """None if the columns are aliased or separate the rows, so that only a refit will do."""

@@ -7,6 +7,7 @@ among the rows of the other arm. Written so, Γ = 1 is exactly AIPW whatever the
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -237,7 +238,7 @@ class BoundOffset:
         outcome = sign * self._outcome
         best = sign * self._fit.fitted + self._quantile(sign, level)
         if self._bands is not None or self._features is not None:
-            quantiles = [best.clip(outcome.min(), outcome.max()), outcome.max()]
+            quantiles: list[Any] = [best.clip(outcome.min(), outcome.max()), outcome.max()]
             if self._bands is not None:
                 quantiles.append(sign * self._bands(level if sign > 0 else 1 - level))
             best = min(quantiles, key=lambda q: float(self._linear_weights @ excess(outcome - q)))

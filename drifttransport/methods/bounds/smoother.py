@@ -43,7 +43,7 @@ def _leaves(nuisances: Nuisances, fit: Regression, rows: slice) -> _Leaves:
 
 
 def _refit(nuisances: Nuisances, fit: Regression, rows: slice, target: Array) -> Array:
-    lift = target.mean() - min(target.min(), 0)  # some learners need a positive target
+    lift = target.mean() - min(float(target.min()), 0.0)  # some learners need a positive target
     whole = np.zeros(len(nuisances.sample))
     whole[fit.task.rows] = target + lift
     task = replace(fit.task, target=whole, stand_in=None)

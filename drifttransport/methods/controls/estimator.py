@@ -135,7 +135,7 @@ def _between_sources(control: Study) -> Estimate:
             sample.weights[sample.cell(Source.TRIAL, arm)].sum()
             / sample.weights[sample.trial].sum()
         )
-        gap = gap.plus(control.sources.arm_mean(Source.TRIAL, arm), share)
+        gap = gap.plus(control.sources.arm_mean(Source.TRIAL, arm), float(share))
     return gap
 
 

@@ -95,7 +95,8 @@ class Guard:
         residuals = [
             outcome - x @ np.linalg.lstsq(x, outcome, rcond=None)[0] for x in (columns, joined)
         ]
-        return len(values) > 2 * joined.shape[1] and residuals[1].var() < 0.02 * residuals[0].var()
+        is_explained = bool(residuals[1].var() < 0.02 * residuals[0].var())
+        return len(values) > 2 * joined.shape[1] and is_explained
 
     def check_values(self, control: Design) -> None:
         """Refuse a control that follows from the outcome, or from the treatment and covariates."""

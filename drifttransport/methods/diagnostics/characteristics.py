@@ -91,7 +91,7 @@ def _cell(line: _Line, rows: Mask, weights: Array) -> str:
     size = effective_size(weights)
     variance = np.average((values - mean) ** 2, weights=weights)
     sd = np.sqrt(variance * size / (size - 1)) if size > 1 else np.nan
-    return _mean_and_sd(float(mean), sd, line.values.std())
+    return _mean_and_sd(float(mean), sd, float(line.values.std()))
 
 
 def _published_cell(line: _Line, table_one: pd.DataFrame, size: int) -> str:
@@ -101,7 +101,7 @@ def _published_cell(line: _Line, table_one: pd.DataFrame, size: int) -> str:
     if np.isnan(mean):
         return ""
     if line.label.endswith("(SD)"):
-        return _mean_and_sd(float(mean), sd, line.values.std())
+        return _mean_and_sd(float(mean), sd, float(line.values.std()))
     return f"{round(mean * size):,} ({100 * mean:.1f})"
 
 

@@ -166,6 +166,6 @@ def contenders(
 
     Terms that could not be screened all tie, and then none is worked out ahead of the rest.
     """
-    if len(terms) and max(least, np.median(most)) < most.max():
+    if len(terms) and max(least, float(np.median(most))) < most.max():
         least = max(least, reach(terms[int(most.argmax())]))
     return [term for term, own in zip(terms, most, strict=True) if own >= least * (1 - 1e-9)]
