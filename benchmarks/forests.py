@@ -51,7 +51,9 @@ def one_fit() -> None:
     slow, plain = cpu(partial(model(PLAIN).fit, n_boot=0, progress=False))
     for name in NAMED:
         seconds, fit = cpu(partial(model(name).fit, n_boot=0, progress=False))
-        require(name != "forest" or fit.ate == plain.ate, "'forest' and scikit-learn's")
+        # 'forest' fits standardised data, in which near ties between splits can fall otherwise.
+        agrees = abs(fit.ate - plain.ate) < 0.5  # cells, beside a standard error of about 10
+        require(name != "forest" or agrees, "'forest' and scikit-learn's")
         report(name, slow / seconds, note=f"{seconds:.1f} s against {slow:.1f} s")
 
 
