@@ -10,9 +10,8 @@ import pandas as pd
 from .._utils.typing import Mask
 from ..exceptions import DataError
 from ..findings.rows import Counts
-from ..formula.frames import as_vector
 from .design import Design
-from .roles import ModelOptions
+from .roles import ModelOptions, add_option_column
 from .subset import subset_mask
 
 #: The column that numbers the imputations in mice, SAS, Stata and SPSS, and that of the person.
@@ -43,8 +42,7 @@ def _with_vectors_as_columns(
     for option in ("source", "weights", "groups", "strata", "trial_propensity"):
         value = getattr(options, option)
         if np.ndim(value):
-            changes[option] = f"({option})"
-            frame[f"({option})"] = as_vector(frame, value, option).array
+            changes[option] = add_option_column(frame, value, option)
     if not (options.subset is None or callable(options.subset)):
         frame["(subset)"] = subset_mask(frame, options.subset)
         changes["subset"] = lambda rows: rows["(subset)"]

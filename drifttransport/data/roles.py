@@ -129,8 +129,13 @@ def column_name(scope: Scope, value: Any, option: str) -> Any:
     if np.ndim(value) == 0:
         scope.column(value)
         return value
+    return add_option_column(scope.frame, value, option)
+
+
+def add_option_column(frame: pd.DataFrame, values: Any, option: str) -> str:
+    """Put an option's vector in our own copy of the frame, and give its column's name."""
     name = f"({option})"
-    scope.frame[name] = as_vector(scope.frame, value, name).array
+    frame[name] = as_vector(frame, values, option).array
     return name
 
 

@@ -115,14 +115,10 @@ class Scope:
             column = get_column(self.frame, name)
             if isinstance(column.dtype, pd.CategoricalDtype):
                 self.declared.add(name)
-            self._store(name, column)
+            self._columns[name], code = without_foreign_missing(normalise(column, name))
+            if code is not None:
+                self.recoded[name] = code
         return self._columns[name]
-
-    def _store(self, name: Any, column: pd.Series) -> None:
-        column, code = without_foreign_missing(normalise(column, name))
-        self._columns[name] = column
-        if code is not None:
-            self.recoded[name] = code
 
     def observed(self, names: Iterable[Any]) -> Mask:
         """Rows in which none of the columns is missing."""

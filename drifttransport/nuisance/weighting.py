@@ -131,13 +131,6 @@ class WeightingModels(Models):
             values = np.where(np.isnan(known), values, known)
         return values[rows]
 
-    def own_propensity(self, source: Source) -> Array:
-        """A source's propensity, on its own rows."""
-        rows = self.sample.source(source)
-        if source is Source.TRIAL:
-            return self.trial_propensity(rows)
-        return self.cohort_propensity[rows]
-
     def shared_propensity(self, source: Source) -> Array:
         """A source's propensity as a function of the shared terms, so that any row has one."""
         if self.spec.has_own_terms(source) and self.spec.plan.has_both_arms(source):

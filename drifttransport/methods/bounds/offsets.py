@@ -6,7 +6,7 @@ among the rows of the other arm. Written so, Γ = 1 is exactly AIPW whatever the
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,11 @@ def r2_factor(gamma: float, r2: float) -> float:
     By Cauchy–Schwarz: the confounder's density ratio has variance at most (Γ - 1)²/Γ.
     """
     return float((gamma - 1) * np.sqrt(r2 / gamma))
+
+
+def _excess_over_quantile(gap: Array, gamma: float) -> Array:
+    """What the worst weights add to an outcome that lies this ``gap`` above its quantile."""
+    return np.maximum((gamma - 1) * gap, (1 / gamma - 1) * gap)
 
 
 class BoundOffset:
@@ -97,7 +102,7 @@ class BoundOffset:
                 return False  # a floor or ceiling can make the offset far smaller
             residual = sign * self._residual[some]
             gap = residual - weighted_quantile(residual, weights, np.array([gamma / (1 + gamma)]))
-            excess = np.maximum((gamma - 1) * gap, (1 / gamma - 1) * gap)
+            excess = _excess_over_quantile(gap, gamma)
             margin = 2.0
         return bool(self._weights.sum() * np.average(excess, weights=weights) > margin * value)
 
@@ -230,10 +235,7 @@ class BoundOffset:
 
     def _excess(self, sign: int, gamma: float) -> OutcomeFunction:
         """The excess of sign × Y, as a function of Y."""
-
-        def excess(gap: Array) -> Array:
-            return np.maximum((gamma - 1) * gap, (1 / gamma - 1) * gap)
-
+        excess = partial(_excess_over_quantile, gamma=gamma)
         level = gamma / (1 + gamma)
         outcome = sign * self._outcome
         best = sign * self._fit.fitted + self._quantile(sign, level)
