@@ -7,7 +7,7 @@ chance. A curve in what the weights balance does no harm, and nor does imbalance
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -145,12 +145,6 @@ def _arm(study: Study, source: Source, arm: int, effect: EffectScale) -> _Arm | 
     )
 
 
-def _hinges(values: Array, knots: Array) -> Array:
-    """A row of (x - knot)₊ for each knot."""
-    hinges = values - knots[:, None]
-    return np.maximum(hinges, 0, out=hinges)
-
-
 class _Screen:
     """Each term's approximate move under a broken line, in one pass over its column.
 
@@ -177,21 +171,35 @@ class _Screen:
         rows, shares = self.thinned[j]
         values = column[rows]
         values = values - shares @ values
-        hinges = _hinges(column[rows], knots)
+        hinges = np.maximum(column[rows] - knots[:, None], 0)
         hinges -= (hinges @ shares)[:, None]
         variance = max(float(shares @ values**2), 1e-300)
         hinges -= np.outer(hinges @ (shares * values) / variance, values)
         return inverse_root((hinges * shares) @ hinges.T, 1e-9 * variance)
 
-    def gain(self, term: str, column: Array, least: float) -> float:
-        """The χ² that a curve gains; zero unless it may move the estimate by the ``least``."""
+    def _knots(self, column: Array) -> Array | None:
+        """None for a column of two values, which cannot curve."""
         distinct = np.unique(np.concatenate([column[rows] for rows, _ in self.thinned]))
         if len(distinct) < 3:
-            return 0.0
-        knots = np.interp(_SCREEN_KNOTS * (len(distinct) - 1), range(len(distinct)), distinct)
-        sums = np.zeros((len(knots), self.vectors.shape[1]))
-        for block in blocks(len(column)):
-            sums += _hinges(column[block], knots) @ self.vectors[block]
+            return None
+        return np.interp(_SCREEN_KNOTS * (len(distinct) - 1), range(len(distinct)), distinct)
+
+    def gains(self, columns: Mapping[str, Array], least: float) -> dict[str, float]:
+        """The χ² that each curve gains; zero unless it may move the estimate by the ``least``."""
+        found = {term: self._knots(column) for term, column in columns.items()}
+        knots = {term: own for term, own in found.items() if own is not None}
+        # Σ (x - knot)₊ × vector, where that hinge is max(x, knot) - knot.
+        whole = self.vectors.sum(axis=0)
+        sums = {term: -np.outer(own, whole) for term, own in knots.items()}
+        for block in blocks(len(self.vectors)):
+            vectors = self.vectors[block]
+            for term, own in knots.items():
+                # A stack of single rows multiplies in half the time of so thin a matrix.
+                floored = np.maximum(columns[term][block], own[:, None, None])
+                sums[term] += (floored @ vectors)[:, 0]
+        return {t: self._gain(t, columns[t], knots[t], sums[t], least) for t in knots}
+
+    def _gain(self, term: str, column: Array, knots: Array, sums: Array, least: float) -> float:
         move = 0.0
         gain = 0.0
         variances = np.zeros(2)
@@ -297,11 +305,10 @@ def _moves(
     arms = [arm for arm in found if arm is not None]
     if not arms:
         return
-    screen = _Screen(arms)
     columns: dict[str, Array] = {}
     for arm in arms:
         columns |= {term: design.columns[arm.role][:, j] for term, j in arm.terms.items()}
-    gains = {term: screen.gain(term, column, least) for term, column in columns.items()}
+    gains = _Screen(arms).gains(columns, least)
     passed = sorted((term for term in gains if gains[term] > 0), key=lambda term: -gains[term])
     for term in passed[:_MOST_TESTED]:
         best = _best_curve(design, arms, term, _LEVEL / len(columns))
@@ -321,13 +328,13 @@ def can_test_curves(study: Study, contrast: Contrast) -> bool:
 
 
 def curvature(
-    study: Study, source: Source, estimator: str, effect: EffectScale
+    study: Study, source: Source, contrast: Contrast, effect: EffectScale
 ) -> Curvature | None:
     """The curves that would move a source's estimate by more than chance, however little.
 
     With imputation it describes the first completed frame.
     """
-    if study.plan.kind.summaries:  # which say nothing of a curve's mean
+    if not can_test_curves(study, contrast):
         return None
 
     def make() -> Curvature | None:
@@ -338,7 +345,7 @@ def curvature(
         if not moves:
             return None
         return Curvature(
-            estimator=estimator,
+            estimator=contrast.name,
             terms=tuple(moves),
             move=sum(moves.values()),
             margin=float(critical_value(0.05, point.df)) * point.se,

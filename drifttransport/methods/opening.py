@@ -52,7 +52,7 @@ class Opening:
         findings: list[Finding] = []
         for source, contrast in self._contrasts:
             with suppress(UndefinedRatio):  # the method refuses in its own words
-                found = curvature(self.study, source, contrast.name, self.effect)
+                found = curvature(self.study, source, contrast, self.effect)
                 if found is not None and matters(found, margin):
                     findings.append(found)
         return findings

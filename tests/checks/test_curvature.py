@@ -58,7 +58,8 @@ def estimate_and_finding(data, formula, effect="difference", source=Source.COHOR
         warnings.simplefilter("ignore", dt.DriftTransportWarning)
         study = build(data, formula, **options)._study
     scale = EffectScale(effect)
-    return study.sources.effect(source, scale).point, curvature(study, source, "it", scale)
+    contrast = dict(zip(Source, study.plan.contrasts, strict=False))[source]
+    return study.sources.effect(source, scale).point, curvature(study, source, contrast, scale)
 
 
 def test_the_move_is_that_of_refitting_the_outcome_models_with_the_square():

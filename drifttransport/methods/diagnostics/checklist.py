@@ -103,7 +103,7 @@ def _estimates(opening: Opening) -> Iterator[Check]:
         yield Check(f"{name}: one unit's share of the variance", share, AT_MOST, most)
         if not can_test_curves(study, contrast):
             continue
-        curved = curvature(study, source, contrast.name, DIFFERENCE)
+        curved = curvature(study, source, contrast, DIFFERENCE)
         move = 0.0 if curved is None else abs(curved.move) / curved.margin
         yield Check(f"{name}: a curve's move, over the margin", move, AT_MOST, MATTERS)
 
