@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import strmm
 
 from .typing import Array, IntArray, Mask
 
 BLOCK = 8192
+TALL = 4 * BLOCK  # rows, from which it pays to learn from a few of them first
 _WIDE = 16
+_SLIGHT_LEVERAGE = 0.05
 
 
 def blocks(n: int) -> Iterator[slice]:
@@ -61,6 +64,34 @@ def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
         else:
             total += (matrix[block].T * weights[block]) @ other[block]
     return total
+
+
+def _squared_norms(matrix: Array, root: Array) -> Array:
+    norms = np.empty(len(matrix))
+    for block in blocks(len(matrix)):
+        turned = root.T @ matrix[block].T
+        norms[block] = np.einsum("ij,ij->j", turned, turned)
+    return norms
+
+
+def leverages(matrix: Array, weights: Array, root: Array) -> Array:
+    """The diagonal of WXRR'X', where R is the ``root`` of the inverse of X'WX.
+
+    In a large matrix the slight ones are found in single precision, and from a triangular root.
+    Their rounding then moves a standard error in about its eighth digit.
+    """
+    if len(matrix) < TALL or root.shape[1] < max(len(root), _WIDE):
+        return weights * _squared_norms(matrix, root)
+    factor = np.asarray(np.linalg.qr(root.T, mode="r"), np.float32, order="F")
+    found = np.empty(len(matrix))
+    for block in blocks(len(matrix)):
+        rounded = matrix[block].astype(np.float32, order="F")
+        turned = strmm(1.0, factor, rounded, side=1, trans_a=1, overwrite_b=True)
+        found[block] = np.einsum("ij,ij->i", turned, turned)
+    found *= weights
+    large = np.flatnonzero(found > _SLIGHT_LEVERAGE)
+    found[large] = weights[large] * _squared_norms(matrix[large], root)
+    return found
 
 
 def column_sizes(matrix: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.linalg import blocks, gram, inverse_root, standardised, totals
+from .._utils.linalg import blocks, gram, inverse_root, leverages, standardised, totals
 from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError, SolverError
 from .augmentation import Augmentation, OutcomeFunction, identity
@@ -22,6 +22,7 @@ Rows = slice | IntArray
 
 _EXACT = 1 - 1e-8  # a leverage from which a residual says nothing of the noise
 _SERIES_BELOW = 0.02  # a cluster's leverage below which three terms of a series suffice
+_COLUMNS_PER_PASS = 32  # a Gram matrix costs about one pass over the rows for this many columns
 
 
 class _Fold(NamedTuple):
@@ -87,6 +88,7 @@ class Leverage:
         self._features = task.features
         self._x, self._weights = task.design
         self._clusters = None if clusters is None else clusters[self.rows]
+        self._columns_asked = 0
         self._folds = []
         for (training, held), model in zip(folds.pairs(task.rows), fit.models, strict=True):
             weights = self._weights * training[self.rows] if self._split else self._weights
@@ -209,11 +211,7 @@ class Leverage:
     def _hat(self) -> _Hat:
         model, root = self._whole_fit()
         variance = self._variance(model)
-        leverage = np.empty(len(self.rows))
-        for block in blocks(len(leverage)):
-            turned = root.T @ self._x[block].T
-            leverage[block] = np.einsum("ij,ij->j", turned, turned)
-        leverage *= self._weights * variance
+        leverage = leverages(self._x, self._weights * variance, root)
         return _Hat(model, root, variance, leverage)
 
     def _project(self, values: Array) -> Array:
@@ -256,15 +254,17 @@ class Leverage:
         reduced._hat = _Hat(fit.models[0], root, hat.variance, leverage)
         return reduced
 
-    @cached_property
-    def _score_squares(self) -> Array:
-        """The middle of the sandwich covariance, for the columns of X·root."""
-        root = self._hat.root
+    def _score_squares(self, columns: Array) -> Array:
+        """The middle of the sandwich covariance, for some combinations of X's columns."""
         scores = self._weights * np.sqrt(self._hat.variance) * self.adjusted_residuals
         if self._clusters is None:
-            return root.T @ gram(self._x, scores**2) @ root
-        sums = totals(self._x * scores[:, None], self._clusters) @ root
+            return gram(columns, scores**2)
+        sums = totals(columns * scores[:, None], self._clusters)
         return sums.T @ sums
+
+    @cached_property
+    def _all_score_squares(self) -> Array:
+        return self._score_squares(self._x)
 
     def chance_rise(self, positions: IntArray) -> float:
         """How far the residual sum of squares would rise without some columns that were noise.
@@ -273,8 +273,11 @@ class Leverage:
         """
         if self._split or not len(positions):
             return 0.0
-        directions = self._directions(self._hat.root, positions)
-        return float(np.sum(directions * (self._score_squares @ directions)))
+        turned = self._hat.root @ self._directions(self._hat.root, positions)
+        self._columns_asked += len(positions)
+        if self._columns_asked * _COLUMNS_PER_PASS < len(turned):
+            return float(np.trace(self._score_squares(self._x @ turned)))
+        return float(np.sum(turned * (self._all_score_squares @ turned)))
 
     def df_weights(self, linear_weights: Array) -> Array:
         """How much each row counts towards the degrees of freedom, given its outcome's weight l.

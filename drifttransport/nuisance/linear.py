@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dposv
 
-from .._utils.linalg import BLOCK, block_gram, blocks, gram, independent_columns
+from .._utils.linalg import BLOCK, TALL, block_gram, blocks, gram, independent_columns
 from .._utils.typing import Array, IntArray
 from ..exceptions import SolverError
 
@@ -146,7 +146,7 @@ def logistic(
     rotation: Array | None = None,
 ) -> LinearFit:
     """Maximise the likelihood by Newton's method; under separation, approach its limit."""
-    if start is None and len(target) > 4 * BLOCK:  # a thinned fit saves most passes
+    if start is None and len(target) > TALL:  # a thinned fit saves most passes
         thin = slice(None, None, min(len(target) // BLOCK, 31))
         pilot = logistic(np.asfortranarray(features[thin]), target[thin], weights[thin])
         if not pilot.aliased and pilot.separating_direction is None:

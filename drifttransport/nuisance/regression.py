@@ -85,7 +85,7 @@ class RegressionTask:
     def data(self, rows: Mask) -> list[Array]:
         """Features, target and weights, with a binary target as 0 and 1."""
         target = self.target if self.stand_in is None else self.stand_in
-        if rows is self.rows and "design" in vars(self):  # as at each time of a curve
+        if rows is self.rows:
             x, w = self.design
             y = target[self.positions]
         else:
