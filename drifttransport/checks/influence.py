@@ -45,12 +45,11 @@ def _named(design: Design, unit: int) -> tuple[Source, str, str | None]:
     row = unit if sample.clusters is None else int(np.argmax(sample.clusters == unit))
     source = Source.TRIAL if row < sample.n_trial else Source.COHORT
     position = design.positions[row : row + 1]
-    groups = design.names.groups
-    if groups is not None:
-        column = [str(name) for name in design.frame].index(groups)
-        cluster = design.frame.iloc[position, column]
+    names = design.names
+    if names.groups is not None:
+        cluster = design.frame[names.groups_column].iloc[position]
         if cluster.notna().all():  # a source may have no clusters
-            return source, listing(cluster.tolist()), groups
+            return source, listing(cluster.tolist()), names.groups
     return source, listing(design.frame.index[position].tolist()), None
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.linalg import take_rows
 from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError, FormulaError
 from ..findings.base import Finding
@@ -244,6 +243,7 @@ def _names(
     return Names(
         **labels,
         **{option: str(name) for option, name in survey.items()},
+        groups_column=survey.get("groups"),
         trials=options.trials or None,
         trial_only=own.get(Source.TRIAL),
         cohort_only=own.get(Source.COHORT),
@@ -303,7 +303,7 @@ def _build_matrix(
         matrix = _learn_in_source(terms, scope, rows, source)
     if matrix.shape[1]:
         with within_memory(*matrix.shape):
-            whitening = Whitening.of(matrix, intercept=terms.intercept)
+            whitening = Whitening.rough(matrix, intercept=terms.intercept)
             if len(whitening.kept):
                 return Features(terms, whitening), keep_columns(matrix, whitening.kept)
     raise FormulaError(
@@ -318,9 +318,9 @@ def _learn_in_source(terms: Terms, scope: Scope, rows: RowSelection, source: Sou
     count = int(own.sum())
     used = rows.used.copy()
     used[used] = own
-    matrix = terms.learn(scope, used, np.ones(count, dtype=bool), np.arange(count))
     start = 0 if source is Source.TRIAL else len(rows.in_trial) - count
-    return take_rows(matrix, (np.arange(len(rows.in_trial)) - start) % count)
+    order = (np.arange(len(rows.in_trial)) - start) % count
+    return terms.learn(scope, used, np.ones(count, dtype=bool), order)
 
 
 def _check_trial_varies(names: list[str], trial: Array) -> None:

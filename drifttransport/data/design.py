@@ -1,13 +1,14 @@
 """A validated sample with its names, and how each of its matrices is made from a frame."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from .._utils.linalg import blocks, independent_columns, take_rows_by_role, triangular_factor
+from .._utils.linalg import TALL, blocks, independent_columns, take_rows_by_role, triangular_factor
 from .._utils.text import Verbatim
 from .._utils.typing import Array, IntArray, Mask
 from ..findings.base import Finding
@@ -20,6 +21,28 @@ from .sample import Sample
 
 _ALIAS_TOLERANCE = 1e-7  # as in R's lm
 _ROUNDING = 8 * np.finfo(float).eps
+_THINNING = 31
+_MOST_WHITENED = 1e4  # the largest value that a rough whitening may give
+_LEAST_EIGENVALUE = 0.05  # of a correlation matrix whose columns need no rotation
+
+
+class _Ranges(NamedTuple):
+    """Each column's centre, its greatest distance from that, and its greatest from zero."""
+
+    shift: Array
+    spread: Array
+    size: Array
+
+
+def _ranges(matrix: Array, *, intercept: bool) -> _Ranges:
+    # A column at a time, which then stays in the cache.
+    low, high, mean = np.transpose([(x.min(), x.max(), x.mean()) for x in matrix.T])
+    size = np.maximum(np.abs(low), np.abs(high))
+    shift = mean if intercept else np.zeros(matrix.shape[1])
+    shift[:1] = 0
+    spread = np.maximum(high - shift, shift - low)
+    spread[spread <= _ROUNDING * size] = np.inf  # a constant's column becomes zero
+    return _Ranges(shift, spread, size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +57,31 @@ class Whitening:
     @classmethod
     def of(cls, matrix: Array, *, intercept: bool) -> "Whitening":
         """Find the map, and the columns it keeps. An intercept must come first."""
-        low, high = matrix.min(axis=0), matrix.max(axis=0)
-        size = np.maximum(np.abs(low), np.abs(high))
-        shift = matrix.mean(axis=0) if intercept else np.zeros(matrix.shape[1])
-        shift[:1] = 0
-        spread = np.maximum(high - shift, shift - low)
-        spread[spread <= _ROUNDING * size] = np.inf  # a constant's column becomes zero
+        return cls._from_rows(matrix, _ranges(matrix, intercept=intercept))
+
+    @classmethod
+    def rough(cls, matrix: Array, *, intercept: bool) -> "Whitening":
+        """A map that keeps the same columns, and leaves them fit for the normal equations.
+
+        Columns that are independent in some of a tall matrix's rows are so in all of them. If they
+        are far from collinear there, they are only centred and scaled.
+        """
+        ranges = _ranges(matrix, intercept=intercept)
+        if len(matrix) < TALL:
+            return cls._from_rows(matrix, ranges)
+        found = cls._from_rows(matrix[::_THINNING], ranges)
+        largest = np.abs(found.rotation).sum(axis=0).max(initial=0)
+        if len(found.kept) < matrix.shape[1] or largest > _MOST_WHITENED:
+            return cls._from_rows(matrix, ranges)
+        factor = np.linalg.inv(found.rotation)
+        sizes = np.linalg.norm(factor, axis=0)
+        if np.linalg.svd(factor / sizes, compute_uv=False).min() ** 2 < _LEAST_EIGENVALUE:
+            return found
+        return replace(found, rotation=np.diag(1 / sizes))
+
+    @classmethod
+    def _from_rows(cls, matrix: Array, ranges: _Ranges) -> "Whitening":
+        shift, spread, size = ranges
         parts = [triangular_factor((matrix[rows] - shift) / spread) for rows in blocks(len(matrix))]
         factor = triangular_factor(np.vstack(parts)) / np.sqrt(len(matrix))
         # A huge offset leaves rounding error that must not pass for information.
@@ -54,8 +96,13 @@ class Whitening:
     def __call__(self, matrix: Array) -> Array:
         """Whiten a matrix of the kept columns."""
         out = np.empty(matrix.shape, order="F")
+        if np.count_nonzero(self.rotation) == len(self.rotation):  # it only scales
+            for j, column in enumerate(out.T):
+                np.subtract(matrix[:, j], self.shift[j], out=column)
+                column /= self.spread[j] / self.rotation[j, j]
+            return out
         for rows in blocks(len(matrix)):
-            out[rows] = ((matrix[rows] - self.shift) / self.spread) @ self.rotation
+            out.T[:, rows] = self.rotation.T @ ((matrix[rows] - self.shift) / self.spread).T
         return out
 
 
@@ -120,6 +167,7 @@ class Names:
     control: str | None = None
     weights: str | None = None
     groups: str | None = None
+    groups_column: Hashable = None  # its key in the frame, which need not be text
     strata: str | None = None
     trials: str | None = None
     trial_only: str | None = None

@@ -169,7 +169,7 @@ def check_values(
         finding: Finding | None = None
         if numeric:
             expressions = " ".join(factor.name for factor in uses if not factor.bare)
-            finding = _missing_code(name, column if used.all() else column[used], expressions)
+            finding = _missing_code(name, keep_rows(column, used), expressions)
         if finding is None:
             finding = _unlike_sources(
                 name, column.take(trial), column.take(cohort), numeric=numeric

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._utils.linalg import select_rows
 from .._utils.state import ignoring
 from .._utils.text import listing, suggestion
 from .._utils.typing import Array, IntArray, Mask
@@ -283,7 +284,8 @@ def normalise(column: pd.Series, name: Any) -> pd.Series:
 def keep_rows(column: pd.Series, rows: Mask) -> pd.Series:
     """Select rows of a normalised column; one that no longer has gaps stops being nullable."""
     if not rows.all():
-        column = column[rows].reset_index(drop=True)
+        (values,) = select_rows(rows, column.array)
+        column = pd.Series(values, name=column.name, copy=False)
     plain = getattr(column.dtype, "numpy_dtype", None)
     return column if plain is None or column.hasnans else column.astype(plain)
 

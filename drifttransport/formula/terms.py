@@ -134,7 +134,7 @@ class Terms:
         self.names: list[str] = list(info.column_names)
         self.slices: dict[str, slice] = dict(info.term_name_slices)
         plain = all(len(term) == 1 and values[term[0]].ndim == 1 for term in self._terms)
-        with within_memory(len(data), len(self.names)):
+        with within_memory(len(order), len(self.names)):
             if plain and not self.categorical:
                 return self._stack(values, order)
             return take_rows(self._build(values, data), order)

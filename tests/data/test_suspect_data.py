@@ -157,6 +157,6 @@ def test_a_design_too_large_for_the_memory_says_its_size(monkeypatch):
     def exhausted(*args, **options):
         raise MemoryError
 
-    monkeypatch.setattr(Whitening, "of", exhausted)
+    monkeypatch.setattr(Whitening, "rough", exhausted)
     with pytest.raises(dt.DataError, match=r"out of memory.*5 columns on 20,000 rows.*Use fewer"):
         build(data)
