@@ -84,17 +84,20 @@ def _fitted(built: dt.DriftTransport) -> None:
             nuisances.family(name).regression(name)
 
 
-def registry(count: int = 1_000_000) -> None:
-    print(f"A trial of 400 with 10 covariates, beside {count:,} rows with 200 more")
-    data = simulated(count + 400, 210, n_trial=400)
+def _stages(data: pd.DataFrame) -> list[float]:
+    """The seconds in from_formula, in the regressions, and in the rest of combine()."""
     building, built = timed(partial(model, data, 10, cohort_only=terms(10, 210)), 0)
     fitting, _ = timed(partial(_fitted, built), 0)
     rest, _ = timed(lambda: built.combine(progress=False).summary(), 0)
-    whole = building + fitting + rest
-    for label, ratio in (
-        ("combine() over its regressions", (fitting + rest) / fitting),
-        ("with from_formula, over that and the regressions", whole / (building + fitting)),
-        ("with from_formula, over the regressions alone", whole / fitting),
-    ):
-        report(label, ratio, 2, most=True)
-    print(f"  from_formula {building:.1f} s, regressions {fitting:.1f} s, the rest {rest:.1f} s")
+    return [building, fitting, rest]
+
+
+def registry(count: int = 1_000_000) -> None:
+    print(f"A trial of 400 with 10 covariates, beside {count:,} rows with 200 more")
+    print("from_formula, combine() and summary(): time over the regressions among them")
+    data = simulated(count + 400, 210, n_trial=400)
+    for label, goal in (("no two covariates alike", 2), ("two that correlate at 0.995", None)):
+        building, fitting, rest = np.median([_stages(data) for _ in range(3)], axis=0)
+        note = f"from_formula {building:.1f} s, regressions {fitting:.1f} s, the rest {rest:.1f} s"
+        report(label, (building + fitting + rest) / fitting, goal, most=True, note=note)
+        data["x209"] = data["x208"] + 0.1 * data["x209"]
