@@ -1,6 +1,7 @@
 """What every result has: its model and findings, and the heading of its summary."""
 
 import sys
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -193,6 +194,11 @@ def _size_facts(study: Study) -> list[HeaderItem]:
     return facts
 
 
+def _shortened(terms: str) -> str:
+    """At most a few lines, since a registry has hundreds of terms."""
+    return terms if len(terms) <= 200 else textwrap.shorten(terms, 200, placeholder=" ...")
+
+
 def _column_facts(study: Study) -> list[HeaderItem]:
     """The survey design, and each source's own terms."""
     sample = study.design.sample
@@ -212,7 +218,7 @@ def _column_facts(study: Study) -> list[HeaderItem]:
         "Cohort's own terms": names.cohort_only,
     }
     return facts + [
-        (kind, Verbatim(names.labels.term(terms)))
+        (kind, Verbatim(_shortened(names.labels.term(terms))))
         for kind, terms in others.items()
         if terms is not None
     ]

@@ -131,3 +131,12 @@ def test_a_flexible_learner_says_how_long_its_refits_will_take(data, monkeypatch
     model.combine(max_drift=1)
     said = capsys.readouterr().err
     assert all(part in said for part in ("3 terms", "minutes", "benchmark=", "gamma=", "n_jobs"))
+
+
+def test_a_summary_shortens_a_long_list_of_terms_and_the_description_keeps_it():
+    data = wide.simulated(3000, 60, n_trial=400)
+    results = wide.model(data, 2, cohort_only=wide.terms(2, 60)).combine(2, 0.1)
+    assert "own terms: x2 + x3" in text(results)
+    assert "..." in text(results)
+    assert "x59" not in text(results)
+    assert "x58 and x59" in results.describe()
