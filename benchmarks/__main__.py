@@ -10,6 +10,7 @@ import drifttransport as dt
 from . import censoring, combined, forests, imputation, pipeline, solver, wide
 
 PARTS = {
+    "imputation": imputation.main,  # first, since a process inherits its parent's peak memory
     "imports": pipeline.imports,
     "default": pipeline.default_call,
     "covariates": wide.covariates,
@@ -19,7 +20,6 @@ PARTS = {
     "planning": combined.planning,
     "populations": combined.populations,
     "calibration": combined.calibration,
-    "imputation": imputation.main,
     "solver": solver.main,
     "nuisances": pipeline.nuisances,
     "path": pipeline.path,
