@@ -12,7 +12,7 @@ from .typing import Array, IntArray, Mask
 
 BLOCK = 8192
 TALL = 4 * BLOCK  # rows, from which it pays to learn from a few of them first
-_WIDE = 16
+WIDE = 16
 _SLIGHT_LEVERAGE = 0.05
 
 
@@ -49,7 +49,7 @@ def select_rows(mask: Mask, *arrays: NDArray[Any]) -> list[Array]:
 
 def block_gram(matrix: Array, weights: Array) -> Array:
     """X'WX at once. As a product with its own transpose, a wide one takes half the work."""
-    if matrix.shape[1] < _WIDE or not len(weights) or weights.min() < 0:
+    if matrix.shape[1] < WIDE or not len(weights) or weights.min() < 0:
         return (matrix.T * weights) @ matrix
     scaled = matrix.T * np.sqrt(weights)
     return scaled @ scaled.T
@@ -80,7 +80,7 @@ def leverages(matrix: Array, weights: Array, root: Array) -> Array:
     In a large matrix the slight ones are found in single precision, and from a triangular root.
     Their rounding then moves a standard error in about its eighth digit.
     """
-    if len(matrix) < TALL or root.shape[1] < max(len(root), _WIDE):
+    if len(matrix) < TALL or root.shape[1] < max(len(root), WIDE):
         return weights * _squared_norms(matrix, root)
     factor = np.asarray(np.linalg.qr(root.T, mode="r"), np.float32, order="F")
     found = np.empty(len(matrix))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.linalg import select_rows
+from .._utils.linalg import WIDE, select_rows
 from .._utils.typing import Array, IntArray, Mask
 from ..exceptions import DataError
 from ..source import ARMS, Source
@@ -85,7 +85,8 @@ class RegressionTask:
     def data(self, rows: Mask) -> list[Array]:
         """Features, target and weights, with a binary target as 0 and 1."""
         target = self.target if self.stand_in is None else self.stand_in
-        if rows is self.rows:
+        # Keeping a copy of the rows costs memory, and taking a wide one again costs time.
+        if rows is self.rows and ("design" in vars(self) or self.features.shape[1] >= WIDE):
             x, w = self.design
             y = target[self.positions]
         else:
