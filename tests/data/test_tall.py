@@ -10,6 +10,7 @@ from benchmarks import wide
 from drifttransport._utils import linalg
 from drifttransport.data import design
 from drifttransport.data.design import Whitening, keep_columns
+from drifttransport.methods.bounds.estimator import BoundsEstimator
 from drifttransport.nuisance import leverage
 
 ROWS = linalg.TALL + 1000
@@ -88,3 +89,14 @@ def test_a_large_registry_gives_the_answer_of_the_exact_routes(monkeypatch, left
     monkeypatch.setattr(linalg, "TALL", np.inf)
     monkeypatch.setattr(leverage, "_COLUMNS_PER_PASS", np.inf)
     assert_allclose(quick, answer(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("left", ["y", "I(y > 1)"])
+def test_the_quick_widths_are_those_of_the_bounds(left):
+    data = wide.simulated(ROWS, 2)
+    model = build(data, f"{left} ~ treat | x0 + x1")
+    limits = [(1.0, None), (2.0, None), (2.0, 0.001), (2.0, 1.0)]
+    quick = BoundsEstimator(model._study.sources, "residual").widths(limits)
+    each = [model.bounds(gamma, max_r2=r2) for gamma, r2 in limits]
+    assert_allclose(quick, [bounds.upper - bounds.lower for bounds in each], atol=1e-12)
+    assert quick[2] < quick[3] / 2

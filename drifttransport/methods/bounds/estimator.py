@@ -79,18 +79,10 @@ class BoundsEstimator(Cached):
         nearer = min(offset, limited, key=lambda estimate: estimate.value)
         return nearer, min(offset.value + bias, limited.value) - nearer.value
 
-    def _offset_size(self, arm: int, sign: int, gamma: float, r2: float | None) -> float:
-        """The value of `_offset`, which needs little work where R² plainly decides it."""
-        if r2 is not None and gamma > 1 and self.sources.target.plan.uses_gamma:
-            offsets = self._offsets[arm]
-            limited = r2_factor(gamma, r2) * offsets.unexplained.value
-            if offsets.surely_exceeds(sign, gamma, limited):
-                return limited
-        offset, _ = self._offset(arm, sign, gamma, r2)
-        return 0.0 if offset is None else offset.value
-
     def _width(self, gamma: float, r2: float | None) -> float:
-        return sum(self._offset_size(arm, sign, gamma, r2) for arm, sign in _ARM_BOUNDS)
+        if gamma == 1 or not self.sources.target.plan.uses_gamma:
+            return 0.0
+        return sum(self._offsets[arm].size(sign, gamma, r2) for arm, sign in _ARM_BOUNDS)
 
     def widths(self, limits: Sequence[tuple[float, float | None]]) -> Array:
         """The width of the bounds on the difference, under each pair of Γ and R²."""
@@ -103,7 +95,7 @@ class BoundsEstimator(Cached):
 
     @cached_property
     def _unexplained(self) -> float:
-        each = [[offsets.unexplained.value for offsets in part._offsets] for part in self._each]
+        each = [[offsets.unexplained for offsets in part._offsets] for part in self._each]
         return float(np.mean(each, axis=0).sum())
 
     def most_widths(self, limits: Sequence[tuple[float, float | None]]) -> Array:

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from ..._utils.linalg import in_order, quantile_position, weighted_quantile
 from ..._utils.typing import Array, IntArray, Mask
-from ...estimation.aipw import add_residual_influence, arm_score
+from ...estimation.aipw import AIPWScore, add_residual_influence, arm_score
 from ...estimation.allowance import Allowance
 from ...estimation.estimate import Estimate
 from ...estimation.target import Target
@@ -72,17 +72,32 @@ class BoundOffset:
             return None
         last_gamma, offset = self._last.get(sign, (None, None))
         if offset is None or gamma != last_gamma:
-            levels = self._levels
-            offset = self._binary(sign, gamma, levels) if levels else self._continuous(sign, gamma)
+            if self._levels is None:
+                offset = self._continuous(sign, gamma)
+            else:
+                offset = self._binary(sign, gamma, self._levels).estimate(df=False)
             self._last[sign] = gamma, offset
         return offset if offset.value > 0 else None  # only noise can make it negative
 
     def under_r2(self, gamma: float, r2: float) -> Estimate:
         """The offset either way, if the confounder explains at most ``r2`` of the residuals."""
         factor = r2_factor(gamma, r2)
-        return self.unexplained.mapped(factor * self.unexplained.value, factor)
+        unexplained = self._unexplained_estimate
+        return unexplained.mapped(factor * unexplained.value, factor)
 
-    def surely_exceeds(self, sign: int, gamma: float, value: float) -> bool:
+    def size(self, sign: int, gamma: float, r2: float | None) -> float:
+        """The nearer of the offsets under Γ and R², with no more work than its value needs."""
+        if not self._has_others:
+            return 0.0
+        most = np.inf if r2 is None else r2_factor(gamma, r2) * self.unexplained
+        if self._levels is not None:
+            return float(np.clip(self._binary(sign, gamma, self._levels).value, 0, most))
+        if self._surely_exceeds(sign, gamma, most):
+            return most
+        offset = self(sign, gamma)
+        return 0.0 if offset is None else min(offset.value, most)
+
+    def _surely_exceeds(self, sign: int, gamma: float, value: float) -> bool:
         """Whether a rough offset under Γ, from some of a large arm's rows, is well over it."""
         if len(self._weights) < 4 * _ROUGH_ROWS or self._features is not None:
             return False
@@ -90,21 +105,13 @@ class BoundOffset:
         weights = self._weights[some]
         if not weights.sum() > 0:
             return False
-        if self._levels is not None:
-            low, high = self._levels
-            risk = (self._fit.fitted[some] - low) / (high - low)
-            risk = risk if sign > 0 else 1 - risk
-            excess = (high - low) * np.minimum((gamma - 1) * risk, (1 - 1 / gamma) * (1 - risk))
-            margin = 1.25
-        else:
-            outcome = self._outcome[some]
-            if np.isin(outcome, [outcome.min(), outcome.max()]).mean() > 0.01:
-                return False  # a floor or ceiling can make the offset far smaller
-            residual = sign * self._residual[some]
-            gap = residual - weighted_quantile(residual, weights, np.array([gamma / (1 + gamma)]))
-            excess = _excess_over_quantile(gap, gamma)
-            margin = 2.0
-        return bool(self._weights.sum() * np.average(excess, weights=weights) > margin * value)
+        outcome = self._outcome[some]
+        if np.isin(outcome, [outcome.min(), outcome.max()]).mean() > 0.01:
+            return False  # a floor or ceiling can make the offset far smaller
+        residual = sign * self._residual[some]
+        gap = residual - weighted_quantile(residual, weights, np.array([gamma / (1 + gamma)]))
+        excess = _excess_over_quantile(gap, gamma)
+        return bool(self._weights.sum() * np.average(excess, weights=weights) > 2 * value)
 
     def stretched(self, allowance: Allowance, sign: int, gamma: float) -> Allowance:
         """The allowance of the arm's mean, as that of its bound.
@@ -158,7 +165,7 @@ class BoundOffset:
         risk = (self._fit.fitted - low) / (high - low)
         return risk, self._leverage.optimism * risk * (1 - risk)
 
-    def _binary(self, sign: int, gamma: float, levels: tuple[float, float]) -> Estimate:
+    def _binary(self, sign: int, gamma: float, levels: tuple[float, float]) -> AIPWScore:
         """For a binary outcome, Q is one of its values and the excess is linear in it."""
         rows = self._target.rows
         score = self._score
@@ -173,7 +180,7 @@ class BoundOffset:
         above *= high - low
         gap -= above
         gap *= slope
-        return replace(score, prediction=gap, slope=slope, weights=weights).estimate(df=False)
+        return replace(score, prediction=gap, slope=slope, weights=weights)
 
     @cached_property
     def _outcome(self) -> Array:
@@ -268,23 +275,32 @@ class BoundOffset:
         value = predicted.value + float(self._weights @ residual)
         return Estimate(value, influence, None, nuisances.sample)
 
-    @cached_property
-    def unexplained(self) -> Estimate:
-        """The other arm's share of the target, times this arm's residual SD among such rows."""
-        nuisances = self._nuisances
+    def _square(self, y: Array, rows: IntArray) -> Array:
+        return (y - self._fit.values[rows]) ** 2
+
+    def _residual_squares(self) -> tuple[Array, Array, float]:
+        """The arm's squared residuals, their weights, and the SD that those give."""
         fit = self._fit
-        share = self._target.total(self._others)
-        weights = self._weights / (self._weights.sum() or 1)
-
-        def square(y: Array, rows: IntArray) -> Array:
-            return (y - fit.values[rows]) ** 2
-
+        squares = self._nuisances.observation.augmented(fit.task.name, self._square)
         # Adjusting the residuals adds back what the fit absorbed.
-        squares = nuisances.observation.augmented(fit.task.name, square)[fit.task.positions]
-        squares -= fit.residuals**2
+        squares = squares[fit.task.positions] - fit.residuals**2
         squares += self._leverage.adjusted_residuals**2
-        sd = float(np.sqrt(np.maximum(weights @ squares, 0)))
+        weights = self._weights / (self._weights.sum() or 1)
+        return squares, weights, float(np.sqrt(np.maximum(weights @ squares, 0)))
+
+    @cached_property
+    def unexplained(self) -> float:
+        """The other arm's share of the target, times this arm's residual SD among such rows."""
+        _, _, sd = self._residual_squares()
+        return float(self._target.weights[self._target.rows] @ self._others) * sd
+
+    @cached_property
+    def _unexplained_estimate(self) -> Estimate:
+        share = self._target.total(self._others)
+        squares, weights, sd = self._residual_squares()
         weights = share.value * weights / (2 * sd or 1)
         influence = sd * share.influence
-        add_residual_influence(influence, nuisances, fit, weights, squares - sd**2, square)
+        add_residual_influence(
+            influence, self._nuisances, self._fit, weights, squares - sd**2, self._square
+        )
         return Estimate(share.value * sd, influence, None, share.sample)
