@@ -26,7 +26,7 @@ def controls() -> None:
     plain, fifty = alternated(
         partial(summarised, data),
         partial(summarised, data, negative_controls=list(others)),
-        rounds=2,
+        rounds=5,
     )
     report(
         "fifty controls, over one default call", fifty / plain, 10, most=True, note=f"{fifty:.1f} s"

@@ -28,14 +28,14 @@ FEW_DF = 2.5
 def arm_size(design: Design, source: Source, arm: int, width: int) -> FewRows:
     """An arm's rows or, if those are enough, its events; beside the number that it needs."""
     sample = design.sample
-    outcomes = sample.outcome[sample.cell(source, arm) & sample.known]
-    count = len(outcomes)
+    rows = sample.cell(source, arm) & sample.known
+    count = int(np.count_nonzero(rows))
     enough = max(FEW_ROWS, ROWS_PER_COLUMN * width)
     column = design.names.treatment
     level = None
     if sample.levels is not None and count >= enough:
         low, high = sample.levels
-        events = int(np.count_nonzero(outcomes == high))
+        events = int(np.count_nonzero(rows & (sample.outcome == high)))
         count, level = min((events, high), (count - events, low))
         enough = max(FEW_ROWS, EVENTS_PER_COLUMN * width)
         column = design.outcome.name

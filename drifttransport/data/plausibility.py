@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -126,24 +126,24 @@ def check_codings(scope: Scope, parts: Mapping[str, Iterable[Terms]], used: Mask
     findings: dict[Any, Finding] = {}
     for name, code in scope.recoded.items():
         findings[name] = ForeignMissingValue(column=name, value=code, meaning=FOREIGN_MISSING[code])
+    in_use = lru_cache(maxsize=1)(lambda name: keep_rows(scope.column(name), used))
     for role, found in parts.items():
         factors = {factor.name: factor for part in found for factor in part.factors}
         for factor, coding in itertools.product(factors.values(), _CODINGS):
             if coding.applies(role, factor):
-                findings |= _check_coding(coding, scope, role, factor, used)
+                findings |= _check_coding(coding, scope, role, factor, in_use)
     return list(findings.values())
 
 
 def _check_coding(
-    coding: _Coding, scope: Scope, role: str, factor: Factor, used: Mask
+    coding: _Coding, scope: Scope, role: str, factor: Factor, in_use: Callable[[Any], pd.Series]
 ) -> dict[Any, Finding]:
-    """A finding for each of a factor's columns that is in this coding."""
+    """A finding for each of a factor's columns whose values ``in_use`` are in this coding."""
     findings: dict[Any, Finding] = {}
     for name in factor.columns:
-        column = scope.column(name)
-        if role == "covariate" and column.dtype.kind != "O":
+        if role == "covariate" and scope.column(name).dtype.kind != "O":
             continue
-        values = coding.shown_by(keep_rows(column, used))
+        values = coding.shown_by(in_use(name))
         if not factor.bare:  # an expression that names a label deals with it
             values = [value for value in values if str(value) not in factor.name]
         if values:

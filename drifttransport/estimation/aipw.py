@@ -160,10 +160,10 @@ def arm_score(target: Target, source: Source, arm: int) -> AIPWScore:
     def make() -> Array:
         return np.abs(residual_weights(target, source)[rows - start]) * target.weights[rows]
 
-    if nuisances.observation.augments:
-        weights = target.over_time(make, "weights", source, arm)
-    else:  # weights for censoring change with the time
-        weights = make()
+    if target.before_horizon and not nuisances.observation.augments:
+        weights = make()  # those for censoring change with the time
+    else:
+        weights = target.cached(make, "weights", source, arm)
     return AIPWScore(
         target=target,
         parts=((1.0, fit),),

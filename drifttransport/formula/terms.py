@@ -299,8 +299,11 @@ def _without_rounding(column: pd.Series) -> pd.Series:
     error = 1e-13 * max(abs(low), abs(high))
     if high - low <= error:
         return column.clip(upper=low)
+    distances = np.abs(values[:100, None] - [low, high]).min(axis=1)
+    if distances.max() > error or ((values == low) | (values == high)).all():
+        return column
     upper = values > (low + high) / 2
-    if np.ptp(values[upper]) + np.ptp(values[~upper]) > error or column.nunique() == 2:
+    if np.ptp(values[upper]) + np.ptp(values[~upper]) > error:
         return column
     merged = np.where(upper, float(f"{high:.12g}"), float(f"{low:.12g}"))
     return pd.Series(merged, name=column.name)
