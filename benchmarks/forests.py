@@ -61,7 +61,7 @@ def further_gamma() -> None:
     print("The bounds at a further Gamma: time over the first's")
     for name in NAMED:
         fitted = model(name)
-        first = cpu(partial(fitted.bounds, 1.5))[0]
+        first = cpu(partial(fitted.bounds, 1.5, progress=False))[0]
         further = cpu(partial(fitted.bounds, 2))[0]
         report(name, further / first, 0.1, most=True, note=f"{further:.2f} s against {first:.1f} s")
 
