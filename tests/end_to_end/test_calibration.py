@@ -50,6 +50,7 @@ def test_baseline_is_doubly_robust():
     assert list(table.index[biased]) == ["both wrong"]
 
 
+@pytest.mark.slow
 def test_sieve_improves_with_n_and_beats_the_linear_fit():
     small, large = (run(ex.sieve_error, 3, n=n)[["linear", "sieve"]].mean() for n in (1000, 16_000))
     assert large["sieve"] < small["sieve"] / 2 and large["sieve"] < large["linear"] / 2

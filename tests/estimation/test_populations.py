@@ -134,6 +134,7 @@ def test_the_drift_is_shared_out_by_the_populations_sources(population):
 
 @pytest.mark.parametrize("population", LABELS)
 @tolerates("OverlapWarning", "SmallSampleWarning")
+@pytest.mark.slow
 def test_the_errors_are_the_spread_between_samples(population):
     fits = (
         build(sources(700, seed), FORMULA, population=population).bounds(1.5) for seed in range(120)

@@ -92,6 +92,7 @@ def test_the_drift_is_a_modifiers_shift_less_its_noise(model):
 
 
 @pytest.mark.parametrize("effect", ["difference", "ratio"])
+@pytest.mark.slow
 def test_a_shifts_error_is_its_spread_between_samples(effect):
 
     studies = (build(sources(900, seed).eval("y = y + 4"), TERMS)._study for seed in range(100))

@@ -182,6 +182,7 @@ def test_a_draw_is_the_fit_of_a_sample_with_other_extremes(monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"bound": 0.02}])
 @tolerates("OutsideBoundsWarning")
+@pytest.mark.slow
 def test_the_sandwich_and_the_bootstrap_allow_alike(options):
     model = Cell(trial=2000, cohort=2000, covariates=2, treated=0.1).model(0)
     fit = model.fit(3, cov_type="sandwich", n_boot=500, **options)

@@ -258,6 +258,7 @@ def test_the_arm_check_counts_the_rows_that_it_leaves_out(data):
     ("experiment", "setting", "reps"),
     [(outcomes.effects, "dropout", 60), (outcomes.sites, "complete", 120)],
 )
+@pytest.mark.slow
 def test_quick_forms_of_the_coverage_checks(experiment, setting, reps):
     results = monte_carlo(experiment, {"setting": [setting]}, n_reps=reps, progress=False)
     table = outcomes.coverage(results)
