@@ -50,7 +50,8 @@ def left_out(estimates: pd.DataFrame) -> pd.DataFrame:
     table = groups.groupby(["study", "interval"], sort=False).agg(
         {"covers": "mean", "length": "median"}
     )
-    return table.unstack(sort=False)
+    wide = table.unstack()
+    return wide.reindex(groups["study"].unique()).reindex(columns=list(intervals), level=1)
 
 
 def illinois(folder: Path) -> pd.DataFrame:
